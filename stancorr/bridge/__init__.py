@@ -1,0 +1,1 @@
+"""The boundary to Stan: programs in, log densities and NUTS draws out."""

@@ -1,0 +1,1 @@
+"""Models whose mean, standard deviations and correlations change over time."""

@@ -1,0 +1,1 @@
+"""Markov chain transitions and their driver. Nothing here knows of models, Stan or plots."""

@@ -1,0 +1,36 @@
+"""Warm-up statistics, held in plain arrays so that they travel with a chain's state."""
+
+import math
+
+import numpy as np
+
+from .scan import Array
+
+
+def start_step_size(step_size: float) -> Array:
+    """Dual-averaging state: log step, its running average, mean shortfall, count, anchor."""
+    log_step = math.log(step_size)
+    return np.array([log_step, log_step, 0.0, 0.0, log_step])
+
+
+def adapt_step_size(state: Array, acceptance: float, target: float, gain: float = 10.0) -> None:
+    """One dual-averaging update, in place (Hoffman and Gelman 2014, section 3.2).
+
+    ``gain`` is their 1/γ. A step size that starts near its goal settles sooner with a low gain.
+    """
+    _, average, shortfall, count, anchor = state
+    count += 1
+    shortfall += (target - acceptance - shortfall) / (count + 10)
+    log_step = anchor - gain * math.sqrt(count) * shortfall
+    average += (log_step - average) * count**-0.75
+    state[:4] = log_step, average, shortfall, count
+
+
+def step_size(state: Array, warming_up: bool) -> float:
+    """The exploring step size during warm-up, and the averaged, fixed one after it."""
+    return math.exp(state[0 if warming_up else 1])
+
+
+def acceptance_probability(log_ratio: float) -> float:
+    """min(1, exp(log_ratio)), and 0 for NaN."""
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(0.0, log_ratio))

@@ -1,0 +1,1 @@
+"""Priors for static correlation and covariance matrices."""

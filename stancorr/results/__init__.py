@@ -1,0 +1,1 @@
+"""Fits, and what can be read, drawn, compared and saved from them."""

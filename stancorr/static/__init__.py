@@ -1,0 +1,1 @@
+"""Models without time: one covariance matrix, or any Stan program on spheres."""
