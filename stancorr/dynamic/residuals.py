@@ -1,0 +1,106 @@
+"""A quick pilot fit of the mean and sd, whose residuals show what the noise is like."""
+
+import numpy as np
+
+PILOT_VALUES = 60  # A local variance or correlation rests on about this many values.
+_MAX_COSINES = 40
+
+
+def standardised_residuals(y: np.ndarray, elapsed: np.ndarray, *, mean_known: bool) -> np.ndarray:
+    """Subtract a local mean and divide by a local sd.
+
+    Parameters
+    ----------
+    y
+        Shape (trials, time, channels), with NaN for missing values.
+    elapsed
+        Shape (time,), increasing.
+    mean_known
+        Whether ``y`` is already centred.
+
+    Returns
+    -------
+    Shape (channels, trials, time), with NaN where a value is missing or says nothing about
+    the noise, as on a flat stretch.
+    """
+    values = np.array(np.moveaxis(y, 2, 0), dtype=float, order="C")
+    seen = np.isfinite(values)
+    values[~seen] = 0.0
+    largest = np.abs(values).max(axis=(1, 2), keepdims=True)
+    values /= np.where(largest > 0, largest, 1.0)
+
+    if not mean_known and has_replicates(y):
+        # The mean across trials is unbiased however fast the true mean moves.
+        count = seen.sum(axis=1, keepdims=True)
+        values -= values.sum(axis=1, keepdims=True) / np.maximum(count, 1)
+        values *= np.sqrt(count / np.maximum(count - 1, 1))
+        seen &= count > 1
+        values *= seen
+    elif not mean_known:
+        basis = _trend_basis(elapsed)
+        for channel, mask in zip(values, seen, strict=True):
+            channel[mask] = _detrend(channel[mask], basis[np.nonzero(mask)[1]])
+
+    variance = local_mean(values**2, seen)
+    seen &= variance > 1e-26
+    return np.where(seen, values / np.sqrt(np.maximum(variance, 1e-26)), np.nan)
+
+
+def has_replicates(y: np.ndarray) -> bool:
+    """Whether most observed values share their time and channel with another trial's."""
+    count = np.isfinite(y).sum(axis=0)
+    return bool(count[count > 1].sum() > count[count == 1].sum())
+
+
+def local_mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Average over trials and a moving window: (..., trials, time) to (..., 1, time).
+
+    ``values`` must be zero where ``seen`` is false.
+    """
+    count = seen.sum(axis=-2, keepdims=True)
+    per_time = max(count.sum() / max(np.count_nonzero(count), 1), 1.0)
+    reach = int(np.ceil(PILOT_VALUES / per_time / 2))
+    total = _moving_sum(values.sum(axis=-2, keepdims=True), reach)
+    return total / np.maximum(_moving_sum(count, reach), 1)
+
+
+def _moving_sum(values: np.ndarray, reach: int) -> np.ndarray:
+    # Not a difference of running sums, in which one huge value would swamp all later ones.
+    size = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], size + 2 * reach))
+    padded[..., reach : reach + size] = values
+    total = np.zeros(values.shape)
+    for shift in range(2 * reach + 1):
+        total += padded[..., shift : shift + size]
+    return total
+
+
+def _trend_basis(elapsed: np.ndarray) -> np.ndarray:
+    """Smooth functions of time, slowest first. The powers free the slopes at both ends."""
+    time = (elapsed - elapsed[0]) / ((elapsed[-1] - elapsed[0]) or 1.0)
+    cosines = np.cos(np.pi * np.outer(time, np.arange(1, _MAX_COSINES + 1)))
+    return np.column_stack([np.vander(time, 3, increasing=True), cosines])
+
+
+def _detrend(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Remove a smooth mean from one series, but leave its autocorrelated noise in place.
+
+    Either can mimic the other, so the number of terms is chosen by AIC in a regression that
+    also holds the two previous values: a term stays only if autoregression cannot replace it.
+    """
+    if series.size < 16:
+        return series - series.mean() if series.size else series
+    series = series - series.mean()
+    basis = basis[:, : series.size // 8]
+    design = np.column_stack([series[1:-1], series[:-2], basis[2:], series[2:]])
+    # The last column of R holds what each term explains, and then what none does.
+    explained = np.linalg.qr(design, mode="r")[:, -1] ** 2
+    left = np.cumsum(explained[::-1])[::-1][3:]
+    criterion = series.size * np.log(left + 1e-300) + 2 * np.arange(left.size)
+    basis = basis[:, : np.argmin(criterion) + 1]
+
+    residual = series - basis @ np.linalg.lstsq(basis, series)[0]
+    # Refit by precision, or the error made on a loud stretch would dominate a quiet one.
+    variance = local_mean(residual[None] ** 2, np.ones((1, series.size), dtype=bool))[0]
+    root = 1 / np.sqrt(variance + 1e-8 * variance.mean() + 1e-300)
+    return series - basis @ np.linalg.lstsq(basis * root[:, None], series * root)[0]
