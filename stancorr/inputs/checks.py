@@ -1,0 +1,216 @@
+"""Refuse, before sampling, data that no correlation model can describe.
+
+No check depends on the data's units or offset.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from stancorr.inputs.recording import Recording, default_channels, format_time, listing
+
+# Channels count as dependent when their correlation matrix has an eigenvalue below this.
+# Single precision leaves about 1e-14; a correlation of 0.999999 gives 1e-6.
+SINGULAR = 1e-7
+
+
+def check_recording(
+    recording: Recording, *, mean_known: bool, coupled: Sequence[Sequence[int]] | None = None
+) -> None:
+    """Raise ValueError for data that cannot be fitted, and warn of data that looks damaged.
+
+    Parameters
+    ----------
+    mean_known
+        Whether the mean is plugged in, not inferred.
+    coupled
+        The sets of channels that share a row of the Cholesky factor. None means all of them.
+    """
+    width = len(recording.channels)
+    sets = [list(range(width))] if coupled is None else [list(group) for group in coupled]
+    _check_shape(recording, max(map(len, sets), default=1))
+    _check_values(recording)
+    _check_scatter(recording, mean_known)
+    _check_dependence(recording, sets)
+    _warn_of_damage(recording)
+
+
+def _check_shape(recording: Recording, most_coupled: int) -> None:
+    trials, length, width = shape = recording.y.shape
+    read_as = f"y was read as (trials, time, channels) = {shape}"
+    if width < 2:
+        raise ValueError(f"a correlation needs at least 2 channels, but there is one: {read_as}")
+    # Whoever named the channels has said which axis they are on.
+    unnamed = recording.channels == default_channels(width)
+    if unnamed and width > (2 if most_coupled == width else 20) * length:
+        fix = "y.T" if trials == 1 else "y.transpose(0, 2, 1)"
+        raise ValueError(
+            f"the axes look swapped: {read_as}, with far more channels than times. Try {fix}, "
+            "or name the channels if this order is right"
+        )
+    if length < 2:
+        raise ValueError(f"a change over time needs at least 2 time points: {read_as}")
+    if trials * length <= most_coupled:
+        raise ValueError(
+            f"{trials * length} observations cannot determine the correlations of {most_coupled} "
+            f"channels: {read_as}. Check that the axes are not swapped, or select fewer channels"
+        )
+
+
+def _check_values(recording: Recording) -> None:
+    y, names = recording.y, recording.channels
+    infinite = np.isinf(y)
+    if infinite.any():
+        trial, time, channel = np.unravel_index(infinite.argmax(), y.shape)
+        raise ValueError(
+            f"y has {infinite.sum()} infinite value(s), the first in channel {names[channel]!r} "
+            f"at time {format_time(recording.times[time])} of trial {trial}. Mark bad samples "
+            "with NaN"
+        )
+    empty = [names[i] for i in np.flatnonzero(np.isnan(y).all(axis=(0, 1)))]
+    if empty:
+        raise ValueError(f"channel {listing(empty)} has only missing values (NaN); leave it out")
+    flat = _range(y, (0, 1)) <= 8 * np.spacing(np.nanmax(np.abs(y), axis=(0, 1)))
+    if flat.any():
+        raise ValueError(
+            f"channel {listing([names[i] for i in np.flatnonzero(flat)])} is constant, so it has "
+            "no correlation; leave it out"
+        )
+
+
+def _range(y: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Largest minus smallest of the values present, and NaN where there are none."""
+    return np.fmax.reduce(y, axis=axis) - np.fmin.reduce(y, axis=axis)
+
+
+def _check_scatter(recording: Recording, mean_known: bool) -> None:
+    """Trials that all agree at some time would drive the sd there to zero."""
+    y = recording.y
+    count = np.sum(~np.isnan(y), axis=0)
+    tolerance = 1e-12 * _range(y, (0, 1))
+    agree = (count > 1) & (_range(y, 0) <= tolerance)
+    if mean_known:
+        agree &= np.fmax.reduce(np.abs(y), axis=0) <= tolerance
+    for channel in np.flatnonzero(agree.any(axis=0)):
+        name, repeats = recording.channels[channel], count[:, channel] - 1
+        if agree[repeats > 0, channel].all() and np.sum(repeats > 0) > len(repeats) / 2:
+            raise ValueError(
+                f"channel {name!r} is identical in every trial, so it has no scatter around its "
+                "mean. Leave it out or, if the trials are copies, give one of them"
+            )
+        # Counts and coarsely rounded values agree by chance, the more so with few trials.
+        steps = np.abs(np.diff(y[:, ~agree[:, channel], channel], axis=0))
+        tie = (np.sum(steps <= tolerance[channel]) + 1) / (np.sum(~np.isnan(steps)) + 1)
+        suspect = np.flatnonzero(agree[:, channel] & (len(repeats) * tie**repeats < 1e-6))
+        if suspect.size:
+            raise ValueError(
+                f"channel {name!r} has the same value in every trial at time "
+                f"{format_time(recording.times[suspect[0]])} ({suspect.size} such time(s)), so its "
+                "sd there would be zero. Padding, blanking and a baseline of one sample do this. "
+                "Cut those times with a window, or mark them with NaN"
+            )
+
+
+def _check_dependence(recording: Recording, sets: list[list[int]]) -> None:
+    y = recording.y - np.nanmedian(recording.y, axis=(0, 1))
+    scale = np.nanmax(np.abs(y), axis=(0, 1))
+    y /= scale
+    # Pairs go first: they make the clearer message, and gaps in other channels do not hide them.
+    twins = [pair for pair in _close_pairs(y) if any({*pair} <= {*group} for group in sets)]
+    for group in twins + [group for group in sets if len(group) > 1]:
+        residuals = _residuals(y[:, :, group])
+        if residuals is None:
+            continue
+        sd = np.sqrt(np.mean(residuals**2, axis=0))
+        if not np.all(sd > 0):
+            continue
+        values, vectors = np.linalg.eigh((residuals / sd).T @ (residuals / sd) / len(residuals))
+        least, direction = values[0], vectors[:, 0]
+        if least > 0.01:
+            continue
+        # Rounding to a step q adds variance q²/12, which is all that an exact dependence keeps.
+        steps = np.array([_rounding_step(recording.y[:, :, i]) / scale[i] for i in group])
+        if least > max(SINGULAR, 2 * np.sum((direction * steps / sd) ** 2) / 12):
+            continue
+        involved = np.abs(direction) > 0.02 * np.abs(direction).max()
+        names = [recording.channels[i] for i in np.array(group)[involved]]
+        if len(names) == 2:
+            raise ValueError(
+                f"channels {names[0]!r} and {names[1]!r} are duplicates, up to scale and offset "
+                "(linearly dependent); leave one out"
+            )
+        raise ValueError(
+            f"channels {listing(names)} are linearly dependent, so their correlation matrix is "
+            "singular. An average reference, an interpolated channel and removed ICA components "
+            f"each do this. Leave out at least {max(1, np.sum(values < SINGULAR))} of them"
+        )
+
+
+def _close_pairs(y: np.ndarray) -> list[list[int]]:
+    """Pairs of channels that correlate beyond ±0.99 where both are present."""
+    rows = y.reshape(-1, y.shape[2])
+    seen = (~np.isnan(rows)).astype(float)
+    rows = np.nan_to_num(rows)
+    count = np.maximum(seen.T @ seen, 1)
+    total = rows.T @ seen
+    spread = (rows**2).T @ seen - total**2 / count
+    product = rows.T @ rows - total * total.T / count
+    return np.argwhere(np.triu(product**2 > 0.98 * spread * spread.T, 1)).tolist()
+
+
+def _residuals(y: np.ndarray) -> np.ndarray | None:
+    """Complete observations around their mean, or None if too few remain to judge by."""
+    size = np.max(np.abs(y), axis=2)
+    usable = ~np.isnan(size)
+    if not np.any(size > 0):
+        return None
+    # One huge artefact in all channels would make them look like copies of each other.
+    usable &= size <= 100 * np.median(size[size > 0])
+    if np.sum(usable.sum(axis=0) > 1) <= usable.any(axis=0).sum() / 2:
+        y, usable = y.reshape(-1, 1, y.shape[2]), usable.reshape(-1, 1)
+    count = usable.sum(axis=0)
+    if np.maximum(count - 1, 0).sum() < y.shape[2] + 3:
+        return None
+    y = np.where(usable[:, :, np.newaxis], y, 0)
+    return (y - y.sum(axis=0) / np.maximum(count, 1)[:, np.newaxis])[usable]
+
+
+def _rounding_step(values: np.ndarray) -> float:
+    """The step to which a channel's larger values were rounded, or 0 if none shows."""
+    distinct = np.unique(values[~np.isnan(values)])
+    # Rounding to significant digits is coarsest for the largest values.
+    large = np.sort(distinct[np.argsort(np.abs(distinct))[-max(100, len(distinct) // 10) :]])
+    for candidates in (large, distinct):
+        gaps = np.sort(np.diff(candidates))[:10]
+        if len(gaps) > 4 and np.all(np.abs(gaps / gaps[0] - np.rint(gaps / gaps[0])) < 0.05):
+            return float(gaps[0])
+    return 0.0
+
+
+def _warn_of_damage(recording: Recording) -> None:
+    y = recording.y
+    if len(y) < 2 or y.shape[1] < 10:
+        return
+    first: dict[bytes, int] = {}
+    copies = [
+        f"{earlier} and {index}"
+        for index, trial in enumerate(y)
+        if not np.isnan(trial).all()
+        and (earlier := first.setdefault(trial.tobytes(), index)) != index
+    ]
+    if copies:
+        warnings.warn(
+            f"trials {', '.join(copies[:5])} are identical (counting from 0); a copy counts as "
+            "new evidence, so leave it out",
+            stacklevel=4,
+        )
+    flat = (_range(y, 1) == 0) & (np.sum(~np.isnan(y), axis=1) >= 10)
+    if flat.any():
+        names = [recording.channels[i] for i in np.flatnonzero(flat.any(axis=0))]
+        trials = np.flatnonzero(flat.any(axis=1))
+        warnings.warn(
+            f"channel {listing(names)} is flat in {len(trials)} trial(s), the first being "
+            f"{trials[0]}; if it was not recording, mark those values with NaN",
+            stacklevel=4,
+        )
