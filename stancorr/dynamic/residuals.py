@@ -4,6 +4,7 @@ import numpy as np
 
 PILOT_VALUES = 60  # A local variance or correlation rests on about this many values.
 _MAX_COSINES = 40
+_LAG_PENALTY = 12.0  # In deviance: two useless lags gain this much once in 400 times.
 
 
 def standardised_residuals(y: np.ndarray, elapsed: np.ndarray, *, mean_known: bool) -> np.ndarray:
@@ -85,22 +86,33 @@ def _trend_basis(elapsed: np.ndarray) -> np.ndarray:
 def _detrend(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Remove a smooth mean from one series, but leave its autocorrelated noise in place.
 
-    Either can mimic the other, so the number of terms is chosen by AIC in a regression that
-    also holds the two previous values: a term stays only if autoregression cannot replace it.
+    Either can mimic the other. If some trend leaves white noise, AIC sets its number of terms.
+    If the two previous values still predict the next one, the noise is autocorrelated, and a
+    term stays only if it clearly explains what autoregression cannot.
     """
     if series.size < 16:
         return series - series.mean() if series.size else series
     series = series - series.mean()
-    basis = basis[:, : series.size // 8]
-    design = np.column_stack([series[1:-1], series[:-2], basis[2:], series[2:]])
-    # The last column of R holds what each term explains, and then what none does.
-    explained = np.linalg.qr(design, mode="r")[:, -1] ** 2
-    left = np.cumsum(explained[::-1])[::-1][3:]
-    criterion = series.size * np.log(left + 1e-300) + 2 * np.arange(left.size)
-    basis = basis[:, : np.argmin(criterion) + 1]
+    basis = basis[:, : max(series.size // 8, min(series.size // 4, 12))]
+    previous = np.column_stack([series[1:-1], series[:-2]])
+    white = _nested_deviances(basis[2:], series[2:])
+    dependent = _nested_deviances(np.hstack([previous, basis[2:]]), series[2:])[2:]
+    terms = np.arange(white.size)
+    if np.min(white + 2 * terms) < np.min(dependent + 2 * terms) + _LAG_PENALTY:
+        last = np.argmin(white + 2 * terms)
+    else:
+        last = np.argmin(dependent + np.log(series.size) * terms)
+    basis = basis[:, : last + 1]
 
     residual = series - basis @ np.linalg.lstsq(basis, series)[0]
     # Refit by precision, or the error made on a loud stretch would dominate a quiet one.
     variance = local_mean(residual[None] ** 2, np.ones((1, series.size), dtype=bool))[0]
     root = 1 / np.sqrt(variance + 1e-8 * variance.mean() + 1e-300)
     return series - basis @ np.linalg.lstsq(basis * root[:, None], series * root)[0]
+
+
+def _nested_deviances(design: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """n log(residual sum of squares) of the regressions on the first 1, 2, ... columns."""
+    # The last column of R holds what each term explains, and then what none does.
+    explained = np.linalg.qr(np.column_stack([design, response]), mode="r")[:, -1] ** 2
+    return response.size * np.log(np.cumsum(explained[::-1])[::-1][1:] + 1e-300)
