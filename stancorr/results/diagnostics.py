@@ -1,0 +1,77 @@
+"""What "converged" means, and what to tell the user when a fit has not."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..engine.scan import Array
+from .mixing import MIN_DRAWS
+
+# (largest R-hat, smallest bulk ESS)
+STRICT = (1.02, 400)
+LENIENT = (1.05, 100)
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior."""
+
+
+def diagnostic_table(
+    mixing: Mapping[str, tuple[Array, Array]], strict: set[str], broken: set[str]
+) -> pd.DataFrame:
+    """Each variable's worst R-hat and ESS, beside their limits.
+
+    Cells that never change, like the zeros of a triangular factor, are passed over. Variables
+    in ``broken`` fail whatever their other cells say.
+    """
+    rows = {}
+    for name, (ess, r_hat) in mixing.items():
+        max_r_hat, min_ess = STRICT if name in strict else LENIENT
+        worst_r_hat = np.fmax.reduce(r_hat, axis=None, initial=np.nan)
+        worst_ess = np.fmin.reduce(ess, axis=None, initial=np.nan)
+        passed = not (name in broken or worst_r_hat > max_r_hat or worst_ess < min_ess)
+        rows[name] = (worst_r_hat, worst_ess, max_r_hat, min_ess, passed)
+    columns = ["r_hat", "ess_bulk", "max_r_hat", "min_ess", "converged"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("variable")
+
+
+def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
+    """A sentence for each failure in a diagnostic table, then one of advice."""
+    failed = table[~table["converged"].astype(bool)]
+    if failed.empty:
+        return []
+    if draws < MIN_DRAWS:
+        return [f"Convergence cannot be judged from {draws} draws a chain. Try draws=1000."]
+    lines, shortfall, disagree = [], 2.0, False
+    for name, row in failed.iterrows():
+        faults = []
+        if row.r_hat > row.max_r_hat:
+            faults.append(f"R-hat reaches {row.r_hat:.3f} (limit {row.max_r_hat})")
+            disagree = True
+        if row.ess_bulk < row.min_ess:
+            faults.append(f"bulk ESS falls to {int(row.ess_bulk)} (at least {row.min_ess} needed)")
+            shortfall = max(shortfall, 1.5 * row.min_ess / row.ess_bulk)
+        lines.append(f"{name}: {' and '.join(faults) or 'the draws are stuck or not finite'}.")
+    longer = 100 * math.ceil(max(draws * min(shortfall, 10), 1000) / 100)
+    if disagree:
+        lines.append(
+            f"Sample again with tune={max(2 * tune, 500)}, draws={longer}. If R-hat stays high, "
+            "the chains have found different solutions: check the data for artefacts, or "
+            "tighten the priors."
+        )
+    else:
+        lines.append(f"Sample again with draws={longer}.")
+    return lines
+
+
+def divergence_complaint(diverging: Array, tune: int) -> list[str]:
+    count = int(diverging.sum())
+    if count == 0:
+        return []
+    return [
+        f"{count} of {diverging.size} iterations diverged, so part of the posterior may have "
+        f"been missed. Sample again with tune={max(2 * tune, 500)}; if they persist, tighten the "
+        "priors, and look for outliers or nearly identical channels."
+    ]
