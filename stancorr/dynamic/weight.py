@@ -2,8 +2,8 @@
 
 The model takes every time point of every trial as independent. If the score of a correlation,
 summed over a stretch of time, really has τ times the variance that this implies, then raising
-the likelihood to the power 1/τ gives the posterior the right width. τ is measured twice, from
-the residuals' autocorrelation and from the spread between trials, and the larger one counts.
+the likelihood to the power 1/τ gives the posterior the right width. The residuals' autocorrelation
+gives a first figure for τ, and the spread between trials raises it where that falls short.
 """
 
 import numpy as np
@@ -58,7 +58,11 @@ def likelihood_weight(
         for block in np.array_split(chosen, blocks)
     ]
     ratio, degrees = np.concatenate(measured, axis=-1)
-    return 1 / (serial * _credible_inflation(ratio / serial, degrees))
+    # On the log scale, a ratio from few trials is shrunk towards the autocorrelation's figure.
+    further = np.maximum(ratio / serial, 1.0) ** (degrees / (degrees + 2))
+    further = 1 + (further - 1) * _belief(ratio, degrees)
+    inflation = serial * float(np.quantile(further.max(axis=0), _QUANTILE))
+    return 1 / min(inflation, residuals[0].size)
 
 
 def serial_inflation(residuals: np.ndarray, centred: bool, robust: bool) -> np.ndarray:
@@ -90,9 +94,10 @@ def serial_inflation(residuals: np.ndarray, centred: bool, robust: bool) -> np.n
     chance = np.cumsum(scale * noise, axis=1) + 1e-100
     degrees = chance**2 / (np.cumsum((scale * noise) ** 2, axis=1) + 1e-200)
 
-    best = np.argmax(found - chance * (1 + _EVIDENCE * np.sqrt(2 / degrees)), axis=1)
+    # Dependence inflates the noise of the sample acf by τ as well: τ = 1 + found - τ chance.
+    best = np.argmax((1 + found) / (1 + chance * (1 + _EVIDENCE * np.sqrt(2 / degrees))), axis=1)
     found, chance, degrees = (part[np.arange(len(best)), best] for part in (found, chance, degrees))
-    return 1 + np.maximum(found - chance, 0) * _belief(found / chance, degrees)
+    return 1 + np.maximum(found - chance, 0) / (1 + chance) * _belief(found / chance, degrees)
 
 
 def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
@@ -155,12 +160,6 @@ def _trial_inflation(
         result.append((ratio, 1 / inverse))
         windows *= 3
     return np.swapaxes(result, 0, 1)
-
-
-def _credible_inflation(ratio: np.ndarray, degrees: np.ndarray) -> float:
-    """Reduce variance ratios (scales, pairs) to one factor, which is 1 if chance explains them."""
-    credible = 1 + np.maximum(ratio - 1, 0) * _belief(ratio, degrees)
-    return float(np.quantile(credible.max(axis=0), _QUANTILE))
 
 
 def _belief(ratio: np.ndarray, degrees: np.ndarray) -> np.ndarray:
