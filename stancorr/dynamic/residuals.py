@@ -2,12 +2,14 @@
 
 import numpy as np
 
-PILOT_VALUES = 60  # A local variance or correlation rests on about this many values.
+_PILOT_VALUES = 60  # A local variance or correlation rests on about this many values.
 _MAX_COSINES = 40
 _LAG_PENALTY = 12.0  # In deviance: two useless lags gain this much once in 400 times.
 
 
-def standardised_residuals(y: np.ndarray, elapsed: np.ndarray, *, mean_known: bool) -> np.ndarray:
+def standardised_residuals(
+    y: np.ndarray, elapsed: np.ndarray, *, mean_known: bool, stretch: float = 1.0
+) -> np.ndarray:
     """Subtract a local mean and divide by a local sd.
 
     Parameters
@@ -18,6 +20,8 @@ def standardised_residuals(y: np.ndarray, elapsed: np.ndarray, *, mean_known: bo
         Shape (time,), increasing.
     mean_known
         Whether ``y`` is already centred.
+    stretch
+        A factor on the length of the window for the sd.
 
     Returns
     -------
@@ -42,7 +46,7 @@ def standardised_residuals(y: np.ndarray, elapsed: np.ndarray, *, mean_known: bo
         for channel, mask in zip(values, seen, strict=True):
             channel[mask] = _detrend(channel[mask], basis[np.nonzero(mask)[1]])
 
-    variance = local_mean(values**2, seen)
+    variance = local_mean(values**2, seen, stretch)
     seen &= variance > 1e-26
     return np.where(seen, values / np.sqrt(np.maximum(variance, 1e-26)), np.nan)
 
@@ -53,27 +57,30 @@ def has_replicates(y: np.ndarray) -> bool:
     return bool(count[count > 1].sum() > count[count == 1].sum())
 
 
-def local_mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def local_mean(values: np.ndarray, seen: np.ndarray, stretch: float = 1.0) -> np.ndarray:
     """Average over trials and a moving window: (..., trials, time) to (..., 1, time).
 
     ``values`` must be zero where ``seen`` is false.
     """
     count = seen.sum(axis=-2, keepdims=True)
     per_time = max(count.sum() / max(np.count_nonzero(count), 1), 1.0)
-    reach = int(np.ceil(PILOT_VALUES / per_time / 2))
+    reach = min(int(np.ceil(stretch * _PILOT_VALUES / per_time / 2)), seen.shape[-1] - 1)
     total = _moving_sum(values.sum(axis=-2, keepdims=True), reach)
     return total / np.maximum(_moving_sum(count, reach), 1)
 
 
 def _moving_sum(values: np.ndarray, reach: int) -> np.ndarray:
-    # Not a difference of running sums, in which one huge value would swamp all later ones.
-    size = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], size + 2 * reach))
-    padded[..., reach : reach + size] = values
-    total = np.zeros(values.shape)
-    for shift in range(2 * reach + 1):
-        total += padded[..., shift : shift + size]
-    return total
+    """Sum along the last axis from ``reach`` places before each to ``reach`` places after."""
+    # Each window is the tail of one block plus the head of the next. In a difference of running
+    # sums, one huge value would swamp all later ones.
+    *lead, size = values.shape
+    width = 2 * reach + 1
+    flat = np.zeros((*lead, (size // width + 2) * width))
+    flat[..., reach : reach + size] = values
+    blocks = flat.reshape(*lead, -1, width)
+    total = blocks[..., :-1, ::-1].cumsum(axis=-1)[..., ::-1]
+    total[..., 1:] += blocks[..., 1:, :-1].cumsum(axis=-1)
+    return total.reshape(*lead, -1)[..., :size]
 
 
 def _trend_basis(elapsed: np.ndarray) -> np.ndarray:

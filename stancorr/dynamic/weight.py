@@ -47,6 +47,10 @@ def likelihood_weight(
     residuals = standardised_residuals(y, elapsed, mean_known=mean_known)
     centred = not mean_known and has_replicates(y)
     serial = float(np.quantile(serial_inflation(residuals, centred, robust), _QUANTILE))
+    if serial > 1:
+        # A local sd that rests on few independent values absorbs some of the slow noise.
+        steadier = standardised_residuals(y, elapsed, mean_known=mean_known, stretch=serial)
+        serial = float(np.quantile(serial_inflation(steadier, centred, robust), _QUANTILE))
     rows, columns = (np.asarray(index, dtype=int) for index in pairs)
     if len(y) < (2 if mean_known else 3) or rows.size == 0:
         return 1 / serial
