@@ -1,0 +1,129 @@
+"""Starting values: the Laplace approximation of a posterior over curves and hyperparameters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .guide import Guide, SeriesTarget
+from .scan import Array, State
+
+_ROUNDS = 12
+_PROBE = 0.2  # finite-difference step in a log hyperparameter
+_LEAST_CURVATURE = 0.5
+
+
+class Laplace(NamedTuple):
+    """The curves' mode at the most probable hyperparameters, and the latter's covariance."""
+
+    position: Array
+    covariance: Array
+
+
+def approximate(target: SeriesTarget, position: Array) -> Laplace:
+    """Alternate Fisher scoring for the curves with Newton steps on the marginal likelihood."""
+    count = len(target.sampled)
+    covariance = np.eye(count)
+    with np.errstate(all="ignore"):
+        for _ in range(_ROUNDS):
+            guide = _find_mode(target, position)
+            hyper = guide.reference[target.hyper].copy()
+            gain, middle = 0.0, _marginal(guide, hyper)[0]
+            # The processes barely interact, so each pair (amplitude, length) climbs by itself.
+            for pair in np.arange(count).reshape(2, -1).T:
+                hyper, value, covariance[np.ix_(pair, pair)] = _climb(
+                    guide, hyper, middle, target.sampled[pair]
+                )
+                gain, middle = gain + value - middle, value
+            position = _marginal(guide, hyper)[1] if math.isfinite(middle) else guide.reference
+            if not gain > 0.3:
+                break
+    return Laplace(position, covariance)
+
+
+def _find_mode(target: SeriesTarget, position: Array) -> Guide:
+    """The guide around (roughly) the mode of the curves and extras, at fixed hyperparameters."""
+    hyper, gradient = position[target.hyper], np.zeros_like(position)
+    value = target.density.log_density(position)
+    for _ in range(30):
+        guide = Guide(target, position)
+        step = guide.centre(hyper) - guide.frames.origin
+        if target.extras.size:
+            target.density.gradient(position, gradient)
+        extra_step = np.clip(gradient[target.extras] / guide.extra_mass, -1, 1)
+        before, size = value, 1.0
+        while size > 1e-3:
+            trial, _ = guide.place(position, hyper, guide.frames.origin + size * step)
+            trial[target.extras] += size * extra_step
+            trial_value = target.density.log_density(trial)
+            if trial_value > value:
+                position, value = trial, trial_value
+            if value > before and (size == 1 or trial_value < value):
+                break
+            size /= 2
+        if not value - before > 0.5 + 0.01 * len(target.process):
+            break
+    return guide
+
+
+def _marginal(guide: Guide, hyper: Array) -> tuple[float, Array]:
+    """The log marginal posterior of ``hyper`` up to a constant, and the curves that go with it.
+
+    The chart's volume term is left out: it cancels the part of log |H| that the guide omits by
+    treating the chart as flat.
+    """
+    try:
+        position, _ = guide.place(guide.reference, hyper, guide.centre(hyper))
+    except np.linalg.LinAlgError:
+        return -math.inf, guide.reference
+    value = guide.target.density.log_density(position) - 0.5 * guide.precision(hyper).log_det
+    return (-math.inf if math.isnan(value) else value), position
+
+
+def _climb(guide: Guide, hyper: Array, middle: float, pair: Array) -> tuple[Array, float, Array]:
+    """One safeguarded Newton step in two hyperparameters: result, its value, their covariance."""
+
+    def shifted(shift: Array) -> Array:
+        moved = hyper.copy()
+        moved[pair] += shift
+        return moved
+
+    # Amplitude and length trade off along a ridge, so the probes run along it and across it.
+    axes = _PROBE * np.array([[1.0, -0.4], [1.0, 0.4]])
+    probes = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
+    a, b, c, d, e, f = (_marginal(guide, shifted(p @ axes))[0] - middle for p in probes)
+    if not math.isfinite(a + b + c + d + e + f):
+        return hyper, middle, _PROBE**2 * np.eye(2)
+    mixed = (e + f - a - b - c - d) / 2
+    inverse = np.linalg.inv(axes)
+    slope = inverse @ [(a - b) / 2, (c - d) / 2]
+    curvature, directions = np.linalg.eigh(-inverse @ [[a + b, mixed], [mixed, c + d]] @ inverse.T)
+    covariance = directions / np.maximum(np.abs(curvature), _LEAST_CURVATURE) @ directions.T
+    step = covariance @ slope
+    step /= max(1.0, np.abs(step).max())
+    for size in (1.0, 0.5, 0.2):
+        value = _marginal(guide, shifted(size * step))[0]
+        if value > middle:
+            return shifted(size * step), value, covariance
+    return hyper, middle, covariance
+
+
+def draw_start(guide: Guide, covariance: Array, rng: np.random.Generator) -> State:
+    """A draw from the approximation, drawn in towards its mode if the density rejects it."""
+    target, mode = guide.target, guide.reference
+    shift = np.linalg.cholesky(covariance) @ rng.standard_normal(len(covariance))
+    for size in 0.5 ** np.arange(12):
+        hyper = mode[target.hyper].copy()
+        hyper[target.sampled] += size * np.clip(shift, -1, 1)
+        try:
+            precision = guide.precision(hyper)
+        except np.linalg.LinAlgError:
+            continue
+        noise = precision.noise(rng, len(target.kernels.times))
+        residual = precision.solve(precision.root_transposed(noise))
+        position, _ = guide.place(mode, hyper, guide.centre(hyper) + size * residual)
+        position[target.extras] += rng.normal(0, size / np.sqrt(guide.extra_mass))
+        log_density = target.density.log_density(position)
+        if log_density > -math.inf:
+            return State(position, log_density, {})
+    return State(mode.copy(), target.density.log_density(mode), {})

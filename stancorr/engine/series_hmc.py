@@ -1,0 +1,99 @@
+"""Δ-SphHMC for curves on spheres, with a metric that is correlated across time.
+
+Given the hyperparameters, momentum is drawn from N(0, H), with H the guide's precision. A kick
+adds the log density's derivative along the rotations, and a drift follows them with velocity
+H⁻¹p. Both preserve surface measure times Lebesgue measure, and their symmetric composition is
+reversible, so the Metropolis test on −log density + ½ p'H⁻¹p is exact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .adaptation import acceptance_probability, adapt_step_size, step_size
+from .gaussian import Precision
+from .guide import Guide, Guides
+from .scan import Array, Clock, Info, State
+
+_TARGET_ACCEPTANCE = 0.8
+_LONGEST_STEP = 1.2
+_MOST_STEPS = 256
+_DIVERGENCE = 1000.0
+
+
+class Momentum(NamedTuple):
+    curves: Array
+    extras: Array
+
+
+def kinetic_energy(guide: Guide, precision: Precision, momentum: Momentum) -> float:
+    energy = np.vdot(momentum.curves, precision.solve(momentum.curves))
+    return 0.5 * float(energy + momentum.extras @ (momentum.extras / guide.extra_mass))
+
+
+def integrate(
+    guide: Guide, precision: Precision, position: Array, momentum: Momentum, step: float, steps: int
+) -> bool:
+    """Advance ``position`` and ``momentum`` in place. False if the density rejected a point.
+
+    This is the leapfrog with half kicks of tan(step / 2) and drifts of sin(step), which is exact
+    when the target is the guide's Gaussian. Only the difference between the two causes error.
+    """
+    target, frames, extras = guide.target, guide.frames, guide.target.extras
+    kick, drift = math.tan(step / 2), math.sin(step)
+    gradient = np.empty_like(position)
+    point, slope = target.curves(position), target.curves(gradient)
+    curve_momentum, extra_momentum = momentum
+    for done in range(steps + 1):
+        if not target.gradient(position, precision.prior, gradient):
+            return False
+        size = 2 * kick if 0 < done < steps else kick
+        curve_momentum += size * frames.force(point, slope)
+        if extras.size:
+            extra_momentum += size * gradient[extras]
+        if done < steps:
+            frames.flow(point, precision.solve(curve_momentum), drift)
+            if extras.size:
+                position[extras] += drift * extra_momentum / guide.extra_mass
+    return True
+
+
+def series_hmc(
+    guides: Guides, state: State, rng: np.random.Generator, clock: Clock
+) -> tuple[State, Info]:
+    """One trajectory for all curves and extra parameters."""
+    guide, target, tuning = guides(state.tuning), guides.target, state.tuning
+    precision = guide.precision(state.position[target.hyper])
+    noise = precision.noise(rng, len(target.kernels.times))
+    momentum = Momentum(
+        precision.root_transposed(noise),
+        np.sqrt(guide.extra_mass) * rng.standard_normal(len(target.extras)),
+    )
+    # A random duration keeps any one direction from returning to where it began.
+    duration = tuning["duration"][0] * rng.uniform(0.75, 1.25)
+    longest = min(step_size(tuning["step_size"], clock.warming_up), _LONGEST_STEP)
+    steps = min(math.ceil(duration / longest), _MOST_STEPS)
+    step = min(duration / steps, longest)
+
+    position = state.position.copy()
+    energy = kinetic_energy(guide, precision, momentum) - state.log_density
+    log_density, error = -math.inf, math.inf
+    with np.errstate(all="ignore"):
+        if integrate(guide, precision, position, momentum, step, steps):
+            log_density = target.density.log_density(position)
+            error = kinetic_energy(guide, precision, momentum) - log_density - energy
+    acceptance = acceptance_probability(-error)
+    if rng.random() < acceptance:
+        state, energy = State(position, log_density, tuning), energy + error
+    if clock.warming_up:
+        goal = acceptance if longest < _LONGEST_STEP else min(acceptance, _TARGET_ACCEPTANCE)
+        adapt_step_size(tuning["step_size"], goal, _TARGET_ACCEPTANCE, gain=2.0)
+    return state, {
+        "acceptance_rate": acceptance,
+        "diverging": not error < _DIVERGENCE,
+        "energy": energy,
+        "energy_error": error,
+        "n_steps": steps + 1,
+        "step_size": step,
+    }
