@@ -155,7 +155,8 @@ def _filter(
 
     if dropped and np.isnan(result).all():
         raise ValueError(
-            f"no stretch between gaps is long enough to filter: one needs {shortest_run:.0f} samples"
+            f"no stretch between gaps is long enough to filter: that takes"
+            f" {shortest_run:.0f} samples"
         )
     notes = []
     if bridged:

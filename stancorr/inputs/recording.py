@@ -136,13 +136,13 @@ class Recording:
             if self.conditions is None:
                 raise ValueError(f"cannot select {condition!r}: the recording has no conditions")
             known = list(dict.fromkeys(self.conditions.tolist()))
-            wanted = [known[_find(label(c), known, "condition")] for c in _several(condition)]
+            wanted = [known[find_name(label(c), known, "condition")] for c in _several(condition)]
             rows = rows[np.isin(self.conditions, wanted)]
         if trials is not None:
             rows = rows[_positions(trials, len(rows), "trials")]
         if channels is not None and not isinstance(channels, slice):
             channels = [
-                _find(item, self.channels, "channel") if isinstance(item, str) else item
+                find_name(item, self.channels, "channel") if isinstance(item, str) else item
                 for item in _several(channels)
             ]
         columns = _positions(
@@ -314,7 +314,8 @@ def _several(items: Any) -> list[Any]:
     return [items] if isinstance(items, str) or not hasattr(items, "__iter__") else list(items)
 
 
-def _find(name: str, known: Sequence[str], what: str) -> int:
+def find_name(name: str, known: Sequence[str], what: str) -> int:
+    """The position of a name, in another case if need be."""
     if name in known:
         return known.index(name)
     close = [i for i, other in enumerate(known) if other.casefold() == name.strip().casefold()]

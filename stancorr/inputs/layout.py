@@ -1,0 +1,206 @@
+"""Find the table among a sheet's titles, units, totals and notes."""
+
+import re
+import unicodedata
+import warnings
+from itertools import zip_longest
+from typing import Any
+
+from stancorr.inputs.cells import Column, clean, is_date, is_missing, is_number, is_value
+from stancorr.inputs.sheets import Row
+
+_ROLES = {
+    "time": r"(times?|zeit|temps|tiempo|tempo|tijd)( ?(stamp|point))?( (in )?(m?s|m?secs?"
+    r"|(milli)?seconds|us|μs|min|minutes|h|hours|days|utc))?|date ?time",
+    "date": r"dates?|datum|fecha",
+    "trial": r"(trials?|epochs?)( ?(id|no|nr|num|number|index))?",
+    "condition": r"(conditions?|cond)( ?(id|name|label))?",
+    "block": r"(subject|subj|participant|session|run|block)( ?(id|no|nr|num|number))?",
+    "channel": r"channels?|electrode|sensor|region|roi|ticker|symbol|variable",
+    "counter": r"|index|row|samples?|frame|unnamed: \d+",
+}
+_UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|USD|EUR")
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?totals?|sum(me)?|gesamt|mean|average|median|min|max|sd|st\.? ?dev|std|count"
+)
+
+
+def role(name: Any) -> str | None:
+    """What a column of this name is for: a key of ``_ROLES``, or None for a channel."""
+    text = unicodedata.normalize("NFKC", clean(name)).casefold()
+    text = re.sub(r"[\s_./#-]+", " ", re.sub(r"(?<=.)[(\[].*[)\]]$", "", text)).strip()
+    return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, text)), None)
+
+
+def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[Column]:
+    """The table's columns.
+
+    Parameters
+    ----------
+    header
+        The number of the row of names; 0 if there is none, None to look for it.
+    ragged
+        Whether rows may end early as a matter of course, as in a workbook.
+    """
+    rows = [row for row in sheet if any(cell != "" and clean(cell) for cell in row.cells)]
+    if not rows:
+        raise ValueError("it is empty")
+    numeric = _value_columns(rows)
+    if not numeric:
+        raise ValueError("it has no rows of numbers")
+    top = _find_header(rows, numeric) if header is None else header
+    heading = next((row.cells for row in rows if row.number == top), [])
+    if header and not heading:
+        raise ValueError(f"row {header} is empty, so it cannot be the header")
+    names = [clean(cell) for cell in heading]
+    if names and names[0].startswith("# "):  # as numpy.savetxt writes it
+        names[0] = names[0][2:]
+    body = _body([row for row in rows if row.number > top], heading, numeric)
+    if names[:1] == ["#"] and len(names) == len(body[0].cells) + 1:
+        del names[0]
+    elif names and _has_row_names(body, len(names)):
+        names.insert(0, "")
+    if not ragged:
+        _check_widths(body, names)
+    numbers = [row.number for row in body]
+    cells = zip_longest(*(row.cells for row in body), fillvalue="")
+    return [
+        Column(name or "", column or [""] * len(body), numbers, number)
+        for number, (name, column) in enumerate(zip_longest(names, cells), 1)
+    ]
+
+
+def _value_columns(rows: list[Row]) -> list[int]:
+    """The columns that hold numbers or dates, judged by the later rows."""
+    later = rows[len(rows) // 4 :]
+    sample = later[:: max(1, len(later) // 20)]
+    found = []
+    for index, cells in enumerate(zip_longest(*(row.cells for row in sample), fillvalue="")):
+        values = sum(map(is_value, cells))
+        if values and values >= sum(not is_missing(cell) for cell in cells) / 3:
+            found.append(index)
+    return found
+
+
+def _picked(row: Row, numeric: list[int]) -> list[Any]:
+    return [row.cells[index] for index in numeric if index < len(row.cells)]
+
+
+def _find_header(rows: list[Row], numeric: list[int]) -> int:
+    above = []
+    for row in rows[:500]:
+        cells = [cell for cell in _picked(row, numeric) if not is_missing(cell)]
+        if len(cells) >= min(2, len(numeric)) and all(map(is_value, cells)):
+            if not _names_a_role(row):
+                break
+        above.append(row)
+
+    def merit(row: Row) -> tuple[bool, bool, int, int]:
+        names = [name for name in map(clean, _picked(row, numeric)) if name]
+        wide = len(names) >= max(min(2, len(numeric)), len(numeric) - 1)
+        units = all(_UNIT.fullmatch(name) for name in names)
+        words = {name for name in names if not is_value(name)}
+        return wide and _names_a_role(row), not units, len(words), row.number
+
+    candidates = [
+        row
+        for row in above
+        if sum(bool(clean(cell)) for cell in _picked(row, numeric)) > len(numeric) / 2
+        or (len(numeric) == 2 and row is above[-1] and not clean(row.cells[0]))
+    ]
+    if candidates:
+        best = max(candidates, key=merit)
+        if merit(best)[0] or merit(best)[2] >= len(numeric) / 2:
+            return best.number
+        raise ValueError(
+            f"row {best.number} mixes text and numbers, so it could be names or data. Set the "
+            f"header option to {best.number}, or to 0 if the columns have no names"
+        )
+    return _numbered_header(rows[len(above) :], numeric)
+
+
+def _names_a_role(row: Row) -> bool:
+    return any(role(cell) in ("time", "date", "trial", "condition") for cell in row.cells[:200])
+
+
+def _numbered_header(rows: list[Row], numeric: list[int]) -> int:
+    """The first row's number if it names the columns 0, 1, 2, ..., and 0 if it is data."""
+    first = [text for text in map(clean, _picked(rows[0], numeric)) if text] if rows else []
+    if len(first) < 2 or not all(text.isdecimal() for text in first) or len({*first}) < len(first):
+        return 0
+    below = [clean(cell) for row in rows[1:20] for cell in _picked(row, numeric)]
+    if sum(text.lstrip("-").isdecimal() for text in below) > len(below) * 0.6:
+        return 0
+    if [int(text) for text in first] in ([*range(len(first))], [*range(1, len(first) + 1)]):
+        return rows[0].number
+    raise ValueError(
+        f"row {rows[0].number} has only whole numbers, so it could be names or data. Set the "
+        f"header option to {rows[0].number}, or to 0 if the columns have no names"
+    )
+
+
+def _body(rows: list[Row], heading: list[Any], numeric: list[int]) -> list[Row]:
+    """The rows of data: no comments, repeated headers, units, totals or notes."""
+
+    def is_note(row: Row) -> bool:
+        cells = [cell for cell in row.cells if clean(cell)]
+        if any(map(is_value, _picked(row, numeric))):
+            return not heading and not is_value(cells[0]) and len(cells) < len(numeric)
+        return not all(map(is_missing, cells)) or all(_UNIT.fullmatch(clean(c)) for c in cells)
+
+    def is_comment(cell: Any) -> bool:
+        return isinstance(cell, str) and cell.startswith(("# ", "##"))
+
+    def is_summary(row: Row) -> bool:
+        # A condition that is called "mean" also labels other rows.
+        return any(
+            _SUMMARY.fullmatch(clean(cell).casefold().rstrip(":"))
+            and sum(other.cells[index : index + 1] == [cell] for other in rows) == 1
+            for index, cell in enumerate(row.cells[:4])
+        )
+
+    rows = [row for row in rows if row.cells != heading and not is_comment(row.cells[0])]
+    start = next((index for index, row in enumerate(rows) if not is_note(row)), len(rows))
+    del rows[:start]
+    while rows and (is_note(rows[-1]) or is_summary(rows[-1]) or _is_footnote(rows[-1], rows[0])):
+        row = rows.pop()
+        if any(map(is_number, row.cells)):
+            warnings.warn(f"row {row.number} is a total or a note, and is left out", stacklevel=2)
+    if not rows:
+        raise ValueError("it has no rows of numbers under its header")
+    return rows
+
+
+def _is_footnote(row: Row, first: Row) -> bool:
+    """Whether a row is like "Exported, 2024-01-31": text where the data has a value, and short."""
+    cells = [cell for cell in row.cells if clean(cell)]
+    text = not is_missing(row.cells[0]) and not is_value(row.cells[0])
+    return text and is_value(first.cells[0]) and len(cells) == 2 < len(first.cells)
+
+
+def _has_row_names(body: list[Row], names: int) -> bool:
+    """Whether the first column has no cell in the header, as R's write.table leaves it."""
+    if any(len(row.cells) != names + 1 for row in body) or not clean(body[0].cells[-1]):
+        return False
+    firsts = [clean(row.cells[0]) for row in body]
+    return all(map(is_date, firsts[:20])) or firsts == [str(i + 1) for i in range(len(body))]
+
+
+def _check_widths(body: list[Row], names: list[str]) -> None:
+    named = [number for number, name in enumerate(names, 1) if name]
+    width = named[-1] if named else len(body[0].cells)
+    short = None
+    for row in body:
+        if any(map(clean, row.cells[max(width, len(names)) :])):
+            raise ValueError(
+                f"row {row.number} has {len(row.cells)} cells, but the table has {width} columns. "
+                "A cell that holds the delimiter, such as a decimal comma, needs quotation marks"
+            )
+        if len(row.cells) < width:
+            short = short or row
+    if short:
+        warnings.warn(
+            f"row {short.number} has only {len(short.cells)} of {width} cells; in rows that end "
+            "early, the last columns count as missing",
+            stacklevel=2,
+        )

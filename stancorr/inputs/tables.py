@@ -1,0 +1,277 @@
+"""Make a Recording of a table with a row for each sample."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stancorr.inputs import limits
+from stancorr.inputs.cells import Column, clean, content, parse_labels, parse_numbers
+from stancorr.inputs.dates import dates_from_numbers, parse_dates
+from stancorr.inputs.layout import role
+from stancorr.inputs.recording import Recording, default_channels, find_name, format_time, listing
+
+
+class Roles(NamedTuple):
+    """The columns by purpose. ``time`` has two where date and time of day are apart."""
+
+    time: list[Column]
+    trial: list[Column]
+    condition: Column | None
+    channel_name: Column | None
+    values: list[Column]
+
+
+def from_columns(
+    columns: list[Column],
+    *,
+    channels: Sequence[str] | None = None,
+    time: str | None = None,
+    trial: str | None = None,
+    condition: str | None = None,
+    decimal: str | None = None,
+    likely_decimal: str | None = ".",
+    dayfirst: bool | None = None,
+) -> Recording:
+    """Arrange a table's rows, in any order, as trials and times. See `stancorr.read`."""
+    roles = _assign(columns, channels, {"time": time, "trial": trial, "condition": condition})
+    clock = [column for column in roles.time if content(column) != "dates"]
+    numbers = parse_numbers(roles.values + clock, decimal=decimal, likely=likely_decimal)
+    values = np.column_stack(numbers[: len(roles.values)])
+    rows = roles.values[0].rows
+
+    ids = [parse_labels(column) for column in roles.trial]
+    labels = parse_labels(roles.condition) if roles.condition else [""] * len(rows)
+    keys = list(zip(*ids, labels, strict=True))
+    ordered = sorted(set(keys), key=lambda key: [_natural(part) for part in key])
+    trials = _codes(keys, ordered)
+
+    names = [column.name for column in roles.values]
+    slots = np.zeros(len(rows), dtype=int)
+    if roles.channel_name:
+        tags = parse_labels(roles.channel_name)
+        names = sorted(set(tags), key=_natural)
+        slots = _codes(tags, names)
+    series = trials * len(names) + slots
+    if roles.time:
+        stamps = _times(roles.time, numbers[-1] if clock else None, dayfirst)
+        grid, places = _grid(_align(stamps, trials), series)
+    else:
+        _warn_of_skipped_rows(rows, trials)
+        places = _count_within(series)
+        grid = np.arange(places.max() + 1)
+
+    limits.check_size(len(ordered) * len(grid) * len(names), limits.ARRAY_VALUES, "values")
+    _check_once(series * len(grid) + places, rows, grid, bool(ids))
+    y = np.full((len(ordered), len(grid), len(names)), np.nan)
+    if roles.channel_name:
+        y[trials, places, slots] = values[:, 0]
+    else:
+        y[trials, places] = values
+    if ids:
+        _warn_of_split_trials(ordered, y)
+    conditions = [key[-1] for key in ordered] if roles.condition else None
+    recording = Recording(y, grid, names, conditions)
+    return recording.select(channels=channels) if roles.channel_name else recording
+
+
+def _assign(
+    columns: list[Column], channels: Sequence[str] | None, chosen: dict[str, str | None]
+) -> Roles:
+    headless = not any(column.name for column in columns)
+    kinds = {column.number: content(column) for column in columns}
+    columns = [column for column in columns if column.name or kinds[column.number] != "nothing"]
+    names = [column.name for column in columns]
+    purposes = [None if headless else role(name) for name in names]
+    for index, name in enumerate(names):
+        if channels is not None and name in channels:
+            purposes[index] = None
+    for purpose, given in chosen.items():
+        if given is not None:
+            replaced = (purpose, "date") if purpose == "time" else (purpose,)
+            purposes = ["unused" if other in replaced else other for other in purposes]
+            purposes[find_name(clean(given), names, "column")] = purpose
+
+    found: dict[str | None, list[Column]] = defaultdict(list)
+    for column, use in zip(columns, purposes, strict=True):
+        found[use].append(column)
+    for purpose in chosen:
+        if len(found[purpose]) > 1:
+            options = listing([column.name for column in found[purpose]])
+            raise ValueError(f"columns {options} could each be the {purpose}; set that option")
+
+    rest, channel_name = found[None], None
+    if found["channel"]:
+        numeric = [column for column in rest if kinds[column.number] == "numbers"]
+        value = [column for column in numeric if column.name.casefold() in ("value", "values")]
+        if len(value or numeric) == 1:
+            channel_name = found["channel"][0]
+        else:
+            rest = sorted(rest + found["channel"], key=lambda column: column.number)
+    time = _time_columns(found, rest, kinds, channels)
+    rest = [column for column in rest if all(column is not other for other in time)]
+    for column in found["counter"]:
+        if not column.name and column is not columns[0] and kinds[column.number] == "numbers":
+            raise ValueError(f"column {column.number} has numbers but no name in the header")
+    if headless:
+        rest = [column for column in rest if kinds[column.number] == "numbers"]
+        rest = [c._replace(name=n) for c, n in zip(rest, default_channels(len(rest)), strict=True)]
+
+    if channel_name:
+        rest = value or numeric
+    elif channels is not None:
+        known = [column.name for column in rest]
+        picked = [rest[find_name(clean(name), known, "channel")].name for name in channels]
+        rest = [column for name in picked for column in rest if column.name == name]
+    else:
+        unused = [column.name for column in rest if kinds[column.number] != "numbers"]
+        rest = [column for column in rest if kinds[column.number] == "numbers"]
+        if unused and rest:
+            warnings.warn(f"column {listing(unused)} has no numbers and is left out", stacklevel=2)
+    if not rest:
+        raise ValueError(f"no column holds a channel's numbers; the columns are {listing(names)}")
+    condition = found["condition"][0] if found["condition"] else None
+    blocks = [column for column in found["block"] if kinds[column.number] != "nothing"]
+    return Roles(time, blocks + found["trial"], condition, channel_name, rest)
+
+
+def _time_columns(
+    found: dict[str | None, list[Column]],
+    rest: list[Column],
+    kinds: dict[int, str],
+    channels: Sequence[str] | None,
+) -> list[Column]:
+    if found["time"]:
+        clock = re.match(r"\d+:\d\d", clean(found["time"][0].cells[0]))
+        return found["date"][:1] + found["time"] if clock else found["time"]
+    if found["date"]:
+        return found["date"][:1]
+    rest = [column for column in rest if channels is None or column.name not in channels]
+    for column in found["counter"] + rest:
+        if kinds[column.number] == "dates" or re.fullmatch(
+            r"t([ _]?[(\[]?m?s[)\]]?)?", column.name
+        ):
+            return [column]
+    grouped = found["trial"] or found["block"] or found["condition"]
+    for column in found["counter"]:
+        if kinds[column.number] == "numbers":
+            # A number that never restarts counts the table's rows, not the time in a trial.
+            if grouped and len(set(column.cells)) == len(column.cells):
+                continue
+            (counts,) = parse_numbers([column], decimal=None, likely=".")
+            plain = np.array_equal(counts, np.arange(1, len(counts) + 1)) and not column.name
+            return [] if plain else [column]
+    for column in rest[:1] + rest[-1:]:
+        if kinds[column.number] == "numbers" and _is_regular(column):
+            name = repr(column.name) if column.name else column.number
+            warnings.warn(f"column {name} rises evenly, so it is taken as the time", stacklevel=2)
+            return [column]
+    return []
+
+
+def _is_regular(column: Column) -> bool:
+    """Whether a column's values step like a clock's, in the order of the rows."""
+    try:
+        (values,) = parse_numbers([column], decimal=None, likely=".")
+    except ValueError:
+        return False  # reported later, when the column is read as a channel
+    steps = np.diff(values)
+    if len(steps) < 4 or not (step := np.median(steps)) > 0:
+        return False
+    return bool(np.mean(np.abs(steps / step - 1) < 0.05) > 0.7 and np.mean(steps > 0) > 0.8)
+
+
+def _times(columns: list[Column], numbers: np.ndarray | None, dayfirst: bool | None) -> np.ndarray:
+    column = columns[0]
+    if numbers is None:
+        times = parse_dates(column, dayfirst=dayfirst)
+    elif np.isnan(numbers).any():
+        raise column.problem(np.isnan(numbers).argmax(), "is no time; fill it in or remove the row")
+    else:
+        times = dates_from_numbers(numbers, named_date=role(column.name) == "date")
+    if len(columns) == 2 and times.dtype.kind == "M":
+        seconds = parse_dates(columns[1], dayfirst=dayfirst) % 86400
+        times = times + np.rint(seconds * 1e9).astype("timedelta64[ns]")
+    return times
+
+
+def _align(times: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Count from each trial's start where the trials follow each other on one running clock."""
+    order = np.lexsort((times, trials))
+    edges = np.flatnonzero(np.diff(trials[order])) + 1
+    starts, ends = times[order][np.r_[0, edges]], times[order][np.r_[edges - 1, -1]]
+    if len(starts) == 1 or np.any(np.sort(starts)[1:] <= np.sort(ends)[:-1]):
+        return times
+    warnings.warn(
+        "the trials share no times, so each one's time is counted from its start", stacklevel=2
+    )
+    since = times - starts[trials]
+    return since / np.timedelta64(1, "s") if since.dtype.kind == "m" else since
+
+
+def _grid(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times, and each row's place among them. Rounding error is no difference."""
+    grid, places = np.unique(times, return_inverse=True)
+    if times.dtype.kind == "M":
+        return grid, places
+    order = np.lexsort((times, series))
+    steps = np.diff(times[order])[np.diff(series[order]) == 0]
+    tolerance = 1e-3 * steps[steps > 0].min() if np.any(steps > 0) else 0
+    new = np.r_[True, np.diff(grid) > tolerance]
+    return grid[new], (np.cumsum(new) - 1)[places]
+
+
+def _count_within(series: np.ndarray) -> np.ndarray:
+    order = np.argsort(series, kind="stable")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(series[order], series[order])
+    return places
+
+
+def _check_once(cells: np.ndarray, rows: Sequence[Any], grid: np.ndarray, trials: bool) -> None:
+    order = np.argsort(cells, kind="stable")
+    ties = np.flatnonzero(np.diff(cells[order]) == 0)
+    if ties.size:
+        first, second = order[ties[0]], order[ties[0] + 1]
+        time = format_time(grid[cells[first] % len(grid)])
+        fix = " in one trial; remove one" if trials else "; remove one, or add a 'trial' column"
+        raise ValueError(f"time {time} is repeated, in rows {rows[first]} and {rows[second]}{fix}")
+
+
+def _warn_of_skipped_rows(rows: Sequence[Any], trials: np.ndarray) -> None:
+    skips = np.flatnonzero((np.diff(rows) > 1) & (np.diff(trials) == 0))
+    if 0 < skips.size < len(rows) / 2:
+        warnings.warn(
+            f"row {rows[skips[0]] + 1} has no data and there is no time column, so it is skipped; "
+            "if it stands for a missing sample, write NA in it",
+            stacklevel=2,
+        )
+
+
+def _warn_of_split_trials(keys: list[tuple[str, ...]], y: np.ndarray) -> None:
+    """One trial number under two conditions is two trials, unless a label was mistyped."""
+    seen = ~np.isnan(y).all(axis=2)
+    first: dict[tuple[str, ...], int] = {}
+    for index, key in enumerate(keys):
+        other = first.setdefault(key[:-1], index)
+        if other != index and not np.any(seen[index] & seen[other]):
+            warnings.warn(
+                f"trial {' '.join(key[:-1])} changes its condition from {keys[other][-1]!r} to "
+                f"{key[-1]!r}; it counts as one trial of each",
+                stacklevel=2,
+            )
+            return
+
+
+def _codes(items: Sequence[Any], ordered: Sequence[Any]) -> np.ndarray:
+    position = {item: index for index, item in enumerate(ordered)}
+    return np.array([position[item] for item in items])
+
+
+def _natural(text: str) -> tuple[list[Any], str]:
+    """A sort key that puts "trial 2" before "trial 10"."""
+    parts = re.split(r"(\d+)", text.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], text
