@@ -27,6 +27,22 @@ def spans(count: int, values_each: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def draw_spans(samples: tuple[int, int], values_each: int) -> Iterator[tuple[int, slice]]:
+    """Indices into (chain, draw) that cover it in blocks of a few megabytes."""
+    for chain in range(samples[0]):
+        for span in spans(samples[1], values_each):
+            yield chain, span
+
+
+def require_memory(values: int, advice: str) -> None:
+    """Refuse an array of floats that the machine cannot hold."""
+    import psutil
+
+    needed, free = 8 * values / 1e9, psutil.virtual_memory().available / 1e9
+    if needed > free:
+        raise MemoryError(f"The result needs {needed:.1f} GB, and {free:.1f} GB is free. {advice}")
+
+
 def cell_blocks(draws: Array) -> Iterator[tuple[slice, Array]]:
     """Cut (chain, draw, ...) into fresh (cell, chain × draw) arrays, with their flat cells."""
     if draws.ndim == 2:

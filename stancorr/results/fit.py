@@ -1,6 +1,7 @@
 """A fit: labelled draws in an ArviZ tree, with their diagnostics and tables."""
 
 import json
+import math
 import os
 import sys
 import warnings
@@ -13,9 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from .. import __version__
+from ..engine.console import batch_member
 from ..engine.driver import Run
 from ..engine.scan import Array
-from .cells import Band, band, is_fixed
+from .cells import Band, band, draw_spans, is_fixed, require_memory
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
 from .mixing import MIN_DRAWS, ess_and_r_hat
 from .tables import cell_table
@@ -66,7 +68,9 @@ def build_tree(
         for name, values in arrays.items():
             unnamed = [f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading))]
             names = (*leading, *dims.get(name, unnamed))
-            variables[name] = (names, values)
+            # A user's Stan program may use any name, and a finished run must not be lost to it.
+            label = f"{name}_" if name in labels or name in _SAMPLE_DIMS else name
+            variables[label] = (names, values)
             sizes.update(zip(names, np.shape(values), strict=True))
         indices = {dim: (dim, np.arange(size)) for dim, size in sizes.items()}
         return xr.Dataset(variables, indices | {k: v for k, v in labels.items() if v[0] in sizes})
@@ -113,6 +117,10 @@ class Fit:
     def settings(self) -> dict[str, Any]:
         """The model's options."""
         return json.loads(self.idata.attrs["settings"])
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return tuple(self._variable("sd")["channel"].values.tolist())
 
     @property
     def seed(self) -> int:
@@ -178,7 +186,9 @@ class Fit:
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
         if lines:
-            warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=_user_stack_level())
+            member = batch_member.get()
+            message = (f"{member.name}: " if member else "") + "\n  ".join(lines)
+            warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
 
     def summary(self, name: str, *, prob: float = 0.95) -> pd.DataFrame:
         """A row for each element of a variable: its labels, mean, lower, upper, ess_bulk, r_hat.
@@ -193,6 +203,17 @@ class Fit:
     def correlation(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The table of correlations: (time,) a, b, mean, lower, upper, ess_bulk, r_hat."""
         return self.summary("corr", prob=prob)
+
+    def correlation_matrix(self, *, draws: bool = False) -> xr.DataArray:
+        """Full matrices (time, a, b): the posterior mean, or with ``draws`` every draw's own.
+
+        Pairs outside a band or a group are zero.
+        """
+        return self._matrices(draws, scaled=False)
+
+    def covariance_matrix(self, *, draws: bool = False) -> xr.DataArray:
+        """Like `correlation_matrix`, for covariances."""
+        return self._matrices(draws, scaled=True)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `stancorr.load` and ArviZ open, whole or not at all."""
@@ -222,6 +243,35 @@ class Fit:
 
     def _draws(self, name: str) -> Array:
         return self._variable(name).values
+
+    def _pair_names(self) -> list[tuple[str, str]]:
+        corr = self._variable("corr")
+        return list(zip(corr["a"].values.tolist(), corr["b"].values.tolist(), strict=True))
+
+    def _pair_indices(self) -> tuple[Array, Array]:
+        place = {name: k for k, name in enumerate(self.channels)}
+        a, b = np.array([(place[a], place[b]) for a, b in self._pair_names()]).T
+        return a, b
+
+    def _matrices(self, draws: bool, scaled: bool) -> xr.DataArray:
+        corr, names, (a, b) = self._variable("corr"), list(self.channels), self._pair_indices()
+        dims = corr.dims[:-1] if draws else corr.dims[2:-1]
+        shape = (*(corr.sizes[dim] for dim in dims), len(names), len(names))
+        require_memory(math.prod(shape), "Use the pairs in idata.posterior, or thin the draws.")
+        result, diagonal, sds = np.zeros(shape), np.arange(len(names)), self._draws("sd")
+        chains, length = corr.shape[:2]
+        for where in draw_spans((chains, length), corr[0, 0].size):
+            pairs = corr.values[where]
+            sd = sds[where] if scaled else np.ones((*pairs.shape[:-1], len(names)))
+            entries = ((a, b, pairs * sd[..., a] * sd[..., b]), (diagonal, diagonal, sd**2))
+            for rows, cols, values in entries:
+                if draws:
+                    result[where][..., rows, cols] = values
+                else:
+                    result[..., rows, cols] += values.sum(axis=0) / (chains * length)
+        result[..., b, a] = result[..., a, b]
+        coords = {**{dim: corr[dim] for dim in dims}, "a": names, "b": names}
+        return xr.DataArray(result, coords, (*dims, "a", "b"), name="cov" if scaled else "corr")
 
     def _band(self, name: str, prob: float) -> Band:
         return band(self._draws(name), prob)

@@ -40,6 +40,23 @@ def ess_and_r_hat(draws: Array) -> tuple[Array, Array]:
 
 
 @numba.njit(cache=True, nogil=True)
+def mean_ess(block: Array, chains: int) -> Array:
+    """The ESS of the mean, without ranks, for each row of ``block`` (cell, chain × draw)."""
+    length = block.shape[1] // chains
+    half = length // 2
+    result, z = np.full(len(block), np.nan), np.empty(2 * chains * half)
+    for cell in range(len(block) if length >= MIN_DRAWS else 0):
+        for part in range(2 * chains):
+            start = part // 2 * length + part % 2 * (length - half)
+            for k in range(half):
+                z[part * half + k] = block[cell, start + k] - block[cell, 0]
+        within, pooled = _centre_halves(z, half)
+        if 0 < pooled < np.inf:
+            result[cell] = _ess(z, half, within, pooled)
+    return result
+
+
+@numba.njit(cache=True, nogil=True)
 def _diagnose(block: Array, order: Array, scores: Array, half: int) -> Array:
     cells, size = block.shape
     result = np.full((2, cells), np.nan)
@@ -83,7 +100,7 @@ def _normal_scores(ascending: Array, order: Array, scores: Array, out: Array) ->
         first = last + 1
 
 
-@numba.njit(cache=True, fastmath=True)
+@numba.njit(cache=True, fastmath={"reassoc", "contract"})
 def _lagged_product(z: Array, half: int, lag: int) -> float:
     """The autocovariance at ``lag``, averaged over the centred half chains."""
     total = 0.0

@@ -1,6 +1,6 @@
-"""Long tables with a row for each cell of a labelled array."""
+"""Labels: long tables with a row for each cell, and choices of channels and pairs by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,3 +21,49 @@ def cell_table(labelled: xr.DataArray, columns: Mapping[str, Array]) -> pd.DataF
         for name in ("a", "b") if dim == "pair" else (dim,):
             table[name] = labelled[name].values[place.ravel()]
     return pd.DataFrame(table | {name: np.ravel(values) for name, values in columns.items()})
+
+
+def abridged(names: Sequence[str]) -> str:
+    shown = ", ".join(map(repr, names[:12]))
+    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"
+
+
+def pick_channels(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
+    """Where the wanted channels are. None means all."""
+    if wanted is None:
+        return list(range(len(names)))
+    wanted = [wanted] if isinstance(wanted, str) else [str(name) for name in wanted]
+    if not wanted:
+        raise ValueError(f"channels is empty. Choose among {abridged(names)}.")
+    for name in wanted:
+        if name not in names:
+            raise ValueError(f"There is no channel {name!r}. Choose among {abridged(names)}.")
+    return [names.index(name) for name in wanted]
+
+
+def pick_pairs(
+    stored: Sequence[tuple[str, str]],
+    names: Sequence[str],
+    channels: Sequence[str] | None,
+    pairs: Sequence[tuple[str, str]] | None,
+) -> list[int]:
+    """Where the given pairs are, either way round; or all the pairs among the given channels."""
+    if pairs is None:
+        among = {names[k] for k in pick_channels(names, channels)}
+        chosen = [k for k, pair in enumerate(stored) if among.issuperset(pair)]
+        if not chosen:
+            raise ValueError(f"The fit has no pair among the channels {abridged(sorted(among))}.")
+        return chosen
+    if channels is not None:
+        raise ValueError("Pass channels or pairs, not both.")
+    if len(pairs) == 0 or any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
+        raise ValueError(f"pairs must be a list like [{stored[0]}], not {pairs!r}.")
+    place = {frozenset(pair): k for k, pair in enumerate(stored)}
+    chosen = []
+    for pair in pairs:
+        key = frozenset(names[k] for k in pick_channels(names, pair))
+        if key not in place:
+            reason = "lies outside the band or groups, so it is 0" if len(key) == 2 else "is 1"
+            raise ValueError(f"The fit has no pair {tuple(pair)}: that correlation {reason}.")
+        chosen.append(place[key])
+    return chosen

@@ -1,0 +1,74 @@
+"""Fits with made-up draws, for testing what is done with a fit apart from any sampler."""
+
+import numpy as np
+
+from stancorr.engine.driver import Run
+from stancorr.results.dynamic_fit import DynamicFit
+from stancorr.results.fit import build_tree, pair_coords
+
+MATERN = {"kernel": "matern", "smoothness": 2.5, "level": 1.0}
+
+
+def fit_of(posterior, times, channels, pairs, *, y=None, diverging=0, seed=1, **settings):
+    samples, size = posterior["corr"].shape[:2], len(channels)
+    stats = {"diverging": np.arange(np.prod(samples)).reshape(samples) < diverging}
+    constant = {"centre": np.zeros(size), "scale": np.ones(size)} | settings.pop("constant", {})
+    by_channel, by_process = ["time", "channel"], ["process"]
+    dims = {"corr": ["time", "pair"], "mean": by_channel, "sd": by_channel}
+    dims |= {"amplitude": by_process, "length_scale": by_process, "y": ["trial", *by_channel]}
+    dims |= {"centre": ["channel"], "scale": ["channel"]}
+    defaults = {"likelihood": "normal", "weight": 1.0, "covariance": False}
+    defaults |= {"order": list(range(size)), "processes": dict.fromkeys(PROCESSES, MATERN)}
+    coords = {"time": times, "channel": channels, "process": PROCESSES}
+    tree = build_tree(
+        Run({}, stats, seed, 300, 2.0, 1.0),
+        posterior,
+        dims=dims,
+        coords=coords | pair_coords(channels, *pairs),
+        kind="dynamic",
+        settings=defaults | settings,
+        stan_source="model { /* ρ */ }",
+        observed=None if y is None else {"y": y},
+        constant=constant,
+    )
+    return DynamicFit(tree)
+
+
+PROCESSES = ["mean", "sd", "corr"]
+
+
+def make_fit(
+    channels=3, times=7, *, samples=(2, 30), band=None, order=None, seed=1, shift=0.0, **options
+):
+    """Smooth curves that are the same for every seed, plus smooth noise that is not."""
+    names = [f"c{k}" for k in range(channels)] if isinstance(channels, int) else channels
+    times = np.linspace(0, 1, times) if isinstance(times, int) else times
+    size, t = len(names), np.linspace(0, 1, len(times))[:, None]
+    order = np.arange(size) if order is None else np.array(order)
+    shape, rng = np.random.default_rng(0), np.random.default_rng(seed)
+
+    def curves(count):
+        centre = 0.4 * np.sin(shape.uniform(1, 9, count) * t + shape.uniform(0, 6, count))
+        noise = rng.normal(size=(3, *samples, 1, count))
+        return centre + 0.04 * (noise[0] + noise[1] * np.cos(9 * t) + noise[2] * np.sin(9 * t))
+
+    inside = np.tril(np.triu(np.ones((size, size), bool), 1 - (band or size)))
+    factor = np.zeros((*samples, len(times), size, size))
+    factor[..., inside] = curves(inside.sum())
+    factor[..., range(size), range(size)] = 1
+    factor[..., 1, 0] += shift
+    factor /= np.linalg.norm(factor, axis=-1, keepdims=True)
+    place = np.argsort(order)
+    a, b = np.nonzero(np.tril((inside | inside.T)[np.ix_(place, place)], -1))
+    posterior = {
+        "corr": (factor @ factor.swapaxes(-1, -2))[..., place[a], place[b]],
+        "mean": 10 + curves(size),
+        "sd": 2 * np.exp(curves(size)),
+        "amplitude": rng.uniform(0.3, 0.4, (*samples, 3)),
+        "length_scale": rng.uniform(0.3, 0.4, (*samples, 3)),
+        "nu": rng.uniform(4, 6, samples),
+    }
+    for name in options.pop("fixed", ()):
+        posterior[name] = np.broadcast_to(posterior[name][0, 0], posterior[name].shape)
+    options.setdefault("y", rng.normal(10, 2, (5, len(times), size)))
+    return fit_of(posterior, times, names, (a, b), order=order, seed=seed, **options)
