@@ -1,0 +1,203 @@
+"""Are the bands honest? False differences on real data, and coverage and power on simulated data.
+
+    python -m benchmarks.calibration [--eeg FILE.npz]
+
+The EEG file holds y (trials, time, channels), times, channels and conditions of the UCI EEG
+database. Without it that study is left out. Every fit is one short chain.
+"""
+
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+import stancorr as sc
+from benchmarks import harness, scores
+from benchmarks.harness import Row
+from examples import datasets
+from stancorr.engine.scan import Array
+from stancorr.simulate import Simulation
+
+CHAIN: dict[str, Any] = {"chains": 1, "tune": 100, "draws": 300, "cores": 1, "progress": False}
+RECORDINGS = ("meg-raw", "meg-beta", "eeg")
+COVERAGE = ("independent", "ar-0.9", "20-40-hz", "missing", "gap")
+GAP = slice(120, 180)
+SAMPLING_RATE = 1000  # The paper's recordings have this rate.
+RUNS = dict.fromkeys(RECORDINGS, 30) | dict.fromkeys(COVERAGE, 10) | {"planted": 30}
+
+
+def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | None = None) -> Row:
+    model = partial(sc.DynamicModel, weight=weight)
+    if study in COVERAGE:
+        return coverage(study, runs, seed, model)
+    if study == "planted":
+        return planted(runs, seed, model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sc.ConvergenceWarning)
+        check = sc.split_half(
+            one_condition(study, eeg), seed=seed, splits=runs, trials=20, model=model, **CHAIN
+        )
+    table = check.table.rename(columns={"weight_a": "weights", "ess_bulk": "ess"})
+    return table[["cells", "pairs", "weights", "ess"]].to_dict("list")
+
+
+def one_condition(study: str, eeg: str | None) -> sc.Recording:
+    if study == "eeg":
+        with np.load(str(eeg)) as file:
+            whole = sc.Recording(*(file[key] for key in ("y", "times", "channels", "conditions")))
+        return whole.select(condition="control", channels=["O1", "PO7", "F3", "F1"])
+    meg = datasets.meg().select(condition="left", channels=slice(4))
+    return meg.bandpass("beta") if study == "meg-beta" else meg
+
+
+def coverage(study: str, runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
+    """Fit Waves (4 channels, 20 trials of 300 points) under one kind of noise or missingness."""
+    rows = []
+    for run in range(runs):
+        rng = np.random.default_rng([seed, run])
+        case = sc.simulate.waves("lfp", seed=int(rng.integers(2**32)))
+        y = with_noise(case, study, rng)
+        if study == "missing":
+            y[rng.random(y.shape) < 0.1] = np.nan
+        elif study == "gap":
+            y[:, GAP] = np.nan
+        fit = scores.sample(model(y, case.times).sample, seed=seed + run, **CHAIN)
+        row = {"weights": fit.settings["weight"]}
+        for name in ("mean", "sd", "corr"):
+            draws, truth = fit.idata["posterior"][name].values, getattr(case, name)
+            interval = scores.bands(draws)
+            row[name] = scores.accuracy(interval, truth)["coverage"]
+        stretch = scores.accuracy(interval[:, GAP], truth[GAP])
+        row |= {
+            "width": scores.accuracy(interval, truth)["width"],
+            "stretch": stretch["coverage"],
+            "stretch_width": stretch["width"],
+            "ess": scores.worst_mixing(draws)[0],
+        }
+        rows.append(row)
+    return _by_column(rows)
+
+
+def planted(runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
+    """Raise one of three correlations by 0.4 over the middle third, under AR(1) noise of 0.5.
+
+    It counts as found if the pair's simultaneous band lies above zero somewhere in that third.
+    """
+    times = np.arange(300) / SAMPLING_RATE
+    steady = np.tile([0.1, 0.3, -0.2], (300, 1))
+    raised = steady.copy()
+    raised[100:200, 0] += 0.4
+    rows = []
+    for run in range(runs):
+        rng = np.random.default_rng([seed, run])
+        fits = []
+        for corr in (raised, steady):
+            y = with_noise(sc.simulate.from_curves(times, corr, trials=20, seed=rng), "ar-0.5", rng)
+            fits.append(scores.sample(model(y, times).sample, seed=seed + run, **CHAIN))
+        table = sc.compare(*fits).difference(simultaneous=True)
+        bands = table.pivot(index="time", columns=["a", "b"])
+        above, below = bands["lower"] > 0, bands["upper"] < 0
+        inside = above["ch1", "ch0"].to_numpy()[100:200]
+        rows.append(
+            {
+                "found": float(inside.any()),
+                "share": inside.mean(),
+                "others": (above | below)["ch2"].any().mean(),
+                "weights": fits[0].settings["weight"],
+            }
+        )
+    return _by_column(rows)
+
+
+def with_noise(case: Simulation, kind: str, rng: np.random.Generator) -> Array:
+    """New trials around the case's curves, with noise filtered as ``kind`` says."""
+    trials, length, channels = case.y.shape
+    settling = 1000
+    noise = rng.standard_normal((trials, settling + length, channels))
+    if kind.startswith("ar-"):
+        sections = signal.tf2sos([1, 0], [1, -float(kind.removeprefix("ar-"))])
+    elif kind == "20-40-hz":
+        sections = signal.butter(4, (20, 40), "bandpass", fs=SAMPLING_RATE, output="sos")
+    else:
+        sections = signal.tf2sos([1], [1])
+    gain = np.linalg.norm(signal.sosfilt(sections, signal.unit_impulse(settling)))
+    noise = signal.sosfilt(sections, noise, axis=1)[:, settling:] / gain
+
+    matrices = np.tile(np.eye(channels), (length, 1, 1))
+    rows, columns = np.tril_indices(channels, -1)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = case.corr
+    return case.mean + case.sd * np.einsum("tij,mtj->mti", np.linalg.cholesky(matrices), noise)
+
+
+def report(rows: list[Row], figures: Path) -> None:
+    def lines(studies: tuple[str, ...], shares: list[str], numbers: list[str]) -> list[list[Any]]:
+        return [
+            [
+                study,
+                row["runs"],
+                f"{np.median(row['weights']):.2g}" if row["weight"] else "none",
+                *(_percent(row[name]) for name in shares),
+                *(float(np.mean(row[name])) for name in numbers),
+            ]
+            for study in studies
+            for row in harness.select(rows, study=study)
+        ]
+
+    harness.print_table(
+        "False differences between two groups of 20 trials",
+        ["Data", "Splits", "Weight", "Cells", "Pairs", "Worst ESS"],
+        lines(RECORDINGS, ["cells", "pairs"], ["ess"]),
+    )
+    harness.print_table(
+        "Coverage of 95% bands (the stretch is the middle fifth)",
+        [
+            *("Case", "Runs", "Weight", "Correlation", "In the stretch", "Mean", "sd"),
+            *("Width", "Width in the stretch", "Worst ESS"),
+        ],
+        lines(COVERAGE, ["corr", "stretch", "mean", "sd"], ["width", "stretch_width", "ess"]),
+    )
+    harness.print_table(
+        "A planted difference, by simultaneous bands",
+        ["Case", "Runs", "Weight", "Found", "Share of its length", "Other pairs flagged"],
+        lines(("planted",), ["found", "share", "others"], []),
+    )
+
+
+def _percent(shares: list[float]) -> str:
+    """The mean and its standard error."""
+    error = f" ± {100 * np.std(shares, ddof=1) / len(shares) ** 0.5:.1f}" if len(shares) > 1 else ""
+    return f"{100 * np.mean(shares):.1f}{error}%"
+
+
+def _by_column(rows: list[Row]) -> Row:
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def main() -> None:
+    parser = harness.make_parser("calibration", __doc__)
+    harness.add_choice(parser, "--studies", RUNS)
+    parser.add_argument("--eeg", type=Path, help="the EEG as an npz file")
+    parser.add_argument("--runs", type=int, help="splits or simulated data sets for each study")
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--unweighted", action="store_true", help="fit with weight=None")
+    options = parser.parse_args()
+    if options.eeg is None and options.studies == ["eeg"]:
+        parser.error("the eeg study needs --eeg FILE.npz")
+    tasks = [
+        harness.make_task(
+            {"runs": options.runs or RUNS[study], "seed": options.seed}
+            | ({"eeg": str(options.eeg.resolve())} if study == "eeg" else {}),
+            study=study,
+            weight=None if options.unweighted else "auto",
+        )
+        for study in options.studies
+        if study != "eeg" or options.eeg
+    ]
+    harness.run_study(options, "benchmarks.calibration:measure", tasks, report)
+
+
+if __name__ == "__main__":
+    main()
