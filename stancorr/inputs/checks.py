@@ -30,9 +30,8 @@ def check_recording(
     width = len(recording.channels)
     sets = [list(range(width))] if coupled is None else [list(group) for group in coupled]
     _check_shape(recording, max(map(len, sets), default=1))
-    _check_values(recording)
+    check_dependence(recording, sets)
     _check_scatter(recording, mean_known)
-    _check_dependence(recording, sets)
     _warn_of_damage(recording)
 
 
@@ -112,7 +111,13 @@ def _check_scatter(recording: Recording, mean_known: bool) -> None:
             )
 
 
-def _check_dependence(recording: Recording, sets: list[list[int]]) -> None:
+def check_dependence(recording: Recording, sets: list[list[int]] | None = None) -> None:
+    """Raise ValueError if the channels of a set, by default all, are linearly dependent.
+
+    That includes a channel that is constant, infinite or wholly missing.
+    """
+    _check_values(recording)
+    sets = sets or [list(range(len(recording.channels)))]
     y = recording.y - np.nanmedian(recording.y, axis=(0, 1))
     scale = np.nanmax(np.abs(y), axis=(0, 1))
     y /= scale
@@ -123,7 +128,7 @@ def _check_dependence(recording: Recording, sets: list[list[int]]) -> None:
         if residuals is None:
             continue
         sd = np.sqrt(np.mean(residuals**2, axis=0))
-        if not np.all(sd > 0):
+        if not np.all(sd > 1e-12):
             continue
         values, vectors = np.linalg.eigh((residuals / sd).T @ (residuals / sd) / len(residuals))
         least, direction = values[0], vectors[:, 0]

@@ -90,9 +90,9 @@ def _find_header(rows: list[Row], numeric: list[int]) -> int:
     above = []
     for row in rows[:500]:
         cells = [cell for cell in _picked(row, numeric) if not is_missing(cell)]
-        if len(cells) >= min(2, len(numeric)) and all(map(is_value, cells)):
-            if not _names_a_role(row):
-                break
+        filled = len(cells) >= min(2, len(numeric))
+        if filled and all(map(is_value, cells)) and not _names_a_role(row):
+            break
         above.append(row)
 
     def merit(row: Row) -> tuple[bool, bool, int, int]:

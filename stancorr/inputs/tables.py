@@ -101,7 +101,9 @@ def _assign(
     for purpose in chosen:
         if len(found[purpose]) > 1:
             options = listing([column.name for column in found[purpose]])
-            raise ValueError(f"columns {options} could each be the {purpose}; set that option")
+            raise ValueError(
+                f"columns {options} could each be the {purpose}; set the {purpose} option"
+            )
 
     rest, channel_name = found[None], None
     if found["channel"]:

@@ -1,0 +1,1 @@
+"""What `stancorr fit` does, from a file to a folder of results."""
