@@ -1,14 +1,17 @@
-"""Simulated recordings with their true curves."""
+"""Simulated recordings with their true curves, and draws from the prior."""
 
 from stancorr.simulate.cases import clausen, contrast, periodic, sparse, structure, swing, waves
+from stancorr.simulate.prior import PriorDraws, prior_draws
 from stancorr.simulate.simulation import Simulation, from_curves
 
 __all__ = [
+    "PriorDraws",
     "Simulation",
     "clausen",
     "contrast",
     "from_curves",
     "periodic",
+    "prior_draws",
     "sparse",
     "structure",
     "swing",

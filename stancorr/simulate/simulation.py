@@ -42,9 +42,9 @@ def check_count(name: str, value: object, least: int) -> None:
 
 
 def lower_pairs(matrices: Array) -> Array:
-    """Take (time, D, D) to (time, pair)."""
+    """Take (..., D, D) to (..., pair)."""
     rows, cols = np.tril_indices(matrices.shape[-1], -1)
-    return matrices[:, rows, cols]
+    return matrices[..., rows, cols]
 
 
 def from_curves(

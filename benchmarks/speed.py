@@ -1,0 +1,241 @@
+"""Effective draws per CPU second, ours beside each rival's, on the same data.
+
+Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
+out imports and compilation, which a short pilot run absorbs, and the convergence check.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import stancorr as sc
+from benchmarks import harness, rivals, scores
+from benchmarks.cases import WAVES, add_eeg_option, available, load_case
+from benchmarks.harness import Row, metered, select
+
+DYNAMIC = (*WAVES, "swing", "eeg")
+STATIC = {"lkj10": 10, "lkj50": 50}
+SAMPLERS = {
+    "stancorr": "stancorr",
+    "unweighted": "stancorr, weight=None",
+    "stanli": "rival, Stan's NUTS",
+    "nutpie": "rival, nutpie",
+    "low-rank": "rival, nutpie low-rank",
+    "nuts": "our posterior, Stan's NUTS",
+    "paper": "our posterior, paper's scan",
+}
+RIVALS = {
+    "stanli": rivals.run_stanli,
+    "nutpie": rivals.run_nutpie,
+    "low-rank": partial(rivals.run_nutpie, adaptation="low_rank"),
+}
+CAPPED = ("nuts", "paper")
+PILOT = 20
+# One short chain cannot show the 1.02 that we ask of four long ones.
+UNCONVERGED_R_HAT = 1.1
+
+Runner = Callable[[int, int], tuple[np.ndarray, Row]]
+
+
+def measure(
+    case: str, sampler: str, seed: int, tune: int, draws: int, cap: float, eeg: str | None
+) -> Row:
+    data: Any = _static_case(STATIC[case], seed) if case in STATIC else load_case(case, seed, eeg)
+    run: Runner = partial(_rival if sampler in RIVALS else _ours, case, data, sampler, seed)
+    pilot = 5 if sampler in RIVALS else PILOT
+    corr, row = run(pilot, pilot)
+    setup = time.process_time()
+    if sampler in CAPPED:
+        tune = draws = max(PILOT, int(PILOT * cap / row["cpu_seconds"]))
+    if (tune, draws) != (pilot, pilot):
+        corr, row = run(tune, draws)
+    if hasattr(data, "corr"):
+        row["rmse"] = scores.rmse(corr.mean((0, 1)), data.corr[0] if case in STATIC else data.corr)
+    rate = row["ess"] / row["cpu_seconds"]
+    return row | {"tune": tune, "draws": draws, "setup_seconds": setup, "rate": rate}
+
+
+def _static_case(channels: int, seed: int) -> Any:
+    """200 observations of a correlation matrix drawn from a Wishart with 2D degrees of freedom."""
+    rng = np.random.default_rng(seed)
+    corr = np.corrcoef(rng.standard_normal((channels, 2 * channels + 1)))
+    return sc.simulate.from_curves([0], [corr[np.tril_indices(channels, -1)]], trials=200, seed=rng)
+
+
+def _ours(
+    case: str, data: Any, sampler: str, seed: int, tune: int, draws: int
+) -> tuple[np.ndarray, Row]:
+    with metered() as usage:
+        if case in STATIC:
+            model = sc.StaticModel(data.y[:, 0], prior=sc.priors.LKJ(1), mean=0)
+        else:
+            weight = None if sampler == "unweighted" else "auto"
+            model = sc.DynamicModel(data.y, data.times, weight=weight)
+        method = model.sample
+        if sampler == "nuts":
+            method = partial(model.sample_nuts, engine="stanli")
+        elif sampler == "paper":
+            method = partial(model.sample, sampler="paper")
+        fit = scores.sample(method, seed=seed, chains=1, tune=tune, draws=draws)
+    # Everything counts, the model's set-up and its Gaussian approximation too, but for the
+    # convergence check, which the rivals do not run. Repeating it shows what it took.
+    with metered() as check:
+        sc.Fit(fit.idata).diagnostics()
+    usage.update(
+        call_seconds=usage["cpu_seconds"],
+        chain_seconds=fit.cpu_seconds,
+        cpu_seconds=max(usage["cpu_seconds"] - check["cpu_seconds"], fit.cpu_seconds),
+    )
+    return fit.idata["posterior"]["corr"].values, usage | scores.fit_mixing(fit)
+
+
+def _rival(
+    case: str, data: Any, sampler: str, seed: int, tune: int, draws: int
+) -> tuple[np.ndarray, Row]:
+    run = partial(RIVALS[sampler], seed=seed, tune=tune, draws=draws)
+    if case in STATIC:
+        y = data.y[:, 0]
+        stan_data = {"N": len(y), "D": y.shape[1], "R": np.linalg.cholesky(y.T @ y)}
+        found, usage = run(rivals.HERE / "static_lkj.stan", stan_data, ["L"])
+        rows, cols = np.tril_indices(y.shape[1], -1)
+        corr, hyper = (found["L"] @ np.swapaxes(found["L"], 2, 3))[..., rows, cols], None
+    else:
+        stan_data = rivals.hsgp_data(data.y, data.times)
+        found, usage = run(rivals.HERE / "rival_hsgp.stan", stan_data, ["cpc", "log_sd", "log_len"])
+        corr = rivals.partial_to_corr(found["cpc"])
+        hyper = np.concatenate([found["log_sd"], found["log_len"]], axis=2)
+    return corr, usage | scores.mixing(corr, hyper)
+
+
+def _applies(case: str, sampler: str, asked: bool) -> bool:
+    if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
+        return case == "eeg"
+    if sampler == "low-rank":  # Its adaptation outweighs its gain on larger cases.
+        return case == "small" or asked
+    return case in DYNAMIC or sampler in ("stancorr", "stanli", "nutpie")
+
+
+def _median(rows: list[Row], key: str) -> float | None:
+    values = [row[key] for row in rows if key in row]
+    return float(np.median(values)) if values else None
+
+
+def _unconverged(row: Row) -> bool:
+    return row["r_hat"] > UNCONVERGED_R_HAT
+
+
+def _detail(runs: list[Row]) -> list[Any]:
+    rates = [row["rate"] for row in runs]
+    failures = sum(map(_unconverged, runs))
+    span = f"{harness.number(min(rates))} to {harness.number(max(rates))}"
+    cost = [row["gradients"] / row["ess"] if row["ess"] else np.inf for row in runs]
+    return [
+        f"{_median(runs, 'tune'):.0f} + {_median(runs, 'draws'):.0f}",
+        f"{harness.number(_median(runs, 'rate'))} ({span})",
+        float(np.median(cost)),
+        *(_median(runs, key) for key in ("hyper_ess", "rmse")),
+        f"{max(row['r_hat'] for row in runs):.2f}",
+        f"{failures} of {len(runs)}",
+        *(_median(runs, key) for key in ("wall_seconds", "setup_seconds", "peak_mb")),
+    ]
+
+
+def _headline(rows: list[Row]) -> list[Any]:
+    """Ours against the faster of the two standard rival runs, on the seeds that all share."""
+    present = [name for name in ("stanli", "nutpie") if select(rows, sampler=name)]
+    seeds = set.intersection(
+        *({row["seed"] for row in select(rows, sampler=name)} for name in ["stancorr", *present])
+    )
+    if not present or not seeds:
+        return []
+    runs = {
+        name: [row for row in select(rows, sampler=name) if row["seed"] in seeds]
+        for name in SAMPLERS
+    }
+    rate = {name: _median(runs[name], "rate") for name in SAMPLERS}
+    best = max(present, key=lambda name: rate[name])
+    return [
+        len(seeds),
+        rate["stancorr"],
+        f"{harness.number(rate[best])} ({best})",
+        rate["stancorr"] / rate[best] if rate[best] else None,
+        rate["stancorr"] / rate["low-rank"] if rate["low-rank"] else None,
+        *(_median(runs[name], "rmse") for name in ("stancorr", best)),
+    ]
+
+
+def report(rows: list[Row], figures: Path) -> None:
+    cases = [case for case in (*DYNAMIC, *STATIC) if select(rows, case=case)]
+    header = "Case|Seeds|stancorr|Faster rival run|Ratio|Ratio to low-rank|RMSE|Rival's RMSE"
+    harness.print_table(
+        "Worst bulk ESS per CPU second (medians over seeds)",
+        header.split("|"),
+        [[case, *line] for case in cases if (line := _headline(select(rows, case=case)))],
+    )
+    header = (
+        "Case|Sampler|Warm-up + draws|ESS per CPU s (range)|Gradients per effective draw|"
+        f"Hyperparameter ESS|RMSE|Worst R-hat|R-hat > {UNCONVERGED_R_HAT}|Wall s|Set-up s|Peak MB"
+    )
+    harness.print_table(
+        "Every sampler",
+        header.split("|"),
+        [
+            [case, label, *_detail(runs)]
+            for case in cases
+            for name, label in SAMPLERS.items()
+            if (runs := select(rows, case=case, sampler=name))
+        ],
+    )
+    axes = harness.make_axes(1, 1, (9, 4))
+    axis = axes[0, 0]
+    for place, (name, label) in enumerate(SAMPLERS.items()):
+        if runs := select(rows, sampler=name):
+            x = [cases.index(row["case"]) + 0.11 * (place - 3) for row in runs]
+            fill = ["none" if _unconverged(row) else f"C{place}" for row in runs]
+            axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=f"C{place}")
+            axis.scatter([], [], 30, color=f"C{place}", label=label)
+    axis.scatter([], [], 30, fc="none", ec="grey", label="not converged")
+    for edge in range(1, len(cases)):
+        axis.axvline(edge - 0.5, color="0.85", linewidth=0.8)
+    axis.set(yscale="log", ylabel="worst bulk ESS per CPU second", xlim=(-0.5, len(cases) - 0.5))
+    axis.set_xticks(range(len(cases)), cases)
+    axis.figure.legend(loc="outside right center", frameon=False)
+    harness.save_figure(axes, figures / "speed.png")
+
+
+def main() -> None:
+    parser = harness.make_parser("speed", __doc__)
+    harness.add_choice(parser, "--cases", [*DYNAMIC, *STATIC])
+    harness.add_choice(parser, "--samplers", SAMPLERS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="of data and chain")
+    parser.add_argument("--tune", type=int, default=400)
+    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument(
+        "--cap", type=float, default=10, help="rough CPU seconds for a run of 'nuts' or 'paper'"
+    )
+    add_eeg_option(parser)
+    options = parser.parse_args()
+    samplers = options.samplers
+    if {"nutpie", "low-rank"} & set(samplers) and not options.report and not find_spec("nutpie"):
+        print("Skipping nutpie: it is not installed (it needs Python 3.12).", file=sys.stderr)
+        samplers = [name for name in samplers if name not in ("nutpie", "low-rank")]
+    settings = {name: getattr(options, name) for name in ("tune", "draws", "cap", "eeg")}
+    cases = available(options.cases, options)
+    tasks = [
+        harness.make_task(settings, case=case, sampler=sampler, seed=seed)
+        for seed in options.seeds
+        for case in cases
+        for sampler in samplers
+        if _applies(case, sampler, asked=len(options.samplers) < len(SAMPLERS))
+    ]
+    harness.run_study(options, "benchmarks.speed:measure", tasks, report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""Score, tabulate and draw estimated mean, sd and correlation curves."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import harness, scores
+from benchmarks.harness import Row
+from stancorr.engine.scan import Array
+from stancorr.simulate import Simulation
+
+NAMES = ("mean", "sd", "corr")
+
+
+def score(posterior: Mapping[str, Array], data: Simulation) -> Row:
+    """Accuracy and bands of each curve, from draws shaped (chain, draw, time, ...)."""
+    bands = {name: scores.bands(posterior[name]) for name in NAMES}
+    chains, draws = posterior["corr"].shape[:2]
+    return {
+        "run": f"{chains} × {draws}",
+        "scores": {name: scores.accuracy(bands[name], getattr(data, name)) for name in NAMES},
+        "times": data.times,
+        "bands": {name: bands[name].round(4) for name in NAMES},
+        "truth": {name: getattr(data, name).round(4) for name in NAMES},
+    }
+
+
+def score_fit(fit: Any, data: Simulation) -> Row:
+    posterior = {name: fit.idata["posterior"][name].values for name in NAMES}
+    return score(posterior, data) | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds}
+
+
+def print_convergence(rows: list[Row], keys: Sequence[str]) -> None:
+    header = "Chains × draws|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|CPU s|Wall s"
+    usage = ("divergences", "cpu_seconds", "wall_seconds")
+    harness.print_table(
+        "Convergence of each fit",
+        [*(key.capitalize() for key in keys), *header.split("|")],
+        [
+            [*map(row.get, keys), row["run"], *scores.mixing_cells(row), *map(row.get, usage)]
+            for row in sorted(rows, key=lambda row: [row[key] for key in keys])
+        ],
+    )
+
+
+def draw(axis: Any, row: Row, name: str, *, colour: str, label: str, error: bool = False) -> None:
+    """Each curve of ``name`` with its 95% band and its truth, or less its truth."""
+    bands, truth = np.array(row["bands"][name]), np.array(row["truth"][name])
+    if error:
+        bands, truth = bands - truth, 0 * truth[:, :1]
+    alpha = 0.25 if bands.shape[2] <= 3 else 0.5 / bands.shape[2]
+    for mean, lower, upper in np.moveaxis(bands, 2, 0):
+        axis.fill_between(row["times"], lower, upper, color=colour, alpha=alpha, linewidth=0)
+        axis.plot(row["times"], mean, color=colour, linewidth=0.4 if error else 1.3, label=label)
+    axis.plot(row["times"], truth, "k--", linewidth=0.9, label="truth", zorder=3)
+
+
+def finish(axes: Any, path: Path) -> None:
+    """Label the time axis, add one legend for the whole figure, and save it."""
+    entries = {}
+    for axis in axes.flat:
+        handles, labels = axis.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    for axis in axes[-1]:
+        axis.set_xlabel("time")
+    figure = axes[0, 0].figure
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+    harness.save_figure(axes, path)
