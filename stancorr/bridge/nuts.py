@@ -1,7 +1,6 @@
 """Stan's own sampler, from CmdStan or from stanli, on the programs that our samplers use."""
 
 import logging
-import numbers
 import os
 import sys
 import tempfile
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.driver import Run
+from ..engine.driver import Run, checked_seed, whole_number
 from ..engine.scan import Array
+from ..engine.workers import usable_cores
 from .backends import MODEL_SEED, cached_build, compile_mir, describe_toolchain
 from .data import to_json
 from .program import BoundProgram, Program, StanError, unpack
@@ -73,13 +73,7 @@ def run_nuts(
     ``inits`` is (chains, size) in unconstrained coordinates. ``engine="auto"`` takes CmdStan
     where it is installed and stanli otherwise; the run's ``sampler`` says which.
     """
-    seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
-    cores = os.cpu_count() or 1 if cores is None else cores
-    counts = {"seed": seed, "tune": tune, "chains": chains, "draws": draws, "cores": cores}
-    for name, value in (counts | {"max_depth": max_depth}).items():
-        least = 0 if name in ("seed", "tune") else 1
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    seed, chains = checked_seed(seed), whole_number("chains", chains, 1)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     engine = _choose_engine(engine)
@@ -88,14 +82,14 @@ def run_nuts(
         raise StanError(f"{program.name} has no variable {unknown[0]!r}.")
     options = _Options(
         seed=int(np.random.SeedSequence(seed).generate_state(1)[0] >> 1),
-        chains=int(chains),
-        tune=int(tune),
-        draws=int(draws),
-        cores=int(min(cores, chains)),
+        chains=chains,
+        tune=whole_number("tune", tune, 0),
+        draws=whole_number("draws", draws, 1),
+        cores=usable_cores(None if cores is None else whole_number("cores", cores, 1), chains),
         progress=sys.stderr.isatty() if progress is None else progress,
         inits=inits,
         target_accept=target_accept,
-        max_depth=int(max_depth),
+        max_depth=whole_number("max_depth", max_depth, 1),
     )
     try:
         output = (_run_cmdstan if engine == "cmdstan" else _run_stanli)(bound, options)
@@ -112,7 +106,7 @@ def run_nuts(
     return Run(
         draws={name: variables[name].copy() for name in (variables if keep is None else keep)},
         stats={name: output.stats[column].astype(kind) for column, (name, kind) in _STATS.items()},
-        seed=int(seed),
+        seed=seed,
         tune=options.tune,
         cpu_seconds=output.cpu_seconds,
         wall_seconds=output.wall_seconds,

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -137,10 +138,14 @@ class BoundProgram:
         self.model = load_model(program.code, program.name, to_json(data), backend)
         self.size: int = self.model.param_unc_num()
         library = self.model.stanlib
-        value, gradient = (
-            ctypes.cast(function, _POINTER).value or 0
-            for function in (library.bs_log_density, library.bs_log_density_gradient)
+        value, gradient, constrain = (
+            ctypes.cast(getattr(library, f"bs_{name}"), _POINTER).value or 0
+            for name in ("log_density", "log_density_gradient", "param_constrain")
         )
+        self._constrain_call = _GRADIENT_CALL(constrain)  # Its arguments have the same types.
+        self._parameter_count = self.model.param_num()
+        self._is_random = re.search(r"_rng\s*\(", program.code.code) is not None
+        self._fixed_stream = self.model.new_rng(0)
         self.addresses: tuple[int, int, int] = (value, gradient, self.model.model)
         self._value_call, self._gradient_call = _VALUE_CALL(value), _GRADIENT_CALL(gradient)
         # Copying to and from fixed buffers costs less than finding an array's address, and Stan
@@ -208,17 +213,38 @@ class BoundProgram:
         ``everything`` adds transformed parameters and generated quantities, whose random numbers
         come from ``rng``.
         """
-        self._load(position)
-        stan_rng = None
-        if everything:
-            stan_rng = self.model.new_rng(0 if rng is None else int(rng.integers(2**32)))
-        try:
-            values = self.model.param_constrain(
-                self._position, include_tp=everything, include_gq=everything, rng=stan_rng
-            )
-        except RuntimeError as error:
-            raise StanError(self._located(error)) from None
+        values = self.constrain_flat(position, rng, everything)
         return unpack(values, self.shapes if everything else self.parameter_shapes)
+
+    def constrain_flat(
+        self, position: Array, rng: np.random.Generator | None = None, everything: bool = False
+    ) -> Array:
+        """As `constrain`, but in one row, as Stan writes it and as `unpack` reads it."""
+        self._load(position)
+        seed, stream = 0, self._fixed_stream
+        if everything and self._is_random:
+            seed = 0 if rng is None else int(rng.integers(2**32))
+            stream = self.model.new_rng(seed)
+        model, _, _, source = self._value_arguments[:4]
+        output, target = self._output
+        if self._constrain_call(model, everything, everything, source, target, stream.ptr, None):
+            try:
+                # The wrapper is several times slower, but fetches the message.
+                self.model.param_constrain(
+                    self._position,
+                    include_tp=everything,
+                    include_gq=everything,
+                    rng=self.model.new_rng(seed),
+                )
+            except RuntimeError as error:
+                raise StanError(self._located(error)) from None
+            raise StanError(f"{self.program.name}: the generated quantities failed.")
+        return output[: None if everything else self._parameter_count].copy()
+
+    @functools.cached_property
+    def _output(self) -> tuple[Array, int]:
+        buffer = np.empty(self.model.param_num(include_tp=True, include_gq=True))
+        return buffer, buffer.ctypes.data
 
     def explain(self, position: Array) -> str:
         """Why the density or its gradient is not finite at a position; "" if both are."""
