@@ -178,7 +178,7 @@ def _longest_times(each: list[Any]) -> np.ndarray:
     return longest
 
 
-def _parse_axes(axes: str | Sequence[str], rank: int) -> list[str]:
+def _parse_axes(axes: str | Sequence[str], rank: int) -> Sequence[str]:
     given = re.split(r"[\s,]+", axes.strip()) if isinstance(axes, str) else axes
     order = [axis_of(name) or "" for name in given]
     if sorted(order) != sorted(AXES[-rank:]) or rank > 3:

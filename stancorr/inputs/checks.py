@@ -185,9 +185,9 @@ def _rounding_step(values: np.ndarray) -> float:
     """The step to which a channel's larger values were rounded, or 0 if none shows."""
     distinct = np.unique(values[~np.isnan(values)])
     # Rounding to significant digits is coarsest for the largest values.
-    large = np.sort(distinct[np.argsort(np.abs(distinct))[-max(100, len(distinct) // 10) :]])
-    for candidates in (large, distinct):
-        gaps = np.sort(np.diff(candidates))[:10]
+    by_size = distinct[np.argsort(np.abs(distinct))]
+    for count in (max(30, len(distinct) // 10), len(distinct)):
+        gaps = np.sort(np.diff(np.sort(by_size[-count:])))[:10]
         if len(gaps) > 4 and np.all(np.abs(gaps / gaps[0] - np.rint(gaps / gaps[0])) < 0.05):
             return float(gaps[0])
     return 0.0

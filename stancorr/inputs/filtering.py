@@ -45,7 +45,7 @@ def bandpass(
         passes_level=False,
         longest_gap=max(2, rate / high / 2),
         shortest_run=rate / low,
-        settling=int(6 * rate / min(low, high - low)),
+        settling=round(6 * rate / min(low, high - low)),
     )
 
 
@@ -141,7 +141,7 @@ def _filter(
             if length < shortest_run:
                 dropped += len(rows) * len(run)
                 continue
-            values = series[np.ix_(rows, run)]
+            values = series[np.ix_(np.array(rows), run)]
             # Taking the level out first keeps a flat channel exactly flat.
             level = np.median(values, axis=1, keepdims=True)
             values = values - level
@@ -151,7 +151,7 @@ def _filter(
             # SciPy's default, odd padding, pins a band-passed signal to zero at both ends,
             # which a model of the variance would take for a real collapse.
             values = sosfiltfilt(sections, values, padtype="even", padlen=min(settling, length - 1))
-            result[np.ix_(rows, run)] = values[:, at] + passes_level * level
+            result[np.ix_(np.array(rows), run)] = values[:, at] + passes_level * level
 
     if dropped and np.isnan(result).all():
         raise ValueError(

@@ -17,9 +17,9 @@ _ROLES = {
     "condition": r"(conditions?|cond)( ?(id|name|label))?",
     "block": r"(subject|subj|participant|session|run|block)( ?(id|no|nr|num|number))?",
     "channel": r"channels?|electrode|sensor|region|roi|ticker|symbol|variable",
-    "counter": r"|index|row|samples?|frame|unnamed: \d+",
+    "counter": r"|index|id|row|samples?|frame|unnamed: \d+",
 }
-_UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|USD|EUR")
+_UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|K|USD|EUR")
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?totals?|sum(me)?|gesamt|mean|average|median|min|max|sd|st\.? ?dev|std|count"
 )
@@ -87,11 +87,14 @@ def _picked(row: Row, numeric: list[int]) -> list[Any]:
 
 
 def _find_header(rows: list[Row], numeric: list[int]) -> int:
-    above = []
+    above: list[Row] = []
+    # Numbers in the lines above a header that names the time or the trial are not yet data.
+    full = max(2, len(numeric))
+    sure = next((r.number for r in rows[:30] if len(r.cells) >= full and _names_a_role(r)), 0)
     for row in rows[:500]:
         cells = [cell for cell in _picked(row, numeric) if not is_missing(cell)]
         filled = len(cells) >= min(2, len(numeric))
-        if filled and all(map(is_value, cells)) and not _names_a_role(row):
+        if filled and all(map(is_value, cells)) and (row.number > sure or len(cells) >= full):
             break
         above.append(row)
 

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stancorr.inputs import limits
-from stancorr.inputs.cells import Column, clean, content, parse_labels, parse_numbers
+from stancorr.inputs.cells import Column, clean, content, is_number, parse_labels, parse_numbers
 from stancorr.inputs.dates import dates_from_numbers, parse_dates
 from stancorr.inputs.layout import role
 from stancorr.inputs.recording import Recording, default_channels, find_name, format_time, listing
+
+# In capitals, T, MS and DAY are tickers.
+_TIME_IF_NO_OTHER = re.compile(r"t([ _]?[(\[]?m?s[)\]]?)?|ms|m?sec|[Ss]econds|[Dd]ay|[Yy]ear")
 
 
 class Roles(NamedTuple):
@@ -87,7 +90,8 @@ def _assign(
     names = [column.name for column in columns]
     purposes = [None if headless else role(name) for name in names]
     for index, name in enumerate(names):
-        if channels is not None and name in channels:
+        vague = name and purposes[index] in ("block", "channel", "counter")
+        if (channels is not None and name in channels) or (vague and _is_measured(columns[index])):
             purposes[index] = None
     for purpose, given in chosen.items():
         if given is not None:
@@ -140,6 +144,12 @@ def _assign(
     return Roles(time, blocks + found["trial"], condition, channel_name, rest)
 
 
+def _is_measured(column: Column) -> bool:
+    """Whether a column named like "Index" or "ROI" holds fractions, and so is a channel."""
+    sample = [clean(cell) for cell in column.cells[:50]]
+    return any(is_number(text) and re.search(r"[.,]\d*[1-9]\d*$", text) for text in sample)
+
+
 def _time_columns(
     found: dict[str | None, list[Column]],
     rest: list[Column],
@@ -153,9 +163,7 @@ def _time_columns(
         return found["date"][:1]
     rest = [column for column in rest if channels is None or column.name not in channels]
     for column in found["counter"] + rest:
-        if kinds[column.number] == "dates" or re.fullmatch(
-            r"t([ _]?[(\[]?m?s[)\]]?)?", column.name
-        ):
+        if kinds[column.number] == "dates" or _TIME_IF_NO_OTHER.fullmatch(column.name):
             return [column]
     grouped = found["trial"] or found["block"] or found["condition"]
     for column in found["counter"]:
@@ -166,7 +174,7 @@ def _time_columns(
             (counts,) = parse_numbers([column], decimal=None, likely=".")
             plain = np.array_equal(counts, np.arange(1, len(counts) + 1)) and not column.name
             return [] if plain else [column]
-    for column in rest[:1] + rest[-1:]:
+    for column in rest[:1] + rest[-1:] if len(rest) > 2 else []:
         if kinds[column.number] == "numbers" and _is_regular(column):
             name = repr(column.name) if column.name else column.number
             warnings.warn(f"column {name} rises evenly, so it is taken as the time", stacklevel=2)
@@ -181,7 +189,7 @@ def _is_regular(column: Column) -> bool:
     except ValueError:
         return False  # reported later, when the column is read as a channel
     steps = np.diff(values)
-    if len(steps) < 4 or not (step := np.median(steps)) > 0:
+    if len(steps) < 7 or not (step := np.median(steps)) > 0:
         return False
     return bool(np.mean(np.abs(steps / step - 1) < 0.05) > 0.7 and np.mean(steps > 0) > 0.8)
 
