@@ -22,11 +22,11 @@ from stancorr.engine.scan import Array
 from stancorr.simulate import Simulation
 
 CHAIN: dict[str, Any] = {"chains": 1, "tune": 100, "draws": 300, "cores": 1, "progress": False}
-RECORDINGS = ("meg-raw", "meg-beta", "eeg")
-COVERAGE = ("independent", "ar-0.9", "20-40-hz", "missing", "gap")
+SPLITS = ("meg-raw", "meg-beta", "eeg", "unequal-20", "unequal-5")
+COVERAGE = ("independent", "ar-0.9", "20-40-hz", "missing", "gap", "single")
 GAP = slice(120, 180)
 SAMPLING_RATE = 1000  # The paper's recordings have this rate.
-RUNS = dict.fromkeys(RECORDINGS, 30) | dict.fromkeys(COVERAGE, 10) | {"planted": 30}
+RUNS = dict.fromkeys(SPLITS, 30) | dict.fromkeys(COVERAGE, 10) | {"planted": 30, "weights": 200}
 
 
 def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | None = None) -> Row:
@@ -35,16 +35,26 @@ def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | Non
         return coverage(study, runs, seed, model)
     if study == "planted":
         return planted(runs, seed, model)
+    if study == "weights":
+        return weights(runs, seed)
+    recording = one_condition(study, seed, eeg)
+    trials = 5 if study == "unequal-5" else 20
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ConvergenceWarning)
         check = sc.split_half(
-            one_condition(study, eeg), seed=seed, splits=runs, trials=20, model=model, **CHAIN
+            recording, seed=seed, splits=runs, trials=trials, model=model, **CHAIN
         )
     table = check.table.rename(columns={"weight_a": "weights", "ess_bulk": "ess"})
     return table[["cells", "pairs", "weights", "ess"]].to_dict("list")
 
 
-def one_condition(study: str, eeg: str | None) -> sc.Recording:
+def one_condition(study: str, seed: int, eeg: str | None) -> sc.Recording:
+    if study.startswith("unequal"):
+        # White noise, but each trial has its own steady correlation.
+        rng = np.random.default_rng(seed)
+        y, rho = rng.standard_normal((200, 200, 2)), rng.uniform(-0.3, 0.3, (200, 1))
+        y[..., 1] = rho * y[..., 0] + np.sqrt(1 - rho**2) * y[..., 1]
+        return sc.Recording(y)
     if study == "eeg":
         with np.load(str(eeg)) as file:
             whole = sc.Recording(*(file[key] for key in ("y", "times", "channels", "conditions")))
@@ -54,12 +64,16 @@ def one_condition(study: str, eeg: str | None) -> sc.Recording:
 
 
 def coverage(study: str, runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
-    """Fit Waves (4 channels, 20 trials of 300 points) under one kind of noise or missingness."""
+    """Fit Waves (4 channels, 20 trials of 300 points) under one kind of noise or missingness.
+
+    "single" is one trial with AR(1) noise of 0.7.
+    """
     rows = []
     for run in range(runs):
         rng = np.random.default_rng([seed, run])
-        case = sc.simulate.waves("lfp", seed=int(rng.integers(2**32)))
-        y = with_noise(case, study, rng)
+        trials, noise = (1, "ar-0.7") if study == "single" else (20, study)
+        case = sc.simulate.waves("lfp", trials=trials, seed=int(rng.integers(2**32)))
+        y = with_noise(case, noise, rng)
         if study == "missing":
             y[rng.random(y.shape) < 0.1] = np.nan
         elif study == "gap":
@@ -112,6 +126,17 @@ def planted(runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
     return _by_column(rows)
 
 
+def weights(runs: int, seed: int) -> Row:
+    """The weight alone, on independent Waves (2 channels, 200 points) and on real single series."""
+    found = {}
+    for trials in (1, 2, 10, 20):
+        cases = (sc.simulate.waves("small", trials=trials, seed=seed + run) for run in range(runs))
+        found[f"Waves, M = {trials}"] = [sc.DynamicModel(case.y).weight for case in cases]
+    found["Daily returns"] = [sc.DynamicModel(datasets.stocks()).weight]
+    found["fMRI"] = [sc.DynamicModel(datasets.fmri()).weight]
+    return {"found": found}
+
+
 def with_noise(case: Simulation, kind: str, rng: np.random.Generator) -> Array:
     """New trials around the case's curves, with noise filtered as ``kind`` says."""
     trials, length, channels = case.y.shape
@@ -147,9 +172,9 @@ def report(rows: list[Row], figures: Path) -> None:
         ]
 
     harness.print_table(
-        "False differences between two groups of 20 trials",
+        "False differences between two random groups of one condition's trials",
         ["Data", "Splits", "Weight", "Cells", "Pairs", "Worst ESS"],
-        lines(RECORDINGS, ["cells", "pairs"], ["ess"]),
+        lines(SPLITS, ["cells", "pairs"], ["ess"]),
     )
     harness.print_table(
         "Coverage of 95% bands (the stretch is the middle fifth)",
@@ -163,6 +188,15 @@ def report(rows: list[Row], figures: Path) -> None:
         "A planted difference, by simultaneous bands",
         ["Case", "Runs", "Weight", "Found", "Share of its length", "Other pairs flagged"],
         lines(("planted",), ["found", "share", "others"], []),
+    )
+    harness.print_table(
+        "The weight",
+        ["Data", "Data sets", "Mean", "Share above 0.95", "Lowest"],
+        [
+            [name, len(found), np.mean(found), f"{np.mean(np.array(found) > 0.95):.0%}", min(found)]
+            for row in harness.select(rows, study="weights")
+            for name, found in row["found"].items()
+        ],
     )
 
 

@@ -121,5 +121,5 @@ def _detrend(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _nested_deviances(design: np.ndarray, response: np.ndarray) -> np.ndarray:
     """n log(residual sum of squares) of the regressions on the first 1, 2, ... columns."""
     # The last column of R holds what each term explains, and then what none does.
-    explained = np.linalg.qr(np.column_stack([design, response]), mode="r")[:, -1] ** 2
+    explained = np.asarray(np.linalg.qr(np.column_stack([design, response]), mode="r"))[:, -1] ** 2
     return response.size * np.log(np.cumsum(explained[::-1])[::-1][1:] + 1e-300)

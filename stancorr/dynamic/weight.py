@@ -62,10 +62,14 @@ def likelihood_weight(
         for block in np.array_split(chosen, blocks)
     ]
     ratio, degrees = np.concatenate(measured, axis=-1)
-    # On the log scale, a ratio from few trials is shrunk towards the autocorrelation's figure.
-    further = np.maximum(ratio / serial, 1.0) ** (degrees / (degrees + 2))
-    further = 1 + (further - 1) * _belief(ratio, degrees)
-    inflation = serial * float(np.quantile(further.max(axis=0), _QUANTILE))
+    # The log of a ratio has variance 2 / degrees. An excess over the autocorrelation's figure is
+    # shrunk if it is of that order, and kept whole if it is far larger.
+    excess = np.log(np.maximum(ratio / serial, 1.0))
+    further = np.expm1(excess**3 / (excess**2 + 2 / degrees)) * _belief(ratio, degrees)
+    if centred:
+        # Taking out the mean across trials mixes them, and hides part of how they differ.
+        further *= len(y) / (len(y) - 2)
+    inflation = serial * (1 + float(np.quantile(further.max(axis=0), _QUANTILE)))
     return 1 / min(inflation, residuals[0].size)
 
 

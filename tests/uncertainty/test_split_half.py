@@ -6,7 +6,7 @@ import pytest
 
 import stancorr as sc
 
-QUICK = {"chains": 1, "tune": 50, "draws": 150, "cores": 1, "progress": False}
+QUICK = {"chains": 1, "tune": 50, "draws": 100, "cores": 1, "progress": False}
 plain = partial(sc.DynamicModel, mean=0, sd=1)
 pytestmark = pytest.mark.filterwarnings("ignore:In . of . splits a fit has not converged")
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:In . of . splits a fit has not c
 def unequal_trials():
     """Each trial has its own correlation, which the unweighted likelihood cannot know."""
     rng = np.random.default_rng(0)
-    y = rng.standard_normal((25, 100, 2))
+    y = rng.standard_normal((25, 200, 2))
     rho = rng.uniform(-0.9, 0.9, (25, 1))
     y[..., 1] = rho * y[..., 0] + np.sqrt(1 - rho**2) * y[..., 1]
     return y

@@ -75,6 +75,14 @@ def test_trials_that_differ_in_correlation_lower_the_weight(robust):
     assert 1 / weight(y, robust=robust) == pytest.approx(1 + 201 * 0.25**2, rel=0.3)
 
 
+def test_a_large_spread_between_few_trials_is_not_shrunk_away():
+    rng = np.random.default_rng(1)
+    y = rng.standard_normal((8, 2000, 2))
+    rho = np.tile([[-0.3], [0.3]], (4, 1))
+    y[..., 1] = rho * y[..., 0] + np.sqrt(1 - rho**2) * y[..., 1]
+    assert 1 / weight(y) == pytest.approx(2000 * rho.var(ddof=1), rel=0.2)
+
+
 def test_heavy_tails_lower_the_weight_unless_the_likelihood_has_them():
     rng = np.random.default_rng(2)
     y = rng.standard_normal((40, 500, 2)) / np.sqrt(rng.chisquare(8, (40, 500, 1)))
