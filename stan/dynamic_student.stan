@@ -60,6 +60,11 @@ model {
 
   // The likelihood. tally[d] counts the observations that have d channels.
   target += gamma_lpdf(nu | 2, 0.1);
+  if (sd_known) {
+    // The scale that gives the plugged-in sd.
+    distance *= nu / (nu - 2);
+    log_det += 0.5 * sum(n_seen) * log1m(2 / nu);
+  }
   target += weight * (-0.5 * dot_product(nu + n_seen, log1p(distance / nu)) - log_det);
   for (d in 1:D) {
     target += weight * tally[d] * (lgamma(0.5 * (nu + d)) - lgamma(0.5 * nu) - 0.5 * d * log(nu));

@@ -3,6 +3,7 @@ int<lower=1> N;                    // time points
 int<lower=1> D;                    // channels
 int<lower=0> D_mu;                 // D, or 0 where the mean is plugged in
 int<lower=0> D_tau;                // D, or 0 where the sd is plugged in
+int<lower=0, upper=1> sd_known;    // D_tau is also 0 in the covariance model
 vector[N] t;
 
 // Row i of the factor holds columns first[i] to i and ends at l[diag_at[i]].

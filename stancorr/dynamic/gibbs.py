@@ -17,6 +17,7 @@ from ..engine.guide import Guide, SeriesTarget
 from ..engine.laplace import Laplace, draw_start
 from ..engine.scan import Array, Clock, Info, State, Transition
 from ..engine.slices import elliptical_slice, slice_coordinate
+from ..engine.spherical_hmc import SphericalHMC
 from .problem import PROCESSES, Problem
 from .process import InverseGamma
 
@@ -38,8 +39,6 @@ def paper_scan(
     if problem.covariance:
         transitions.append(partial(steps.elliptical, 2))
     else:
-        from ..engine.spherical_hmc import SphericalHMC
-
         index = target.curves(np.arange(len(laplace.position)))
         spheres = zip(target.spheres.starts, target.spheres.sizes, strict=True)
         rows = SphericalHMC(steps, [index[at : at + size].T for at, size in spheres if size > 1])

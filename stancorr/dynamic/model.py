@@ -336,8 +336,8 @@ class DynamicModel:
 
     def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
         chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-        cores = usable_cores() if cores is None else whole_number("cores", cores, 1)
-        check_memory(self._problem, chains * draws, min(chains, cores))
+        cores = None if cores is None else whole_number("cores", cores, 1)
+        check_memory(self._problem, chains * draws, usable_cores(cores, chains))
 
     def _job(self, problem: Problem, sampler: str) -> DynamicJob:
         with single_threaded_blas():

@@ -115,6 +115,7 @@ class Problem:
             "D": self.channels,
             "D_mu": self.n_mu,
             "D_tau": self.n_tau,
+            "sd_known": int(not (self.sd or self.covariance)),
             "t": self.times,
             "E": self.n_entries,
             "first": self.structure.first + 1,

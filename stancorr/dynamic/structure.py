@@ -69,7 +69,7 @@ def build_structure(channels: Sequence[str], band: int | None, groups: Groups | 
     members = [list(range(count))] if groups is None else _resolve(groups, channels)
     members += [[i] for i in sorted(set(range(count)).difference(*members))]
     lengths = [len(group) for group in members]
-    if max(lengths) < 2:
+    if groups is not None and max(lengths) < 2:
         raise ValueError("No group has two channels, so there is no correlation to estimate.")
     first = np.repeat(np.cumsum(lengths) - lengths, lengths)
     if band is not None:
