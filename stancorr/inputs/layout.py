@@ -103,7 +103,7 @@ def _find_header(rows: list[Row], numeric: list[int]) -> int:
         wide = len(names) >= max(min(2, len(numeric)), len(numeric) - 1)
         units = all(_UNIT.fullmatch(name) for name in names)
         words = {name for name in names if not is_value(name)}
-        return wide and _names_a_role(row), not units, len(words), row.number
+        return wide and _names_a_role(row), not units, len(words), row.number * (-1) ** units
 
     candidates = [
         row
