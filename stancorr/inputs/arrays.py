@@ -149,6 +149,13 @@ def _data_name(flat: dict[str, Any], wanted: str | None) -> str:
         if not inside:
             return names[find_name(wanted, names, "data variable")]
         names = inside
+    for name, value in flat.items():
+        # Another matrix must not stand in for data that is there but cannot be read.
+        if wanted is None and name.split(".")[-1] in ("y", "data"):
+            if value is None:
+                raise ValueError(_unreadable(name))
+            if isinstance(value, str):
+                raise ValueError(f"the data is kept apart, in {value!r}; save it in one file")
     usual = [name for name in names if re.fullmatch(_NAMES["data"], name.split(".")[-1].lower())]
     if len(usual or names) == 1:
         return (usual or names)[0]

@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 BANDS = {"theta": (4.0, 12.0), "beta": (20.0, 40.0)}
+CUTOFF = 0.8  # of decimation's low-pass, as a share of the new Nyquist frequency
 
 
 def bandpass(
@@ -19,7 +20,7 @@ def bandpass(
     """Band-pass y, of shape (trials, time, channels), along time. See `Recording.bandpass`."""
     from scipy.signal import butter
 
-    low, high = _edges(band)
+    low, high = band_edges(band)
     if not isinstance(order, int | np.integer) or order < 1:
         raise ValueError(f"order must be a positive whole number, but is {order!r}")
     ticks, step = _clock(seconds)
@@ -50,7 +51,7 @@ def bandpass(
 
 
 def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
-    """Low-pass y at 0.8 of the new Nyquist frequency; return the kept values and their mask."""
+    """Low-pass y against aliasing, and return the kept values and their mask."""
     from scipy.signal import butter
 
     if not isinstance(factor, int | np.integer) or factor < 1:
@@ -64,7 +65,7 @@ def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray,
     smooth = _filter(
         y,
         ticks,
-        butter(8, 0.8 / factor, output="sos"),
+        butter(8, CUTOFF / factor, output="sos"),
         passes_level=True,
         longest_gap=factor,
         shortest_run=factor,
@@ -73,7 +74,8 @@ def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray,
     return smooth[:, keep], keep
 
 
-def _edges(band: str | tuple[float, float]) -> tuple[float, float]:
+def band_edges(band: str | tuple[float, float]) -> tuple[float, float]:
+    """A band's lowest and highest frequency."""
     try:
         low, high = BANDS[band.lower()] if isinstance(band, str) else map(float, band)
     except (KeyError, TypeError, ValueError):

@@ -11,8 +11,11 @@ from stancorr.inputs.recording import Recording, as_times, listing
 from stancorr.inputs.tables import from_columns
 
 
-def from_pandas(frame: Any, channels: Any = None) -> Recording:
-    """A DataFrame is read like a table file, with its index as its first columns."""
+def from_pandas(frame: Any, channels: Any = None, times: Any = None) -> Recording:
+    """A DataFrame is read like a table file, with its index as its first columns.
+
+    ``times``, one for each row, take the place of the frame's own.
+    """
     import pandas as pd
 
     if isinstance(frame, pd.Series):
@@ -23,11 +26,15 @@ def from_pandas(frame: Any, channels: Any = None) -> Recording:
         (" ".join(map(clean, name)) if isinstance(name, tuple) else clean(name), values)
         for name, values in frame.items()
     ]
+    if times is not None:
+        parts = [part for part in parts if role(part[0]) not in ("time", "date")]
+        parts.insert(0, ("time", pd.Series(as_times(times))))
     timed = any(role(name) in ("time", "date") for name, _ in parts)
     for depth in reversed(range(frame.index.nlevels)):
         level = frame.index.get_level_values(depth)
         name = clean(level.name)
-        if any(name == other for other, _ in parts):
+        replaced = times is not None and role(name) in ("time", "date")
+        if replaced or any(name == other for other, _ in parts):
             continue
         if role(name) in (None, "counter"):
             if depth < frame.index.nlevels - 1:
@@ -50,7 +57,7 @@ def from_pandas(frame: Any, channels: Any = None) -> Recording:
     return from_columns(columns, channels=channels)
 
 
-def from_xarray(array: Any, variable: str | None = None) -> Recording:
+def from_xarray(array: Any, variable: str | None = None, times: Any = None) -> Recording:
     """Dimensions are found by name, in any order; one unknown name is found by elimination."""
     if hasattr(array, "data_vars"):
         array = _data_array(array, variable)
@@ -71,7 +78,7 @@ def from_xarray(array: Any, variable: str | None = None) -> Recording:
             )
         axes = [axis or spare[0] for axis in named]
     dims = dict(zip(axes, array.dims, strict=True))
-    times, channels = (
+    own_times, channels = (
         array[dims[axis]].to_numpy() if dims[axis] in array.coords else None for axis in AXES[1:]
     )
     conditions = [
@@ -80,6 +87,7 @@ def from_xarray(array: Any, variable: str | None = None) -> Recording:
         if role(name) == "condition" and coordinate.dims == (dims.get("trial"),)
     ]
     y = arrange(array.to_numpy(), axes)
+    times = own_times if times is None else times
     return Recording(y, times, channels, conditions[0] if conditions else None)
 
 

@@ -146,9 +146,11 @@ def as_recording(y: Any, times: Any = None, channels: Any = None) -> Recording:
     elif isinstance(y, str | os.PathLike):
         recording = read(y)
     elif "pandas" in families:
-        recording = labelled.from_pandas(y, among(getattr(y, "columns", ())))
+        # Times that belong to the rows must be sorted with them.
+        by_row, times = (times, None) if np.shape(times) == (len(y),) else (None, times)
+        recording = labelled.from_pandas(y, among(getattr(y, "columns", ())), by_row)
     elif "xarray" in families:
-        recording = labelled.from_xarray(y)
+        recording, times = labelled.from_xarray(y, times=times), None
     elif "mne" in families:
         recording = labelled.from_mne(y, among(getattr(y, "ch_names", ())))
     elif isinstance(y, Mapping):

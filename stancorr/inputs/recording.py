@@ -92,10 +92,10 @@ class Recording:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        trials, length, width = self.y.shape
+        sizes = zip(self.y.shape, ("trial", "time", "channel"), strict=True)
         first, last = (format_time(time) for time in self.times[[0, -1]])
         lines = [
-            f"Recording: {trials} trial{'s' * (trials != 1)} × {length} times × {width} channels",
+            "Recording: " + " × ".join(f"{n} {unit}{'s' * (n != 1)}" for n, unit in sizes),
             f"  times: {first} to {last}",
             f"  channels: {listing(self.channels)}",
         ]

@@ -14,6 +14,7 @@ from stancorr.batch import sample_many
 from stancorr.bridge.program import Program
 from stancorr.dynamic.model import DynamicModel
 from stancorr.inputs.checks import check_dependence
+from stancorr.inputs.filtering import CUTOFF, band_edges
 from stancorr.inputs.reading import read
 from stancorr.inputs.recording import Recording, listing
 from stancorr.results.dynamic_fit import DynamicFit
@@ -92,11 +93,25 @@ def _prepare(recording: Recording, options: Namespace) -> Recording:
         check_dependence(recording)
     if options.bandpass:
         recording = recording.bandpass(options.bandpass, rate=options.rate)
+        _check_band_survives(recording, options)
     recording = recording.decimate(options.decimate)
     if options.window:
         ends = (None if end in ("start", "end") else end for end in options.window)
         recording = recording.window(*ends)
     return recording
+
+
+def _check_band_survives(recording: Recording, options: Namespace) -> None:
+    step = np.median(np.diff(recording.elapsed)) * (
+        86400 if recording.times.dtype.kind == "M" else 1
+    )
+    high = band_edges(options.bandpass)[1]
+    most = max(1, int(CUTOFF * (options.rate or 1 / step) / (2 * high) + 1e-6))
+    if options.decimate > most:
+        raise ValueError(
+            f"--decimate {options.decimate} would filter away part of a band that reaches "
+            f"{high:g} Hz; the most that keeps it is {most}"
+        )
 
 
 def _split(recording: Recording, options: Namespace) -> dict[str, Recording]:

@@ -115,6 +115,9 @@ def test_eeglab_struct(tmp_path):
     eeg = {"data": Y.T, "srate": 100, "pnts": 7, "trials": 4, "times": 1000 * TIMES}
     savemat(tmp_path / "eeg.set", {"EEG": eeg | {"chanlocs": places}}, appendmat=False)
     assert_whole(sc.read(tmp_path / "eeg.set"), None)
+    savemat(tmp_path / "eeg.mat", {"EEG": eeg | {"data": "eeg.fdt", "icaweights": np.eye(3)}})
+    with pytest.raises(ValueError, match=r"kept apart, in 'eeg\.fdt'"):
+        sc.read(tmp_path / "eeg.mat")
 
 
 @pytest.mark.parametrize("order", list(permutations(["epoch", "time", "site"])))
@@ -154,6 +157,15 @@ def test_a_frames_index_is_its_time(index, times):
     recording = as_recording(pd.DataFrame(Y[0], index, CHANNELS))
     assert_array_equal(recording.y, Y[:1])
     assert_array_equal(recording.times, np.asarray(times))
+
+
+def test_given_times_stay_with_their_rows():
+    backwards = pd.DataFrame(Y[0], DATES, CHANNELS)[::-1]
+    array = xr.DataArray(backwards, dims=["time", "channel"])
+    for data in (backwards, backwards.rename_axis("date").reset_index(), array):
+        recording = as_recording(data, times=TIMES[::-1])
+        assert_array_equal(recording.y, Y[:1])
+        assert_array_equal(recording.times, TIMES)
 
 
 def test_long_frames():
