@@ -11,7 +11,13 @@ from typing import Any, TypeVar
 
 from .engine.console import Member, batch_member, deferred_interrupt
 from .engine.driver import checked_seed, whole_number
-from .engine.workers import CACHED_SCANS, as_executor, local_pool, usable_cores
+from .engine.workers import (
+    CACHED_SCANS,
+    as_executor,
+    local_pool,
+    single_threaded_blas,
+    usable_cores,
+)
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -76,7 +82,11 @@ def sample_many(
         )
 
     # With an executor, these threads only hand out segments and wait for them.
-    with deferred_interrupt() as stop, futures.ThreadPoolExecutor(at_once) as threads:
+    with (
+        single_threaded_blas(),
+        deferred_interrupt() as stop,
+        futures.ThreadPoolExecutor(at_once) as threads,
+    ):
         runs = {key: threads.submit(sample, key) for key in models}
         try:
             while futures.wait(runs.values(), timeout=0.2).not_done:

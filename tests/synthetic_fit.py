@@ -4,8 +4,9 @@ import numpy as np
 
 from stancorr.engine.driver import Run
 from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.results.fit import build_tree, pair_coords
+from stancorr.results.fit import Fit, build_tree, pair_coords
 
+PROCESSES = ["mean", "sd", "corr"]
 MATERN = {"kernel": "matern", "smoothness": 2.5, "level": 1.0}
 
 
@@ -34,7 +35,19 @@ def fit_of(posterior, times, channels, pairs, *, y=None, diverging=0, seed=1, **
     return DynamicFit(tree)
 
 
-PROCESSES = ["mean", "sd", "corr"]
+def static_fit(seed=1, **posterior):
+    """Three channels, x, y and z, with unit sds."""
+    posterior["sd"] = np.broadcast_to(1.0, posterior["corr"].shape)
+    tree = build_tree(
+        Run({}, {"lp": posterior["corr"][..., 0]}, seed, 300, 2.0, 1.0),
+        posterior,
+        dims={"corr": ["pair"], "sd": ["channel"]},
+        coords={"channel": ("x", "y", "z"), **pair_coords("xyz", *np.tril_indices(3, -1))},
+        kind="static",
+        settings={},
+        stan_source="",
+    )
+    return Fit(tree)
 
 
 def make_fit(

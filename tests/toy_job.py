@@ -1,12 +1,17 @@
-"""A small adaptive sampler of a standard normal, importable by worker processes."""
+"""A small adaptive sampler that worker processes can import, and ways to disturb a run."""
 
 import os
 import signal
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from stancorr.engine.driver import run_chains
 from stancorr.engine.scan import Scan, State
 
 
@@ -58,3 +63,69 @@ class ToyJob:
             return {"x": state.position, "count": rng.integers(10)}
 
         return Scan(start, [walk, report], record)
+
+
+def run(job=None, **options):
+    defaults = {"seed": 1, "chains": 3, "tune": 40, "draws": 160, "cores": 1, "progress": False}
+    return run_chains(job or ToyJob(), **defaults | options)
+
+
+def assert_same_run(first, second):
+    np.testing.assert_equal(first.draws, second.draws)
+    np.testing.assert_equal(first.stats, second.stats)
+
+
+@contextmanager
+def dask_client():
+    """Two worker processes on loopback, with no dashboard."""
+    import pytest
+
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+def has_grown(path, size):
+    return lambda: path.exists() and path.stat().st_size > size
+
+
+def start_python(code, **options):
+    """Run ``code`` in a new interpreter that can import the test modules."""
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)}
+    return subprocess.Popen([sys.executable, "-c", code], env=environment, **options)
+
+
+@contextmanager
+def losing_a_worker(client, condition):
+    """Kill a worker that is running a segment, once ``condition`` holds."""
+    pids = client.run(os.getpid)
+
+    def kill():
+        wait_for(condition)
+        busy = []
+        wait_for(
+            lambda: busy.extend(w for w, tasks in client.processing().items() if tasks) or busy
+        )
+        os.kill(pids[busy[0]], signal.SIGKILL)
+        return pids[busy[0]]
+
+    with ThreadPoolExecutor(1) as thread:
+        victim = thread.submit(kill)
+        yield
+    client.wait_for_workers(2)
+    assert victim.result() not in client.run(os.getpid).values()

@@ -88,6 +88,7 @@ def run_chains(
             stack.callback(journal.close)
             for segment in journal.replay():
                 trace.add(segment)
+        stack.enter_context(single_threaded_blas())
         stop = stack.enter_context(deferred_interrupt())
         bar = stack.enter_context(progress_bar(progress, chains * trace.length, trace.iterations))
         if executor is not None:
@@ -186,10 +187,9 @@ class _Trace:
 def _run_here(job: Job, trace: _Trace, stop: threading.Event) -> Generator[Segment, None, None]:
     if not trace.unfinished():
         return
-    with single_threaded_blas():
-        scan = job.build()
-        while (waiting := trace.unfinished()) and not stop.is_set():
-            yield advance(scan, waiting[0], trace.limits(waiting[0], _SEGMENT_SECONDS))
+    scan = job.build()
+    while (waiting := trace.unfinished()) and not stop.is_set():
+        yield advance(scan, waiting[0], trace.limits(waiting[0], _SEGMENT_SECONDS))
 
 
 def _run_on(

@@ -28,32 +28,19 @@ _THREAD_VARIABLES = (
 _this_thread = threading.local()
 
 
-class _BlasLimit:
-    """The limit is process-wide: the first thread in sets it and the last one out lifts it."""
-
-    lock = threading.Lock()
-    holders = 0
-    limiter: Any = None
-
-
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS to one thread, which avoids oversubscription and fixes the order of sums."""
+    """Keep BLAS to one thread, which avoids oversubscription and fixes the order of sums.
+
+    Some libraries limit a thread and others the whole process. So every thread that computes
+    enters this, and whoever hands work to threads stays in it until they are all done.
+    """
     from threadpoolctl import threadpool_limits
 
     # SciPy brings a BLAS of its own, and only libraries that are loaded can be limited.
     import_module("scipy.linalg")
-    with _BlasLimit.lock:
-        if _BlasLimit.holders == 0:
-            _BlasLimit.limiter = threadpool_limits(1)
-        _BlasLimit.holders += 1
-    try:
+    with threadpool_limits(1):
         yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.holders -= 1
-            if _BlasLimit.holders == 0:
-                _BlasLimit.limiter.restore_original_limits()
 
 
 def run_segment(fingerprint: str, pickled_job: bytes, chain: Chain, limits: Limits) -> Segment:

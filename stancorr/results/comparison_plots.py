@@ -49,7 +49,7 @@ def overview(
             color=canvas.GREEN,
             linewidth=3.5,
             marker="|",  # A stretch of one time point has no length to draw.
-            markersize=3.5,
+            markersize=2.5,
             solid_capstyle="butt",
             transform=bottom.get_xaxis_transform(),
         )

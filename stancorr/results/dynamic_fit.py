@@ -192,9 +192,12 @@ class DynamicFit(Fit):
 
         if self._observed().sizes["trial"] < 2:
             raise ValueError("Leaving one trial out needs at least two trials; this fit has one.")
+        weight = self.settings["weight"]
+        if weight == 0:
+            raise ValueError("These are draws from the prior, which no trial has entered.")
         values = self.log_likelihood(likelihood=likelihood)
         efficiency = float(np.nanmean(ess_and_r_hat(values.values)[0])) / values[..., 0].size
-        weighted = (self.settings.get("weight") or 1.0) * values
+        weighted = weight * values
         log_weights, pareto_k = weighted.azstats.psislw(r_eff=efficiency, dim=["chain", "draw"])
         return arviz_stats.loo(
             self.idata, pointwise=True, reff=efficiency, log_weights=log_weights, pareto_k=pareto_k

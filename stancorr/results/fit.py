@@ -173,7 +173,7 @@ class Fit:
         elif self.idata.attrs["kind"] == "sphere":
             broken = set()  # A user's generated quantities may well be constant or infinite.
         else:
-            broken = {"corr"} & unjudged
+            broken = {"corr"} if "corr" in mixing and np.isnan(mixing["corr"][0]).any() else set()
         strict = {"corr"} if self.idata.attrs["kind"] != "sphere" else set(names)
         return diagnostic_table(mixing, strict, broken)
 

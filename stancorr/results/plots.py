@@ -100,7 +100,8 @@ def checks(table: pd.DataFrame, prob: float) -> Figure:
         canvas.tidy(axes)
         canvas.row_labels(axes, [canvas.caption((name,)) for name in part["channel"]], most=40)
         axes.xaxis.set_major_locator(MaxNLocator(3))
-        axes.set_title(str(statistic).replace("_", " ").capitalize(), fontsize=10)
+        title = str(statistic).replace("_", " ").capitalize()
+        axes.set_title(_TITLES.get(str(statistic), title), fontsize=10)
     entries = [(points, "Residuals of the data"), (ranges, f"{canvas.percent(prob)} of replicates")]
     canvas.legend(figure, entries, 2)
     return figure
