@@ -69,12 +69,13 @@ def sample_many(
         at_once = 1
     given = {"tune": tune, "draws": draws, "executor": executor}
     options = {name: value for name, value in given.items() if value is not None}
+    pending: list[Warning] = []
 
     def sample(key: Key) -> Any:
         if stop.is_set():
             raise KeyboardInterrupt
         name = str(key)
-        batch_member.set(Member(name, stop))
+        batch_member.set(Member(name, stop, pending))
         own = {} if checkpoint is None else {"checkpoint": Path(checkpoint) / _file_name(name)}
         own_seed = int(_digest(f"{seed}/{name}")[:15], 16)
         return models[key].sample(
@@ -93,6 +94,8 @@ def sample_many(
                 pass  # An endless wait could not be interrupted on Windows.
         except KeyboardInterrupt:
             stop.set()
+    for warning in pending:
+        warnings.warn(warning, stacklevel=2)
     return _gather(runs)
 
 

@@ -10,10 +10,15 @@ from typing import Any, NamedTuple
 
 
 class Member(NamedTuple):
-    """One of several runs in threads. Only the main thread sees Ctrl-C, and sets ``stop``."""
+    """One of several runs in threads.
+
+    Only the main thread sees Ctrl-C, and sets ``stop``. It also issues the ``warnings`` left
+    here, so that they point at the user's line and not into a thread pool.
+    """
 
     name: str
     stop: threading.Event
+    warnings: list[Warning]
 
 
 batch_member: ContextVar[Member | None] = ContextVar("batch_member", default=None)

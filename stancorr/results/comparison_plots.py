@@ -91,10 +91,10 @@ def overview(
 def heatmap(
     times: Array, means: Array, credible: Array, labels: Sequence[Label], names: tuple[str, str]
 ) -> Figure:
-    style = canvas.diverging_colours(means)
+    style = canvas.diverging_colours(means) | {"alpha": np.where(credible.T, 1.0, _FADED)}
     meaning = " − ".join(canvas.caption((name,)) for name in names)
     figure = canvas.colour_rows(times, means, labels, meaning, style)
-    axes = figure.axes[0]
-    axes.collections[0].set_alpha(np.where(credible.T, 1.0, _FADED))
-    axes.set_title("Difference in correlation, faded where its band includes 0", fontsize=10)
+    figure.axes[0].set_title(
+        "Difference in correlation, faded where its band includes 0", fontsize=10
+    )
     return figure

@@ -26,7 +26,7 @@ class DynamicFit(Fit):
 
     @property
     def times(self) -> Array:
-        return self.idata["posterior"]["time"].values
+        return self._variable("corr")["time"].values
 
     def mean(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The table of means: time, channel, mean, lower, upper, ess_bulk, r_hat."""

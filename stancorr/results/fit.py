@@ -64,7 +64,8 @@ def build_tree(
     }
 
     def dataset(arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
-        variables, sizes = {}, {}
+        variables = {}
+        sizes: dict[str, int] = {}
         for name, values in arrays.items():
             unnamed = [f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading))]
             names = (*leading, *dims.get(name, unnamed))
@@ -180,14 +181,18 @@ class Fit:
     def warn_if_unconverged(self) -> None:
         """Issue a `ConvergenceWarning` that says what is wrong and what to do, if anything is."""
         draws, tune = self.idata["posterior"].sizes["draw"], int(self.idata.attrs["tune"])
-        failures = complaints(self.diagnostics(), draws=draws, tune=tune)
-        lines = ["The fit has not converged.", *failures] if failures else []
+        try:
+            failures = complaints(self.diagnostics(), draws=draws, tune=tune)
+            lines = ["The fit has not converged.", *failures] if failures else []
+        except KeyboardInterrupt:  # It would take the finished draws with it.
+            lines = ["The convergence check was interrupted. Run it with fit.diagnostics()."]
         lines += divergence_complaint(self._diverging(), tune)
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
-        if lines:
-            member = batch_member.get()
-            message = (f"{member.name}: " if member else "") + "\n  ".join(lines)
+        message, member = "\n  ".join(lines), batch_member.get()
+        if lines and member:
+            member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
+        elif lines:
             warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
 
     def summary(self, name: str, *, prob: float = 0.95) -> pd.DataFrame:

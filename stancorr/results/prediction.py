@@ -25,7 +25,7 @@ def predict(
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """``corr``, ``mean`` and ``sd`` at ``times``, which like ``grid`` are increasing floats."""
-    posterior, constant = idata["posterior"], idata["constant_data"]
+    posterior, constant = idata["posterior"].to_dataset(), idata["constant_data"].to_dataset()
     samples = (posterior.sizes["chain"], posterior.sizes["draw"])
     centre, scale = (constant[name].values[:, None, None] for name in ("centre", "scale"))
     processes = settings["processes"]

@@ -61,6 +61,7 @@ def test_a_convergence_warning_names_its_model():
         warnings.simplefilter("always")
         sc.sample_many({"left": ToyModel(make_fit().warn_if_unconverged)}, seed=1, cores=1)
     assert str(caught[0].message).startswith("left: The fit has not converged")
+    assert (caught[0].category, caught[0].filename) == (sc.ConvergenceWarning, __file__)
 
 
 def test_bad_input():

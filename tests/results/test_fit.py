@@ -1,4 +1,5 @@
 import warnings
+from unittest.mock import Mock
 
 import arviz_stats
 import numpy as np
@@ -114,6 +115,12 @@ def test_divergences_and_interruptions_are_reported():
     fit.idata.attrs["interrupted"] = 1
     with pytest.warns(sc.ConvergenceWarning, match=r"(?s)interrupted.*3 of 1200 iterations diver"):
         fit.warn_if_unconverged()
+
+
+def test_ctrl_c_in_the_convergence_check_does_not_lose_the_fit(monkeypatch):
+    monkeypatch.setattr("stancorr.results.fit.ess_and_r_hat", Mock(side_effect=KeyboardInterrupt))
+    with pytest.warns(sc.ConvergenceWarning, match="check was interrupted"):
+        static_fit(corr=noise()).warn_if_unconverged()
 
 
 def test_diagnostics_are_cached_until_the_draws_change(monkeypatch):
