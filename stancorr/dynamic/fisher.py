@@ -6,7 +6,6 @@ F_pq = Ω_ij b_p'Ω b_q + (Ω b_q)_i (Ω b_p)_j. The mean has information Ω, an
 the rest. Distant channels are left uncoupled, which keeps the cost of a band linear.
 """
 
-import os
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..engine.rotations import Frames
 from ..engine.scan import Array
 from .problem import Problem
 
-_LARGEST_BLOCK = int(os.environ.get("MAXB", 91))  # the sd and factor of 13 channels
+_LARGEST_BLOCK = 91  # the sd and factor of 13 channels
 _LARGEST_BANDED_BLOCK = 12
 _LARGEST_DENSE_SYSTEM = 600  # block size times knots, for kernels without a Markov form
 _MARGIN = 3  # channels on either side of a block whose effect on Ω is kept
@@ -64,6 +63,9 @@ class NormalFisher:
         for rows, block in self._blocks:
             out[rows] = np.diagonal(block, axis1=1, axis2=2).T
         return out
+
+    def cost(self) -> int:
+        return sum(len(rows) ** 3 for rows, _ in self._blocks)
 
     def blocks(self, gather: Callable[[Array], Array], knots: int) -> list[tuple[Array, Array]]:
         blocks = self._blocks

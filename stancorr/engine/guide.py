@@ -6,7 +6,8 @@ the target's own density accepts or rejects.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -16,9 +17,10 @@ from .gp import Kernels, Prior, prior_at, resolution
 from .rotations import Frames, Spheres
 from .scan import Array, Density
 
-# Knots per half period of the fastest wave that the data resolve.
-_KNOT_DENSITY = 1.6
+# Knots are cheap if their dense algebra costs under this many operations a curve and time point.
+_CHEAP_KNOTS = 40
 _FEWEST_KNOTS = 8
+_KEPT_GUIDES = 4
 
 
 class Fisher(Protocol):
@@ -26,6 +28,10 @@ class Fisher(Protocol):
 
     def diagonal(self) -> Array:
         """Shape (tangent row, time)."""
+        ...
+
+    def cost(self) -> int:
+        """The sum of the cubes of the blocks' sizes."""
         ...
 
     def blocks(self, gather: Callable[[Array], Array], knots: int) -> list[tuple[Array, Array]]:
@@ -73,14 +79,17 @@ class SeriesTarget:
 
 
 class Guide:
-    """The approximation around one ``reference`` position, of which it is a pure function."""
+    """The approximation around one ``reference`` position. It is a pure function of its arguments.
 
-    def __init__(self, target: SeriesTarget, reference: Array) -> None:
+    ``spread`` is the posterior sd of the sampled hyperparameters, over which it has to hold.
+    """
+
+    def __init__(self, target: SeriesTarget, reference: Array, spread: Array | float = 0.0) -> None:
         self.target, self.reference = target, reference
         self._point = target.curves(reference)
         self._buffer = np.zeros_like(reference)
         self.frames = Frames(target.spheres, self._point)
-        self.information = _information(target, reference, self.frames)
+        self.information = _information(target, reference, spread, self.frames)
         self.extra_mass = _curvatures(target, reference)
         self._recent: dict[bytes, Precision] = {}
         self._centres: dict[bytes, Array] = {}
@@ -124,35 +133,36 @@ class Guides:
 
     def __init__(self, target: SeriesTarget) -> None:
         self.target = target
-        self._latest: Guide | None = None
+        self._latest: tuple[Array, Array, Guide] | None = None
+        # Chains take turns in one process, and each has its own reference.
+        self._build = lru_cache(_KEPT_GUIDES)(
+            lambda *raw: Guide(target, *(np.frombuffer(part).copy() for part in raw))
+        )
 
     def __call__(self, tuning: dict[str, Array]) -> Guide:
-        reference = tuning["reference"]  # replaced when it changes, never edited
-        if self._latest is None or self._latest.reference is not reference:
-            self._latest = Guide(self.target, reference)
-        return self._latest
+        reference, spread = tuning["reference"], tuning["spread"]  # replaced, never edited
+        if (
+            self._latest is None
+            or self._latest[0] is not reference
+            or self._latest[1] is not spread
+        ):
+            self._latest = reference, spread, self._build(reference.tobytes(), spread.tobytes())
+        return self._latest[2]
 
 
-def _information(target: SeriesTarget, reference: Array, frames: Frames) -> Information:
+def _information(
+    target: SeriesTarget, reference: Array, spread: Array | float, frames: Frames
+) -> Information:
     fisher = target.fisher(target.curves(reference), frames)
-    times, process = target.kernels.times, target.tangent_process
-    width = np.gradient(times)
-    density = fisher.diagonal() / width
-    frequency = np.max(
-        [
-            resolution(
-                target.kernels, reference[target.hyper], g, density[process == g].max(axis=0)
-            )
-            for g in np.unique(process)
-        ],
-        axis=0,
-    )
-    knots_per_step = width * np.maximum(
-        _KNOT_DENSITY * frequency / np.pi, _FEWEST_KNOTS / (times[-1] - times[0])
-    )
-    progress = np.concatenate([[0], np.cumsum(np.minimum(knots_per_step, 1)[1:])])
-    wanted = np.linspace(0, progress[-1], int(np.ceil(progress[-1] - 1e-9)) + 1)
-    knots = np.unique(np.rint(np.interp(wanted, progress, np.arange(len(times)))).astype(np.int64))
+    times = target.kernels.times
+    diagonal = fisher.diagonal()
+    # Data with a few per cent of the prior's precision at a frequency hardly change its posterior.
+    # Where they have more and the knots miss it, trajectories turn unstable.
+    usual, rough = reference[target.hyper], reference[target.hyper].copy()
+    rough[target.sampled] += spread * np.repeat([1.0, -2.0], len(target.sampled) // 2)
+    knots = _knots(target, [(usual, diagonal / 0.03), (rough, diagonal / 0.1)])
+    if len(knots) * fisher.cost() > _CHEAP_KNOTS * diagonal.size:
+        knots = _knots(target, [(usual, diagonal / 0.3), (rough, diagonal / 3)])
 
     # Each time point's information is split between the knots on either side of it.
     place = np.interp(times, times[knots], np.arange(len(knots)))
@@ -166,6 +176,19 @@ def _information(target: SeriesTarget, reference: Array, frames: Frames) -> Info
 
     members, blocks = zip(*fisher.blocks(gather, len(knots)), strict=True)
     return Information(knots, np.concatenate(members), list(blocks))
+
+
+def _knots(target: SeriesTarget, cases: list[tuple[Array, Array]]) -> Array:
+    """Points half a period apart, of the fastest wave that any (hyper, information) resolves."""
+    times, process = target.kernels.times, target.tangent_process
+    width = np.gradient(times)
+    frequency = np.full(len(times), np.pi * _FEWEST_KNOTS / (times[-1] - times[0]))
+    for (hyper, information), g in product(cases, np.unique(process)):
+        density = information[process == g].max(axis=0) / width
+        frequency = np.fmax(frequency, resolution(target.kernels, hyper, g, density))
+    progress = np.concatenate([[0], np.cumsum(np.minimum(width * frequency / np.pi, 1)[1:])])
+    wanted = np.linspace(0, progress[-1], int(np.ceil(progress[-1] - 1e-9)) + 1)
+    return np.unique(np.rint(np.interp(wanted, progress, np.arange(len(times)))).astype(np.int64))
 
 
 def _curvatures(target: SeriesTarget, reference: Array) -> Array:

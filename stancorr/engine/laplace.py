@@ -1,10 +1,13 @@
 """Starting values: the Laplace approximation of a posterior over curves and hyperparameters."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .gaussian import Noise
 from .guide import Guide, SeriesTarget
 from .scan import Array, State
 
@@ -20,28 +23,40 @@ class Laplace(NamedTuple):
     covariance: Array
 
 
+@np.errstate(all="ignore")
 def approximate(target: SeriesTarget, position: Array) -> Laplace:
     """Alternate Fisher scoring for the curves with Newton steps on the marginal likelihood."""
     count = len(target.sampled)
     covariance = np.eye(count)
-    with np.errstate(all="ignore"):
-        for _ in range(_ROUNDS):
-            guide = _find_mode(target, position)
+    # The processes barely interact, so each pair (amplitude, length) climbs by itself. The last
+    # waits for the others: it could soak up their misfit with a short length scale and stay there.
+    pairs = np.arange(count).reshape(2, -1).T
+    for climbing, enough in ((pairs[:-1], 5.0), (pairs, 0.5)):
+        for _ in range(_ROUNDS if len(climbing) else 0):
+            guide = find_mode(target, position)
             hyper = guide.reference[target.hyper].copy()
-            gain, middle = 0.0, _marginal(guide, hyper)[0]
-            # The processes barely interact, so each pair (amplitude, length) climbs by itself.
-            for pair in np.arange(count).reshape(2, -1).T:
+            noise = guide.precision(hyper).noise(
+                np.random.default_rng(0), len(target.kernels.times)
+            )
+            objective = partial(_lower_bound, guide, noise)
+            value = first = objective(hyper)
+            if not math.isfinite(first):  # with very little data, a draw can leave the support
+                objective = partial(_marginal, guide)
+                value = first = objective(hyper)
+            for pair in climbing:
                 hyper, value, covariance[np.ix_(pair, pair)] = _climb(
-                    guide, hyper, middle, target.sampled[pair]
+                    objective, hyper, value, target.sampled[pair]
                 )
-                gain, middle = gain + value - middle, value
-            position = _marginal(guide, hyper)[1] if math.isfinite(middle) else guide.reference
-            if not gain > 0.3:
+            position, _ = guide.place(guide.reference, hyper, guide.centre(hyper))
+            if not target.density.log_density(position) > -math.inf:
+                position = guide.reference
+            if not value - first > enough:
                 break
     return Laplace(position, covariance)
 
 
-def _find_mode(target: SeriesTarget, position: Array) -> Guide:
+@np.errstate(all="ignore")
+def find_mode(target: SeriesTarget, position: Array) -> Guide:
     """The guide around (roughly) the mode of the curves and extras, at fixed hyperparameters."""
     hyper, gradient = position[target.hyper], np.zeros_like(position)
     value = target.density.log_density(position)
@@ -66,8 +81,27 @@ def _find_mode(target: SeriesTarget, position: Array) -> Guide:
     return guide
 
 
-def _marginal(guide: Guide, hyper: Array) -> tuple[float, Array]:
-    """The log marginal posterior of ``hyper`` up to a constant, and the curves that go with it.
+def _lower_bound(guide: Guide, noise: Noise, hyper: Array) -> float:
+    """The variational bound on the log marginal posterior, from one antithetic pair of draws.
+
+    Unlike the value at the mode, it is pessimistic where the Gaussian is a poor fit.
+    """
+    try:
+        precision = guide.precision(hyper)
+    except np.linalg.LinAlgError:
+        return -math.inf
+    residual = precision.solve(precision.root_transposed(noise))
+    total = 0.0
+    for sign in (1, -1):
+        position, volume = guide.place(
+            guide.reference, hyper, guide.centre(hyper) + sign * residual
+        )
+        total += guide.target.density.log_density(position) + volume
+    return total / 2 - precision.log_gaussian(residual)
+
+
+def _marginal(guide: Guide, hyper: Array) -> float:
+    """Laplace's value for the log marginal posterior, up to a constant.
 
     The chart's volume term is left out: it cancels the part of log |H| that the guide omits by
     treating the chart as flat.
@@ -75,12 +109,13 @@ def _marginal(guide: Guide, hyper: Array) -> tuple[float, Array]:
     try:
         position, _ = guide.place(guide.reference, hyper, guide.centre(hyper))
     except np.linalg.LinAlgError:
-        return -math.inf, guide.reference
-    value = guide.target.density.log_density(position) - 0.5 * guide.precision(hyper).log_det
-    return (-math.inf if math.isnan(value) else value), position
+        return -math.inf
+    return guide.target.density.log_density(position) - 0.5 * guide.precision(hyper).log_det
 
 
-def _climb(guide: Guide, hyper: Array, middle: float, pair: Array) -> tuple[Array, float, Array]:
+def _climb(
+    objective: Callable[[Array], float], hyper: Array, middle: float, pair: Array
+) -> tuple[Array, float, Array]:
     """One safeguarded Newton step in two hyperparameters: result, its value, their covariance."""
 
     def shifted(shift: Array) -> Array:
@@ -91,7 +126,7 @@ def _climb(guide: Guide, hyper: Array, middle: float, pair: Array) -> tuple[Arra
     # Amplitude and length trade off along a ridge, so the probes run along it and across it.
     axes = _PROBE * np.array([[1.0, -0.4], [1.0, 0.4]])
     probes = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
-    a, b, c, d, e, f = (_marginal(guide, shifted(p @ axes))[0] - middle for p in probes)
+    a, b, c, d, e, f = (objective(shifted(p @ axes)) - middle for p in probes)
     if not math.isfinite(a + b + c + d + e + f):
         return hyper, middle, _PROBE**2 * np.eye(2)
     mixed = (e + f - a - b - c - d) / 2
@@ -102,7 +137,7 @@ def _climb(guide: Guide, hyper: Array, middle: float, pair: Array) -> tuple[Arra
     step = covariance @ slope
     step /= max(1.0, np.abs(step).max())
     for size in (1.0, 0.5, 0.2):
-        value = _marginal(guide, shifted(size * step))[0]
+        value = objective(shifted(size * step))
         if value > middle:
             return shifted(size * step), value, covariance
     return hyper, middle, covariance

@@ -16,7 +16,11 @@ from .gaussian import Precision
 from .guide import Guide, Guides
 from .scan import Array, Clock, Info, State
 
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.92
+# A quarter period, π/2, gives an independent draw of the guide's Gaussian. A little more makes up
+# for slow directions; much more would flatter the mean's ESS at the cost of the bands'.
+_DURATION = 2.05
+_CAREFUL_SHARE = 0.04  # of trajectories, which take short steps to leave any stiff corner
 _LONGEST_STEP = 1.2
 _MOST_STEPS = 256
 _DIVERGENCE = 1000.0
@@ -71,10 +75,12 @@ def series_hmc(
         np.sqrt(guide.extra_mass) * rng.standard_normal(len(target.extras)),
     )
     # A random duration keeps any one direction from returning to where it began.
-    duration = tuning["duration"][0] * rng.uniform(0.75, 1.25)
+    duration = _DURATION * rng.uniform(0.75, 1.25)
     longest = min(step_size(tuning["step_size"], clock.warming_up), _LONGEST_STEP)
-    steps = min(math.ceil(duration / longest), _MOST_STEPS)
-    step = min(duration / steps, longest)
+    careful = rng.random() < _CAREFUL_SHARE
+    limit = longest / 4 if careful else longest
+    steps = min(math.ceil(duration / limit), _MOST_STEPS)
+    step = min(duration / steps, limit)
 
     position = state.position.copy()
     energy = kinetic_energy(guide, precision, momentum) - state.log_density
@@ -86,7 +92,7 @@ def series_hmc(
     acceptance = acceptance_probability(-error)
     if rng.random() < acceptance:
         state, energy = State(position, log_density, tuning), energy + error
-    if clock.warming_up:
+    if clock.warming_up and not careful:
         goal = acceptance if longest < _LONGEST_STEP else min(acceptance, _TARGET_ACCEPTANCE)
         adapt_step_size(tuning["step_size"], goal, _TARGET_ACCEPTANCE, gain=2.0)
     return state, {

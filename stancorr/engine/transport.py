@@ -12,19 +12,21 @@ import math
 
 import numpy as np
 
-from .adaptation import acceptance_probability, adapt_step_size, step_size
+from .adaptation import acceptance_probability, adapt_step_size, start_step_size, step_size
 from .gaussian import Noise
 from .guide import Guide, Guides
 from .scan import Array, Clock, Info, State
 
 _TARGET_ACCEPTANCE = 0.3
-_TAIL = 8.0  # degrees of freedom of the Student-t that proposals leave invariant
+_MOST_MOVES = 3  # for one process in one iteration
+_WIDENING = 1.3  # too narrow a proposal sticks in the tails; too wide a one only wastes moves
+_TAIL = 4.0  # degrees of freedom of the Student-t that proposals leave invariant
 
 
 def transport(
     guides: Guides, state: State, rng: np.random.Generator, clock: Clock
 ) -> tuple[State, Info]:
-    """A few Metropolis moves of the sampled hyperparameters, all with the same z."""
+    """One move of all sampled hyperparameters, and more for slow processes, all with one z."""
     guide, target, tuning = guides(state.tuning), guides.target, state.tuning
     hyper = state.position[target.hyper]
     centre, precision = guide.centre(hyper), guide.precision(hyper)
@@ -36,21 +38,29 @@ def transport(
     correction = precision.root(residual - precision.solve(precision.root_transposed(fresh)))
     noise = fresh[0] + correction[0], fresh[1] + correction[1]
 
-    moves, total = int(tuning["hyper_moves"][0]), 0.0
-    for _ in range(moves):
+    processes = len(target.sampled) // 2
+    # Kind 0 moves every process, and kind g + 1 moves process g alone.
+    kinds = [
+        kind for kind, count in enumerate(tuning["hyper_moves"].tolist()) for _ in range(count)
+    ]
+    total = 0.0
+    for kind in kinds:
         hyper = state.position[target.hyper].copy()
         guide.precision(hyper)  # keeps it cached through a run of rejections
-        stride = min(step_size(tuning["hyper_stride"], clock.warming_up), 1.0)
-        hyper[target.sampled], log_hastings = _propose(hyper[target.sampled], tuning, stride, rng)
+        adaptation = tuning["hyper_stride"][kind]
+        stride = min(step_size(adaptation, clock.warming_up), 1.0)
+        chosen = slice(kind - 1, None, processes) if kind else slice(None)
+        proposed, log_hastings = _propose(hyper[target.sampled], chosen, tuning, stride, rng)
+        hyper[target.sampled[chosen]] = proposed
         moved, moved_weight = _carry(guide, state, hyper, noise)
         acceptance = acceptance_probability(moved_weight - weight + log_hastings)
         if rng.random() < acceptance:
             state, weight = moved, moved_weight
         if clock.warming_up:
             goal = acceptance if stride < 1 else min(acceptance, _TARGET_ACCEPTANCE)
-            adapt_step_size(tuning["hyper_stride"], goal, _TARGET_ACCEPTANCE, gain=2.0)
+            adapt_step_size(adaptation, goal, _TARGET_ACCEPTANCE, gain=3.0)
         total += acceptance
-    return state, {"hyper_acceptance_rate": total / moves}
+    return state, {"hyper_acceptance_rate": total / len(kinds)}
 
 
 def _carry(guide: Guide, state: State, hyper: Array, noise: Noise) -> tuple[State, float]:
@@ -68,15 +78,16 @@ def _carry(guide: Guide, state: State, hyper: Array, noise: Noise) -> tuple[Stat
 
 
 def _propose(
-    hyper: Array, tuning: dict[str, Array], stride: float, rng: np.random.Generator
+    hyper: Array, chosen: slice, tuning: dict[str, Array], stride: float, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """A proposal that is reversible for a fitted Student-t, and its log Hastings ratio.
 
     It is a random walk for a small ``stride``, and an independent draw at 1. The Student-t is a
     scale mixture of normals: draw the scale given the point, then take an autoregressive step.
     """
-    location, factor, inverse = tuning["hyper_location"], *tuning["hyper_factor"]
-    here = inverse @ (hyper - location)
+    location = tuning["hyper_location"][chosen]
+    factor, inverse = tuning["hyper_factor"][:, chosen, chosen]
+    here = inverse @ (hyper[chosen] - location)
     spread = _TAIL + here @ here
     scale = math.sqrt(spread / rng.chisquare(_TAIL + len(here)))
     there = math.sqrt(1 - stride**2) * here + stride * scale * rng.standard_normal(len(here))
@@ -84,8 +95,43 @@ def _propose(
     return location + factor @ there, log_hastings
 
 
-def set_proposal(tuning: dict[str, Array], location: Array, covariance: Array) -> None:
-    """Centre the hyperparameter proposals on a posterior mean and covariance."""
+def start_proposal(location: Array, covariance: Array) -> dict[str, Array]:
+    """Tuning state for proposals around a posterior mean and covariance.
+
+    The covariance may relate only each process's own amplitude and length scale.
+    """
     factor = np.linalg.cholesky(covariance)
-    tuning["hyper_location"] = location
-    tuning["hyper_factor"] = np.stack([factor, np.linalg.inv(factor)])
+    return {
+        "hyper_location": location,
+        "hyper_factor": np.stack([factor, np.linalg.inv(factor)]),
+        "hyper_stride": np.tile(start_step_size(0.7), (1 + len(location) // 2, 1)),
+        "hyper_moves": np.array([1] + [0] * (len(location) // 2)),
+    }
+
+
+def retune(tuning: dict[str, Array], drawn: Array) -> None:
+    """Blend the proposal with a window's draws, which count by how far the chain moved."""
+    factor, inverse = tuning["hyper_factor"]
+    jumps = np.diff(drawn, axis=0) @ inverse.T
+    effective = np.sum(jumps**2) / (4 * drawn.shape[1])
+    share = effective / (effective + 10)
+    process = np.arange(drawn.shape[1]) % (drawn.shape[1] // 2)
+    measured = _WIDENING * np.cov(drawn.T) * (process[:, None] == process)
+    location = tuning["hyper_location"]
+    moves = tuning["hyper_moves"]
+    strides = [step_size(row, warming_up=False) for row in tuning["hyper_stride"]]
+    tuning |= start_proposal(
+        location + max(share, 0.5) * (drawn.mean(axis=0) - location),
+        (1 - share) * factor @ factor.T + share * measured,
+    )
+    tuning["hyper_stride"] = np.array([start_step_size(stride) for stride in strides])
+    tuning["hyper_moves"] = moves
+
+
+def allot_moves(tuning: dict[str, Array], drawn: Array) -> None:
+    """Give a process one more move of its own if its draws were slow, or one fewer if quick."""
+    # One minus the lag-1 autocorrelation, for the slower of amplitude and length scale.
+    renewal = np.mean(np.diff(drawn, axis=0) ** 2, axis=0) / (2 * drawn.var(axis=0) + 1e-12)
+    renewal = renewal.reshape(2, -1).min(axis=0)
+    moves = tuning["hyper_moves"][1:]
+    moves[:] = np.clip(moves + (renewal < 0.22) - (renewal > 0.55), 0, _MOST_MOVES)
