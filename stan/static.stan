@@ -1,4 +1,5 @@
-// One covariance matrix for all observations: y[n] ~ normal(mu, diag(sigma) * L * L' * diag(sigma)).
+// One covariance matrix for all observations: y[n] ~ normal(mu, Sigma), where
+// Sigma[order, order] = diag(sigma[order]) * L * L' * diag(sigma[order]).
 //
 // StaticModel keeps the rows of Q's lower triangle on unit spheres, so the density of Q is written
 // against surface measure. To change the model, copy this file and pass it as stan_file=. It may
@@ -46,38 +47,60 @@ data {
 
   // 1 if the prior is on the covariance's rows, whose spheres have radius sigma[i]
   int<lower=0, upper=1> covariance_rows;
+
+  // A rough guess of diag(sigma ./ scale) * L. With `framed`, Q is a factor relative to that guess,
+  // so that strong correlations do not slow the sampler. It has no effect on the posterior.
+  int<lower=0, upper=1> framed;
+  matrix[D, D] frame;
+}
+transformed data {
+  array[D] int place = sort_indices_asc(order);
+  matrix[D, D] scaled_root = scale_rows(inv(scale[order]), scatter_root[order]);
 }
 parameters {
   matrix[D, D] Q;
-  vector[sd_prior == 0 ? 0 : D] log_sd_ratio;
-  vector[mean_prior == 0 ? 0 : D] mean_shift;
+  vector[D * (sd_prior != 0)] log_radius;
+  vector[D * (mean_prior != 0)] mean_shift;
 }
 transformed parameters {
-  vector[D] sigma = scale;
-  vector[D] mu = centre;
   matrix[D, D] L = Q;
-  if (sd_prior != 0) {
-    sigma = scale .* exp(log_sd_ratio);
-  }
-  if (mean_prior != 0) {
-    mu = centre + scale .* mean_shift;
-  }
   for (i in 2 : D) {
     if (row_prior[i] == 2) {
       L[i, 1 : i] = warp(Q[i, 1 : i]', row_values[i, 1 : i])';
     }
   }
+  // log(sigma ./ scale), and the Cholesky factor of the covariance of y ./ scale, both in `order`
+  vector[D] log_sd_ratio = rep_vector(0, D);
+  matrix[D, D] factor = L;
+  if (sd_prior != 0) {
+    log_sd_ratio = log_radius;
+    factor = scale_rows(exp(log_radius), L);
+  }
+  if (framed) {
+    factor = frame * factor;
+    log_sd_ratio = 0.5 * log(rows_dot_self(factor));
+    L = scale_rows(exp(-log_sd_ratio), factor);
+  }
+  vector[D] sigma = scale .* exp(log_sd_ratio[place]);
+  vector[D] mu = centre;
+  if (mean_prior != 0) {
+    mu += scale .* (frame * mean_shift)[place];
+  }
 }
 model {
   // Likelihood
   if (N > 0) {
-    matrix[D, D] standardised = diag_pre_multiply(inv(sigma[order]), scatter_root[order]);
-    target += -N * (sum(log(sigma)) + sum(log_abs_diagonal(L)));
-    target += -0.5 * dot_self(to_vector(mdivide_left_tri_low(L, standardised)));
+    target += -N * sum(log_abs_diagonal(factor));
+    target += -0.5 * dot_self(to_vector(mdivide_left_tri_low(factor, scaled_root)));
     if (mean_prior != 0) {
-      vector[D] miss = scale .* mean_shift ./ sigma;
-      target += -0.5 * N * dot_self(mdivide_left_tri_low(L, miss[order]));
+      vector[D] miss = (mu - centre) ./ scale;
+      target += -0.5 * N * dot_self(mdivide_left_tri_low(factor, miss[order]));
     }
+  }
+
+  // The frame is a linear map between two sets of polar coordinates. This is their Jacobian.
+  if (framed) {
+    target += dot_product(linspaced_vector(D, 1, D), log_radius - log_sd_ratio);
   }
 
   // Priors of the mean and of log(sigma)
@@ -85,7 +108,7 @@ model {
     mu ~ multi_normal_cholesky(mean_location, mean_root);
   }
   if (sd_prior == 1) {
-    log_sd_ratio ~ multi_normal_cholesky(log_sd_location - log(scale), log_sd_root);
+    log_sd_ratio[place] ~ multi_normal_cholesky(log_sd_location - log(scale), log_sd_root);
   }
 
   // Prior of the factor
@@ -95,7 +118,7 @@ model {
   } else if (prior == 2) {
     L ~ marginally_uniform();
   } else if (prior == 3) {
-    L ~ von_mises_fisher_factor(diag_pre_multiply(radius, prior_matrix));
+    L ~ von_mises_fisher_factor(scale_rows(radius, prior_matrix));
   } else if (prior == 4) {
     L[order, order] ~ sphere_inv_wishart(sigma, prior_number, prior_matrix);
   } else if (prior == 5) {

@@ -10,6 +10,13 @@ vector log_abs_diagonal(matrix L) {
 }
 
 /**
+ * diag_pre_multiply(v, A), whose gradient stanli computes several times more slowly.
+ */
+matrix scale_rows(vector v, matrix A) {
+  return rep_matrix(v, cols(A)) .* A;
+}
+
+/**
  * Gives L * L' an LKJ(eta) distribution, which for eta = 1 is jointly uniform.
  * Surface measure adds one to each exponent of lkj_corr_cholesky.
  */
@@ -53,8 +60,7 @@ real von_mises_fisher_factor_lpdf(matrix L, matrix pull) {
 real sphere_inv_wishart_lpdf(matrix U, vector sd, data real nu, data matrix root) {
   int D = rows(U);
   array[D] int back = reverse(linspaced_int_array(D, 1, D));
-  matrix[D, D] whitened = mdivide_left_tri_low(U[back, back],
-                                               diag_pre_multiply(inv(sd[back]), root[back]));
+  matrix[D, D] whitened = mdivide_left_tri_low(scale_rows(sd, U)[back, back], root[back]);
   return -nu * sum(log(sd)) - 0.5 * dot_self(to_vector(whitened))
          + dot_product(linspaced_vector(D, 1, D) - nu - D - 1, log_abs_diagonal(U));
 }
@@ -67,7 +73,7 @@ real sphere_inv_wishart_lpdf(matrix U, vector sd, data real nu, data matrix root
  */
 real sphere_wishart_lpdf(matrix L, vector sd, data real nu, data matrix root) {
   int D = rows(L);
-  matrix[D, D] bartlett = mdivide_left_tri_low(root, diag_pre_multiply(sd, L));
+  matrix[D, D] bartlett = mdivide_left_tri_low(root, scale_rows(sd, L));
   return nu * sum(log(sd)) - 0.5 * dot_self(to_vector(bartlett))
          + dot_product(nu - linspaced_vector(D, 1, D), log_abs_diagonal(L));
 }

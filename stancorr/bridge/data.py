@@ -16,7 +16,7 @@ from .backends import load_model
 from .source import Declaration, Source, StanError
 
 # Loosest first. In Stan, %/% binds tighter than *.
-_OPERATORS = (("+", "-"), ("*", "/", "%"), ("%/%",))
+_OPERATORS = (("==", "!="), ("+", "-"), ("*", "/", "%"), ("%/%",))
 
 
 def check_data(source: Source, name: str, data: Mapping[str, Any]) -> dict[str, Array]:
@@ -97,7 +97,7 @@ def _encode(array: Array) -> str:
 
 def _evaluate(expression: str, data: Mapping[str, Array]) -> int:
     """Integer arithmetic on scalars. Raises LookupError on anything else."""
-    tokens = re.findall(r"%/%|\w+|\S", expression)[::-1]
+    tokens = re.findall(r"%/%|[=!]=|\w+|\S", expression)[::-1]
 
     def operand() -> int:
         token = tokens.pop()
@@ -118,7 +118,9 @@ def _evaluate(expression: str, data: Mapping[str, Array]) -> int:
         value = chain(level + 1)
         while tokens and tokens[-1] in _OPERATORS[level]:
             operator, right = tokens.pop(), chain(level + 1)
-            if operator in "+-":
+            if operator in ("==", "!="):
+                value = int((value == right) == (operator == "=="))
+            elif operator in "+-":
                 value += right if operator == "+" else -right
             elif operator == "*":
                 value *= right

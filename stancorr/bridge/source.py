@@ -1,5 +1,6 @@
 """Stan source text: includes, blocks, declarations, and the way back to the user's own lines."""
 
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,7 +55,7 @@ class Source(NamedTuple):
     @property
     def code(self) -> str:
         """The text with its comments and strings blanked, so that offsets are unchanged."""
-        return _COMMENT_OR_STRING.sub(lambda match: _blank(match[0]), self.text)
+        return _bare_code(self.text)
 
     def where(self, offset: int) -> str:
         return self._line_name(self.text.count("\n", 0, offset))
@@ -175,10 +176,16 @@ def _expand(
             yield " " * done + line[done:], origin
 
 
+@functools.lru_cache(maxsize=32)
+def _bare_code(text: str) -> str:
+    return _COMMENT_OR_STRING.sub(lambda match: _blank(match[0]), text)
+
+
 def _blank(text: str) -> str:
     return re.sub(r"[^\n]", " ", text)
 
 
+@functools.lru_cache(maxsize=512)
 def _closing(code: str, opening: int) -> int:
     """The offset of the bracket that closes the one at ``opening``."""
     depth = 0
@@ -208,6 +215,7 @@ def _sizes(code: str) -> tuple[tuple[str, ...], str]:
     return sizes, code[end + 1 :].lstrip()
 
 
+@functools.lru_cache(maxsize=512)
 def _declare(statement: str, span: tuple[int, int]) -> list[Declaration]:
     statement = rest = " ".join(statement.split())
     array_sizes: tuple[str, ...] = ()

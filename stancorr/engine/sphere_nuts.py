@@ -55,6 +55,8 @@ class SphereNUTS:
             "nuts_step": start_step_size(0.25),
             "nuts_scale": scale,
             "nuts_moments": np.zeros((2, self.size)),
+            # The last draw and its force, which saves a gradient unless another move came between.
+            "nuts_last": np.full((2, self.size), np.nan),
         }
 
     def __call__(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
@@ -62,13 +64,14 @@ class SphereNUTS:
         warming_up = clock.warming_up
         step = step_size(tuning["nuts_step"], warming_up)
         early = warming_up and clock.iteration < 2 * _FIRST_WINDOW
-        position, force = state.position.copy(), np.empty(self.size)
+        last = tuning["nuts_last"]
         # Handing the generator itself to compiled code costs as much as several gradients.
         momentum, seed = rng.standard_normal(self.size), rng.bit_generator.random_raw(1)
         log_density, acceptance, steps, depth, diverging, energy = _transition(
             self.density.addresses,
-            position,
-            force,
+            state.position,
+            state.log_density,
+            last,
             *self.spheres,
             self.free,
             tuning["nuts_scale"],
@@ -77,8 +80,9 @@ class SphereNUTS:
             momentum,
             seed,
         )
+        position = last[0].copy()
         if warming_up:
-            self._adapt(tuning, position - state.position, force, acceptance, clock)
+            self._adapt(tuning, position - state.position, last[1], acceptance, clock)
         return State(position, log_density, tuning), {
             "acceptance_rate": acceptance,
             "step_size": step,
@@ -188,8 +192,9 @@ def _join(earlier: Array, later: Array) -> bool:
 @kernel
 def _transition(
     addresses: Addresses,
-    position: Array,
-    force: Array,
+    start: Array,
+    log_density: float,
+    draw: Array,
     members: Array,
     bounds: Array,
     free: Array,
@@ -199,13 +204,15 @@ def _transition(
     momentum: Array,
     seed: Array,
 ) -> tuple[float, float, int, int, bool, float]:
-    """Overwrite ``position`` with the next draw and ``force`` with its tangent gradient."""
-    size = position.size
+    """Overwrite ``draw`` with the next position and its tangent force."""
+    position, force, size = draw[0], draw[1], start.size
     ends, candidate = np.empty((2, 3, size)), np.empty((2, size))
     # stretches[0] is the trajectory so far. Above it wait the finished parts of the new half.
     stretches = np.empty((max_depth + 2, 3, size))
-    log_density = gradient_at(addresses, position, force)
-    project(position, force, members, bounds)
+    if (position != start).any():
+        _copy(start, position)
+        log_density = gradient_at(addresses, position, force)
+        project(position, force, members, bounds)
     for i in range(size):
         if scale[i] == 0.0:
             momentum[i] = 0.0

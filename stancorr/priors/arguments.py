@@ -85,3 +85,14 @@ def call_text(owner: object) -> str:
     """``Name(argument=value, ...)``, from the attributes that are set."""
     given = [f"{name}={brief(value)}" for name, value in vars(owner).items() if value is not None]
     return f"{type(owner).__name__}({', '.join(given)})"
+
+
+def plain(value: Any) -> Any:
+    """A prior or its argument in full, as dicts, lists and numbers."""
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    if hasattr(value, "__dict__") and not hasattr(value, "__array__"):
+        return {"name": type(value).__name__} | {k: plain(v) for k, v in vars(value).items()}
+    return np.asarray(value, dtype=float).tolist()

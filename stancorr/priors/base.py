@@ -65,6 +65,13 @@ class Prior(ABC):
         """Sets of L's entries whose signs matter and that a trajectory cannot change."""
         return []
 
+    def pseudo_data(self, sd: Array) -> tuple[float, Array] | None:
+        """A count and a scatter matrix of observations that would say much the same as this prior.
+
+        It only helps the sampler to guess the posterior's shape. None means that no guess helps.
+        """
+        return None
+
 
 def blank_data(size: int) -> dict[str, Any]:
     """The data of a prior that is uniform on every sphere."""

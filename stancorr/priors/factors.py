@@ -19,6 +19,9 @@ class MarginallyUniform(Prior):
     def stan_data(self, size: int) -> dict[str, Any]:
         return blank_data(size) | {"prior": 2}
 
+    def pseudo_data(self, sd: Array) -> tuple[float, Array]:
+        return 0.0, np.zeros((sd.size, sd.size))
+
 
 class CovariancePrior(Prior):
     """A joint prior of correlations and sds. ``scale`` is a matrix, its diagonal or a number."""
@@ -49,6 +52,9 @@ class InverseWishart(CovariancePrior):
     def stan_data(self, size: int) -> dict[str, Any]:
         return super().stan_data(size) | {"prior": 4, "order": np.arange(size, 0, -1)}
 
+    def pseudo_data(self, sd: Array) -> tuple[float, Array]:
+        return self.df, self.scale_matrix(sd.size)
+
 
 class Wishart(CovariancePrior):
     """Σ ~ Wishart(df, scale), with mean df · scale."""
@@ -58,3 +64,7 @@ class Wishart(CovariancePrior):
 
     def stan_data(self, size: int) -> dict[str, Any]:
         return super().stan_data(size) | {"prior": 5}
+
+    def pseudo_data(self, sd: Array) -> tuple[float, Array]:
+        count = max(self.df - sd.size - 1, 0.0)
+        return count, count * self.df * self.scale_matrix(sd.size)

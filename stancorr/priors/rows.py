@@ -183,6 +183,10 @@ class LKJ(RowPrior):
             return super().stan_data(size)
         return blank_data(size) | {"prior": 1, "prior_number": self.eta}
 
+    def pseudo_data(self, sd: Array) -> tuple[float, Array] | None:
+        count = 2 * max(self.eta - 1, 0.0)
+        return (count, count * np.diag(sd**2)) if self.eta >= 0.5 else None
+
 
 class JointlyUniform(LKJ):
     """Every correlation matrix is equally likely: LKJ(1)."""

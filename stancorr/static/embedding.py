@@ -177,13 +177,13 @@ def _write_factor(program: Program, sphere: Sphere, unconstrained: bool) -> Prog
     if unconstrained:
         log_length = f"{PREFIX}log_length_{name}"
         lines.append(f"vector[{size}] {log_length} = 0.5 * log(rows_dot_self({value}));")
-        value = f"diag_pre_multiply(exp(-{log_length}), {value})"
+        value = f"rep_matrix(exp(-{log_length}), {size}) .* {value}"
         terms.append(_length_density(log_length, dimensions))
     if sphere.radius:
         radius = f"to_vector({sphere.radius})"
         if sphere.one_radius:
             radius = f"rep_vector({sphere.radius}, {size})"
-        value = f"diag_pre_multiply({radius}, {value})"
+        value = f"rep_matrix({radius}, {size}) .* {value}"
         terms.append(f"({dimensions} - 1) .* log({radius})")  # The areas of the spheres
     return Program(program.name, code).reparameterise(
         drop=[name],

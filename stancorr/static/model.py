@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bridge.program import BoundProgram, Program, StanError, stan_path
+from ..bridge.program import Program, StanError, stan_path
 from ..dynamic.process import LogNormal
 from ..engine.driver import Run
 from ..engine.scan import Array
@@ -15,12 +15,13 @@ from ..priors.factors import CovariancePrior
 from ..priors.rows import RowKind
 from ..results.fit import Fit, build_tree, pair_coords
 from .embedding import embed
+from .guesses import choose_frame, choose_start
 from .observations import read_observations
 from .sampling import SphereSampling
-from .target import Start, Target
+from .target import Target
 
 SCHEMES = ("correlation", "covariance")
-_INTERNAL = ("Q", "L", "log_sd_ratio", "mean_shift")
+_INTERNAL = ("Q", "L", "factor", "log_radius", "log_sd_ratio", "mean_shift")
 _RENAMED = {"corr": "corr", "sigma": "sd", "mu": "mean"}
 _MOST_REFLECTIONS = 64
 
@@ -38,8 +39,8 @@ class StaticModel(SphereSampling):
         A known number or vector, a `MultiNormal` prior, or None to infer it under a flat prior.
     sd
         A fixed number or vector, "empirical" to fix it at the sample's, or a `MultiLogNormal` or
-        `LogNormal` prior. With None, log sd is normal about the sample's, with sd 1; under a Wishart
-        or inverse-Wishart prior it comes from that prior.
+        `LogNormal` prior. With None, log sd is normal about the sample's, with sd 1, unless
+        ``prior`` is a Wishart or an inverse-Wishart, which covers the sds too.
     scheme
         "correlation" puts a row prior on the unit rows of L. "covariance" puts it on the rows of
         diag(sd) L, whose spheres have radius sd.
@@ -86,12 +87,17 @@ class StaticModel(SphereSampling):
             np.array([rows[i - 1][k] for i, k in entries])
             for entries in self.prior.reflections(len(self.channels))
         ]
+        self._settings = {"scheme": scheme} | {
+            name: arguments.plain(value)
+            for name, value in (("prior", self.prior), ("mean", mean), ("sd", sd))
+        }
+        self._extra_data = {name: embedding.data[name] for name in data or () if name in bound.data}
         self._fixed = {"mu": values["mean_prior"] == 0, "sigma": values["sd_prior"] == 0}
         self._target = Target(
             embedding,
             bound,
             backend,
-            start=_start(bound, rows, values),
+            start=choose_start(bound, rows, values),
             reflections=reflections,
             reflection_attempts=min(2 * len(reflections), _MOST_REFLECTIONS),
             hide=_INTERNAL,
@@ -133,11 +139,12 @@ class StaticModel(SphereSampling):
                 "sd and has no closed form. Fix sd, or use scheme='correlation'."
             )
         rows, cols = np.argsort(values["order"])[np.array(np.tril_indices(size, -1))]
-        return values | {
+        values |= {
             "scatter_root": root,
             "pair_index": cols * size + rows + 1,
             "covariance_rows": covariance_rows,
         }
+        return values | choose_frame(self.prior, values)
 
     def _mean_data(self, mean: Any) -> dict[str, Any]:
         count, size = self.y.shape
@@ -204,27 +211,9 @@ class StaticModel(SphereSampling):
                     **pair_coords(self.channels, *np.tril_indices(len(self.channels), -1)),
                 },
                 kind="static",
-                settings={"prior": repr(self.prior), "scheme": self.scheme, **self._lines},
+                settings=self._settings,
                 stan_source=self._program.source,
                 observed={"y": self.y} if self.y.size else None,
-                constant={
-                    name: value
-                    for name, value in self._target.embedding.data.items()
-                    if value.size and name != "y"
-                },
+                constant=self._extra_data,
             )
         )
-
-
-def _start(bound: BoundProgram, rows: list[Array], data: Mapping[str, Any]) -> Start:
-    """Around the sample's correlations, and a few posterior sds wide."""
-    width = min(4 / np.sqrt(data["N"] + 1), 1.0)
-    start = Start(np.zeros(bound.size), np.full(bound.size, 2.0))
-    for name in ("log_sd_ratio", "mean_shift"):
-        start.spread[bound.layout.get(name, slice(0))] = width
-    root = (data["scatter_root"] / data["scale"][:, None])[data["order"] - 1]
-    factor = np.linalg.cholesky(root @ root.T + np.eye(data["D"]) * (1 + 1e-9 * np.sum(root**2)))
-    for i, row in enumerate(rows, 1):
-        start.centre[row] = factor[i, : i + 1] / np.linalg.norm(factor[i])
-        start.spread[row] = start.centre[row[-1]] * min(width, 0.9 * i**-0.5)
-    return start

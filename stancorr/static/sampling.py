@@ -27,7 +27,7 @@ class SphereSampling(ABC):
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         stopping: str | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = 0.85,
     ) -> Fit:
         """Sample by Hamiltonian Monte Carlo along the spheres' geodesics.
 

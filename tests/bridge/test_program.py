@@ -135,7 +135,7 @@ def test_sizes_may_call_functions_and_values_may_be_infinite(write):
 EXPRESSIONS = st.recursive(
     st.sampled_from(["N", "2", "7"]),
     lambda inner: (
-        st.builds("{} {} {}".format, inner, st.sampled_from("+-*"), inner)
+        st.builds("{} {} {}".format, inner, st.sampled_from(["+", "-", "*", "==", "!="]), inner)
         | st.builds("({}) {} 3".format, inner, st.sampled_from(["%/%", "%"]))
     ),
     max_leaves=6,
