@@ -19,7 +19,8 @@ _MISSING |= {"-", "--", "—", ".", "?"}
 _SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|NV|WERT!|ZAHL!)")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\u200b\u200e\u200f\ufeff]")
 _DATE_OR_CLOCK = re.compile(
-    r"\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d|\d+:\d\d|\d{4}-?(\d\d|Q\d)$|\d\d?/\d{4}$|-?\d+ days? "
+    r"\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d|\d+:\d\d|\d{4}-?(M?\d\d|Q\d)$|\d\d?/\d{4}$|-?\d+ days? "
+    r"|\d{8}T\d{4}|\d{4}[- ][^\W\d_]{3,9}\b|\d{4} ?[年년]|\w{3} \w{3} \d\d? \d+:\d\d"
     r"|(\w+,? )?(\d\d?\w{0,2}\.?[- /]?)?[^\W\d_]{3,9}\.?([- /]\d\d?\w{0,2})?,?[- /]\d{4}\b"
     r"|\d\d?[- ]?[^\W\d_]{3,4}[- ]?\d\d|(?i:jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)-\d\d$"
 )
@@ -113,9 +114,10 @@ def _number(cell: Any, mark: str) -> float | None:
     text = text.strip()
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^\d{mark}]", "", text)
-    if not re.fullmatch(rf"(\d+\{mark}?\d*|\{mark}\d+)([eE][-+]?\d+)?|(?i:inf(inity)?)", text):
+    exponent = r"([eE][-+]?\d+|D[-+]\d+)?"  # Fortran writes D
+    if not re.fullmatch(rf"(\d+\{mark}?\d*|\{mark}\d+){exponent}|(?i:inf(inity)?)", text):
         return None
-    return sign * float(text.replace(",", ".")) / scale
+    return sign * float(text.replace(",", ".").replace("D", "e")) / scale
 
 
 def _numbers(cells: Any, mark: str) -> np.ndarray | int:
@@ -172,7 +174,9 @@ def parse_numbers(
                     "option to '.' or ','",
                 )
         if np.isinf(values).any():
-            raise column.problem(np.isinf(values).argmax(), "is infinite; leave the cell empty")
+            raise column.problem(
+                np.isinf(values).argmax(), "is infinite; correct it or leave the cell empty"
+            )
         for index in np.flatnonzero(np.isnan(values)):
             if isinstance(cell := column.cells[index], str) and _SHEET_ERROR.match(cell):
                 warnings.warn(f"{column.at(index)}: {cell} counts as missing", stacklevel=2)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 
 import numpy as np
 
@@ -42,16 +43,28 @@ def parse_dates(column: Column, *, dayfirst: bool | None) -> np.ndarray:
     return dates / np.timedelta64(1, "s") if dates.dtype.kind == "m" else dates
 
 
-def dates_from_numbers(values: np.ndarray, *, named_date: bool) -> np.ndarray:
-    """Dates for numbers like 20240131, or for a date column's spreadsheet serial numbers."""
+def dates_from_numbers(values: np.ndarray, name: str) -> np.ndarray:
+    """Dates for numbers like 20240131, or for a date column's 202401 or spreadsheet serials."""
     import pandas as pd
 
-    if np.all((values > 17e6) & (values < 22e6) & (values % 1 == 0)):
-        dates = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    def within(low: float, high: float) -> bool:
+        return bool(np.all((values > low) & (values < high)))
+
+    dated = bool(re.search("date|datum|fecha|month", name, re.IGNORECASE))
+    if np.all(values % 1 == 0) and (within(17e6, 22e6) or (dated and within(17e4, 22e4))):
+        days = (values if within(17e6, 22e6) else 100 * values + 1).astype(int).astype(str)
+        dates = pd.to_datetime(days, format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
             return dates.to_numpy()
-    if named_date and np.all((values > 10_000) & (values < 80_000)):
-        return np.datetime64("1899-12-30") + np.rint(values * 864e5).astype("timedelta64[ms]")
+    serials = np.datetime64("1899-12-30") + np.rint(values.clip(0, 1e5) * 864e5).astype("m8[ms]")
+    if dated and within(10_000, 80_000):
+        return serials
+    if within(32_000, 55_000):  # the years 1988 to 2050, but equally the seconds of a day
+        warnings.warn(
+            f"column {name!r} is read as plain numbers. If {values[0]:.10g} is a spreadsheet's "
+            f"date ({serials[0].astype('M8[D]')}), rename the column 'date'",
+            stacklevel=2,
+        )
     return values
 
 
@@ -104,6 +117,8 @@ def _day_comes_first(
 
 def _iso(text: str, dayfirst: bool) -> str:
     """Respell a date as ISO 8601. What is not understood is left for the parser to refuse."""
+    text = re.sub(r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3", text)
+    text = re.sub(r"^(\D+ \d\d?) (\d+:[\d:.]+) (\d{4})$", r"\1 \3 \2", text)  # C's ctime
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, rest = match.groups()
     elif match := _YEAR_LAST.fullmatch(text):
@@ -112,6 +127,8 @@ def _iso(text: str, dayfirst: bool) -> str:
             day, month = month, day
     elif match := re.fullmatch(r"(\d\d?)/(\d{4})", text):
         (month, year), day, rest = match.groups(), "1", ""
+    elif match := re.fullmatch(r"(\d{4}) ?(?:-?M|[年년] ?)(\d\d?) ?[月월]?", text):
+        (year, month), day, rest = match.groups(), "1", ""
     elif match := re.fullmatch(r"(\d{4})-?Q([1-4])", text):
         year, month, day, rest = match[1], str(3 * int(match[2]) - 2), "1", ""
     else:

@@ -6,8 +6,8 @@ import numpy as np
 
 from stancorr.inputs.arrays import AXES, arrange, axis_of
 from stancorr.inputs.cells import Column, clean
-from stancorr.inputs.layout import role
 from stancorr.inputs.recording import Recording, as_times, listing
+from stancorr.inputs.roles import role
 from stancorr.inputs.tables import from_columns
 
 

@@ -1,35 +1,18 @@
 """Find the table among a sheet's titles, units, totals and notes."""
 
 import re
-import unicodedata
 import warnings
 from itertools import zip_longest
 from typing import Any
 
 from stancorr.inputs.cells import Column, clean, is_date, is_missing, is_number, is_value
+from stancorr.inputs.roles import role
 from stancorr.inputs.sheets import Row
 
-_ROLES = {
-    "time": r"(times?|zeit|temps|tiempo|tempo|tijd)( ?(stamp|point))?( (in )?(m?s|m?secs?"
-    r"|(milli)?seconds|us|μs|min|minutes|h|hours|days|utc))?|date ?time",
-    "date": r"dates?|datum|fecha",
-    "trial": r"(trials?|epochs?)( ?(id|no|nr|num|number|index))?",
-    "condition": r"(conditions?|cond)( ?(id|name|label))?",
-    "block": r"(subject|subj|participant|session|run|block)( ?(id|no|nr|num|number))?",
-    "channel": r"channels?|electrode|sensor|region|roi|ticker|symbol|variable",
-    "counter": r"|index|id|row|samples?|frame|unnamed: \d+",
-}
 _UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|K|USD|EUR")
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?totals?|sum(me)?|gesamt|mean|average|median|min|max|sd|st\.? ?dev|std|count"
 )
-
-
-def role(name: Any) -> str | None:
-    """What a column of this name is for: a key of ``_ROLES``, or None for a channel."""
-    text = unicodedata.normalize("NFKC", clean(name)).casefold()
-    text = re.sub(r"[\s_./#-]+", " ", re.sub(r"(?<=.)[(\[].*[)\]]$", "", text)).strip()
-    return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, text)), None)
 
 
 def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[Column]:
@@ -49,6 +32,8 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
     if not numeric:
         raise ValueError("it has no rows of numbers")
     top = _find_header(rows, numeric) if header is None else header
+    if not top and header is None:
+        _check_orientation(rows, numeric)
     heading = next((row.cells for row in rows if row.number == top), [])
     if header and not heading:
         raise ValueError(f"row {header} is empty, so it cannot be the header")
@@ -122,6 +107,17 @@ def _find_header(rows: list[Row], numeric: list[int]) -> int:
     return _numbered_header(rows[len(above) :], numeric)
 
 
+def _check_orientation(rows: list[Row], numeric: list[int]) -> None:
+    """Names down the side of a wide table, and none along its top, mean a row for each channel."""
+    names = {clean(row.cells[0]) for row in rows}
+    if numeric[0] > 0 and len(numeric) > len(rows) == len(names):
+        raise ValueError(
+            f"column 1 has a name for each row, such as {clean(rows[-1].cells[0])!r} in row "
+            f"{rows[-1].number}, and no row names the columns. Transpose the table, so that each "
+            "channel is a column"
+        )
+
+
 def _names_a_role(row: Row) -> bool:
     return any(role(cell) in ("time", "date", "trial", "condition") for cell in row.cells[:200])
 
@@ -171,7 +167,20 @@ def _body(rows: list[Row], heading: list[Any], numeric: list[int]) -> list[Row]:
             warnings.warn(f"row {row.number} is a total or a note, and is left out", stacklevel=2)
     if not rows:
         raise ValueError("it has no rows of numbers under its header")
+    titles = [row for row in rows if len(numeric) > 1 and _is_title(row)]
+    if titles:
+        warnings.warn(
+            f"row {titles[0].number} holds only the text {clean(titles[0].cells[0])[:40]!r}; such "
+            "rows are left out",
+            stacklevel=2,
+        )
+        rows = [row for row in rows if not _is_title(row)]
     return rows
+
+
+def _is_title(row: Row) -> bool:
+    first, *others = row.cells
+    return not any(others) and 0 not in others and not is_value(first) and not is_missing(first)
 
 
 def _is_footnote(row: Row, first: Row) -> bool:
@@ -186,7 +195,8 @@ def _has_row_names(body: list[Row], names: int) -> bool:
     if any(len(row.cells) != names + 1 for row in body) or not clean(body[0].cells[-1]):
         return False
     firsts = [clean(row.cells[0]) for row in body]
-    return all(map(is_date, firsts[:20])) or firsts == [str(i + 1) for i in range(len(body))]
+    counts = [str(number) for number in range(len(body) + 1)]
+    return all(map(is_date, firsts[:20])) or firsts in (counts[1:], counts[:-1])
 
 
 def _check_widths(body: list[Row], names: list[str]) -> None:

@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MARKED = re.compile(r"""\s*(?:'(.*)'|="(.*)"|'([-+=@\d].*))\s*""")
 _OTHER_SCRIPTS = ["cp1251", "cp932", "gbk", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
 
@@ -44,6 +45,7 @@ def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tup
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?\1*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
+    text = _unwrap_rows(text)
     delimiter = delimiter or _find_delimiter(text)
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text).replace(" \n", "\n")
@@ -52,6 +54,7 @@ def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tup
     # A quote in a comment line must not open a cell that swallows the table.
     lines = (line.replace('"', "") if line[0] == "#" else line for line in io.StringIO(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    marked = "'" in text or '="' in text
     rows, start = [], 1
     unclosed = "a quotation mark opens a cell and is not closed"
     try:
@@ -60,11 +63,26 @@ def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tup
                 cell.count("\n") > 1 and cell.count(delimiter) > cell.count("\n") for cell in cells
             ):
                 raise ValueError(f"row {start}: {unclosed}")
-            rows.append(Row(start, cells))
+            rows.append(Row(start, [_unmark(cell) for cell in cells] if marked else cells))
             start = reader.line_num + 1
     except csv.Error:
         raise ValueError(f"row {start}: a cell is too long; perhaps {unclosed}") from None
     return rows, delimiter
+
+
+def _unwrap_rows(text: str) -> str:
+    """Undo what a spreadsheet saves after opening a file into one column: each row in quotes."""
+    wrapped = re.compile(r'^"((?:[^"\n]|"")*)"$', re.MULTILINE)
+    lines = [line for line in text[:200_000].split("\n")[:20] if line]
+    if lines and all(map(wrapped.fullmatch, lines[: max(1, len(lines) - 1)])):
+        return wrapped.sub(lambda match: match[1].replace('""', '"'), text)
+    return text
+
+
+def _unmark(cell: str) -> str:
+    """A cell without the marks that keep it text: 'x', ="x", or an apostrophe before a sign."""
+    match = _MARKED.fullmatch(cell)
+    return match[match.lastindex or 0] if match else cell
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -119,7 +137,9 @@ def _find_delimiter(text: str) -> str:
             line = line[:2000].replace("\t", " ") if delimiter == " " else line[:2000]
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             # A date is recognised by its beginning, and must not claim the cells after it.
-            cells = [c for c in cells if is_number(c) or not re.search(r"[;\t|]|,\S", c)]
+            cells = [
+                c for c in map(_unmark, cells) if is_number(c) or not re.search(r"[;\t|]|,\S", c)
+            ]
             if delimiter in line:
                 digits += sum(len(re.findall(r"\d", cell)) for cell in cells if is_value(cell))
         return digits

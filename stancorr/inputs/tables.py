@@ -2,30 +2,16 @@
 
 import re
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stancorr.inputs import limits
-from stancorr.inputs.cells import Column, clean, content, is_number, parse_labels, parse_numbers
+from stancorr.inputs.cells import Column, content, parse_labels, parse_numbers
 from stancorr.inputs.dates import dates_from_numbers, parse_dates
-from stancorr.inputs.layout import role
-from stancorr.inputs.recording import Recording, default_channels, find_name, format_time, listing
-
-# In capitals, T, MS and DAY are tickers.
-_TIME_IF_NO_OTHER = re.compile(r"t([ _]?[(\[]?m?s[)\]]?)?|ms|m?sec|[Ss]econds|[Dd]ay|[Yy]ear")
-
-
-class Roles(NamedTuple):
-    """The columns by purpose. ``time`` has two where date and time of day are apart."""
-
-    time: list[Column]
-    trial: list[Column]
-    condition: Column | None
-    channel_name: Column | None
-    values: list[Column]
+from stancorr.inputs.recording import Recording, format_time
+from stancorr.inputs.roles import assign
 
 
 def from_columns(
@@ -40,7 +26,7 @@ def from_columns(
     dayfirst: bool | None = None,
 ) -> Recording:
     """Arrange a table's rows, in any order, as trials and times. See `stancorr.read`."""
-    roles = _assign(columns, channels, {"time": time, "trial": trial, "condition": condition})
+    roles = assign(columns, channels, {"time": time, "trial": trial, "condition": condition})
     clock = [column for column in roles.time if content(column) != "dates"]
     numbers = parse_numbers(roles.values + clock, decimal=decimal, likely=likely_decimal)
     values = np.column_stack(numbers[: len(roles.values)])
@@ -81,119 +67,6 @@ def from_columns(
     return recording.select(channels=channels) if roles.channel_name else recording
 
 
-def _assign(
-    columns: list[Column], channels: Sequence[str] | None, chosen: dict[str, str | None]
-) -> Roles:
-    headless = not any(column.name for column in columns)
-    kinds = {column.number: content(column) for column in columns}
-    columns = [column for column in columns if column.name or kinds[column.number] != "nothing"]
-    names = [column.name for column in columns]
-    purposes = [None if headless else role(name) for name in names]
-    for index, name in enumerate(names):
-        vague = name and purposes[index] in ("block", "channel", "counter")
-        if (channels is not None and name in channels) or (vague and _is_measured(columns[index])):
-            purposes[index] = None
-    for purpose, given in chosen.items():
-        if given is not None:
-            replaced = (purpose, "date") if purpose == "time" else (purpose,)
-            purposes = ["unused" if other in replaced else other for other in purposes]
-            purposes[find_name(clean(given), names, "column")] = purpose
-
-    found: dict[str | None, list[Column]] = defaultdict(list)
-    for column, use in zip(columns, purposes, strict=True):
-        found[use].append(column)
-    for purpose in chosen:
-        if len(found[purpose]) > 1:
-            options = listing([column.name for column in found[purpose]])
-            raise ValueError(
-                f"columns {options} could each be the {purpose}; set the {purpose} option"
-            )
-
-    rest, channel_name = found[None], None
-    if found["channel"]:
-        numeric = [column for column in rest if kinds[column.number] == "numbers"]
-        value = [column for column in numeric if column.name.casefold() in ("value", "values")]
-        if len(value or numeric) == 1:
-            channel_name = found["channel"][0]
-        else:
-            rest = sorted(rest + found["channel"], key=lambda column: column.number)
-    time = _time_columns(found, rest, kinds, channels)
-    rest = [column for column in rest if all(column is not other for other in time)]
-    for column in found["counter"]:
-        if not column.name and column is not columns[0] and kinds[column.number] == "numbers":
-            raise ValueError(f"column {column.number} has numbers but no name in the header")
-    if headless:
-        rest = [column for column in rest if kinds[column.number] == "numbers"]
-        rest = [c._replace(name=n) for c, n in zip(rest, default_channels(len(rest)), strict=True)]
-
-    if channel_name:
-        rest = value or numeric
-    elif channels is not None:
-        known = [column.name for column in rest]
-        picked = [rest[find_name(clean(name), known, "channel")].name for name in channels]
-        rest = [column for name in picked for column in rest if column.name == name]
-    else:
-        unused = [column.name for column in rest if kinds[column.number] != "numbers"]
-        rest = [column for column in rest if kinds[column.number] == "numbers"]
-        if unused and rest:
-            warnings.warn(f"column {listing(unused)} has no numbers and is left out", stacklevel=2)
-    if not rest:
-        raise ValueError(f"no column holds a channel's numbers; the columns are {listing(names)}")
-    condition = found["condition"][0] if found["condition"] else None
-    blocks = [column for column in found["block"] if kinds[column.number] != "nothing"]
-    return Roles(time, blocks + found["trial"], condition, channel_name, rest)
-
-
-def _is_measured(column: Column) -> bool:
-    """Whether a column named like "Index" or "ROI" holds fractions, and so is a channel."""
-    sample = [clean(cell) for cell in column.cells[:50]]
-    return any(is_number(text) and re.search(r"[.,]\d*[1-9]\d*$", text) for text in sample)
-
-
-def _time_columns(
-    found: dict[str | None, list[Column]],
-    rest: list[Column],
-    kinds: dict[int, str],
-    channels: Sequence[str] | None,
-) -> list[Column]:
-    if found["time"]:
-        clock = re.match(r"\d+:\d\d", clean(found["time"][0].cells[0]))
-        return found["date"][:1] + found["time"] if clock else found["time"]
-    if found["date"]:
-        return found["date"][:1]
-    rest = [column for column in rest if channels is None or column.name not in channels]
-    for column in found["counter"] + rest:
-        if kinds[column.number] == "dates" or _TIME_IF_NO_OTHER.fullmatch(column.name):
-            return [column]
-    grouped = found["trial"] or found["block"] or found["condition"]
-    for column in found["counter"]:
-        if kinds[column.number] == "numbers":
-            # A number that never restarts counts the table's rows, not the time in a trial.
-            if grouped and len(set(column.cells)) == len(column.cells):
-                continue
-            (counts,) = parse_numbers([column], decimal=None, likely=".")
-            plain = np.array_equal(counts, np.arange(1, len(counts) + 1)) and not column.name
-            return [] if plain else [column]
-    for column in rest[:1] + rest[-1:] if len(rest) > 2 else []:
-        if kinds[column.number] == "numbers" and _is_regular(column):
-            name = repr(column.name) if column.name else column.number
-            warnings.warn(f"column {name} rises evenly, so it is taken as the time", stacklevel=2)
-            return [column]
-    return []
-
-
-def _is_regular(column: Column) -> bool:
-    """Whether a column's values step like a clock's, in the order of the rows."""
-    try:
-        (values,) = parse_numbers([column], decimal=None, likely=".")
-    except ValueError:
-        return False  # reported later, when the column is read as a channel
-    steps = np.diff(values)
-    if len(steps) < 7 or not (step := np.median(steps)) > 0:
-        return False
-    return bool(np.mean(np.abs(steps / step - 1) < 0.05) > 0.7 and np.mean(steps > 0) > 0.8)
-
-
 def _times(columns: list[Column], numbers: np.ndarray | None, dayfirst: bool | None) -> np.ndarray:
     column = columns[0]
     if numbers is None:
@@ -201,7 +74,7 @@ def _times(columns: list[Column], numbers: np.ndarray | None, dayfirst: bool | N
     elif np.isnan(numbers).any():
         raise column.problem(np.isnan(numbers).argmax(), "is no time; fill it in or remove the row")
     else:
-        times = dates_from_numbers(numbers, named_date=role(column.name) == "date")
+        times = dates_from_numbers(numbers, column.name)
     if len(columns) == 2 and times.dtype.kind == "M":
         seconds = parse_dates(columns[1], dayfirst=dayfirst) % 86400
         times = times + np.rint(seconds * 1e9).astype("timedelta64[ns]")
@@ -247,7 +120,8 @@ def _check_once(cells: np.ndarray, rows: Sequence[Any], grid: np.ndarray, trials
     if ties.size:
         first, second = order[ties[0]], order[ties[0] + 1]
         time = format_time(grid[cells[first] % len(grid)])
-        fix = " in one trial; remove one" if trials else "; remove one, or add a 'trial' column"
+        fix = "; remove one, add a 'trial' column, or name it with the trial option"
+        fix = " in one trial; remove one" if trials else fix
         raise ValueError(f"time {time} is repeated, in rows {rows[first]} and {rows[second]}{fix}")
 
 

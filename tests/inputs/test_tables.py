@@ -81,6 +81,14 @@ SAME = {
     "missing word": CLEAN.replace(",,", ",#N/A,"),
     "trial as float": CLEAN.replace(",2,", ",2.0,", 1),
     "rounding in times": CLEAN.replace("10,0.5", "10,0.5000000000000001"),
+    "single quotes": re.sub(r"[^,\n]+", r"'\g<0>'", CLEAN),
+    "text formulas": re.sub(r"[^,\n]+", r'="\g<0>"', CLEAN),
+    "apostrophes": CLEAN.replace(",-", ",'-"),
+    "rows in quotes": re.sub(r".+", r'"\g<0>"', CLEAN.replace("rest", '""rest""')),
+    "Fortran exponent": CLEAN.replace("1234.5", "1.2345D+03"),
+    "row names from 0": lines(HEAD, *(f"{i},{row}" for i, row in enumerate(ROWS))),
+    "wordy header": lines("Condition:,trial_idx,TimeInSeconds,Fz,Cé", *ROWS),
+    "a second time": lines(HEAD + ",time_ms", *(f"{row},{i}" for i, row in enumerate(ROWS))),
     "merged cells": re.sub(r"\n\w+,\d+,0", r"\n,,0", CLEAN),
 }
 WITH_WARNING = {
@@ -89,6 +97,7 @@ WITH_WARNING = {
     "'Rest.' is taken to mean 'rest'": CLEAN.replace("rest", "Rest.", 1),
     "row 8 is a total": CLEAN + "Total,36,0,15.6,-760.4\n",
     "'Notes' has no numbers": lines(HEAD + ",Notes", *(row + ",ok; fine" for row in ROWS)),
+    "row 5 holds only the text 'Block 2'": lines(HEAD, *ROWS[:3], "Block 2,,,,", *ROWS[3:]),
     "#DIV/0! counts as missing": CLEAN.replace(",,", ",#DIV/0!,"),
 }
 
@@ -153,6 +162,7 @@ def test_any_table_in_any_row_order_reads_back_exactly(
         ("date,a,b\n13/02/2024,1,2\n02/14/2024,3,4", "row 3.*month first, but row 2"),
         ("date,a,b\n24/01/02,1,2\n24/01/03,3,4", "which part is the year"),
         ("date,a,b\n2024-02-28,1,2\n2024-02-30,3,4", "row 3, column 'date'.*not a date"),
+        ("time,0,1,2,3\nFz,1,2,3,5\nCz,4,3,2,2", "'Cz' in row 3.*Transpose"),
         ("101,205\n0.5,1.5\n2.5,3.5\n0.5,0.25", "row 1 has only whole numbers"),
     ],
 )
@@ -194,6 +204,7 @@ DAYS = [datetime.datetime(2024, 3, day) for day in (1, 12, 13, 28)]
         *("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d.%m.%y"),
         *("%m/%d/%y", "%d %b %Y", "%d-%b-%y", "%B %d, %Y", "%a, %d %b %Y", "%d. März %Y"),
         *("%d%b%Y", "%Y-%m-%dT01:00:00+01:00", "%m/%d/%Y %I:%M %p", "%Y-%m-%d 00:00:00 UTC"),
+        *("%Y-%b-%d", "%Y%m%dT%H%M%S", "%a %b %d %H:%M:%S %Y", "%Y年%m月%d日"),
     ],
 )
 @pytest.mark.parametrize("name", ["Date", "", "Handelstag"])
@@ -204,6 +215,48 @@ def test_date_spellings(read, spelling, name):
     recording = read(lines(f"{name};a;b", *reversed(rows)))
     assert_array_equal(recording.times, np.array(DAYS, "datetime64[ns]"))
     assert recording.y[0, :, 0].tolist() == [1, 12, 13, 28]
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%Y%m", "%YM%m", "%m/%Y", "%b %Y", "%Y年%m月"])
+def test_months(read, spelling):
+    months = np.arange("2023-11", "2024-03", dtype="M8[M]")
+    recording = read(lines("date,a,b", *(f"{month:{spelling}},1,2" for month in months.tolist())))
+    assert_array_equal(recording.times, months)
+
+
+def test_serial_numbers_are_dates_only_under_a_dates_name(read):
+    body = ",a,b\n45352.25,1,2\n45352.5,3,4"
+    assert read("datetime" + body).times[0] == np.datetime64("2024-03-01T06:00")
+    with pytest.warns(UserWarning, match=r"spreadsheet's date \(2024-03-01\), rename"):
+        assert read("time" + body).times.tolist() == [45352.25, 45352.5]
+
+
+@pytest.fixture
+def shuffled():
+    """Whole numbers, as from a converter, which must not be mistaken for a clock or a label."""
+    y = np.random.default_rng(1).integers(-6, 7, size=(3, 10, 3))
+    table = pd.DataFrame(y.reshape(-1, 3), columns=["Fz", "Cz", "Pz"])
+    table = table.assign(trial=np.repeat(range(3), 10), time=np.tile(np.arange(10) / 250, 3))
+    return y, table.sample(frac=1, random_state=1)
+
+
+@pytest.mark.parametrize("name", ["T", "SECONDS", "latency", "Sample"])
+def test_a_time_by_another_name_is_found_in_any_row_order(read, shuffled, name):
+    y, table = shuffled
+    with pytest.warns(UserWarning, match=f"'{name}' steps evenly"):
+        assert_array_equal(read(table.rename(columns={"time": name}).to_csv(index=False)).y, y)
+    assert read(table.drop(columns="time").to_csv(index=False)).channels == ("Fz", "Cz", "Pz")
+
+
+def test_labels_and_row_numbers_are_not_channels(read, shuffled):
+    y, table = shuffled
+    coded = table.assign(stimulus=table["trial"] % 2).to_csv(index=False)
+    with pytest.warns(UserWarning, match="'stimulus' has one value for each trial.*condition"):
+        assert_array_equal(read(coded).y, y)
+    assert read(coded, condition="stimulus").conditions.tolist() == ["0", "1", "0"]
+    assert read(coded, channels=["Fz", "stimulus"]).channels == ("Fz", "stimulus")
+    with pytest.warns(UserWarning, match="'No.' numbers the rows"):
+        assert_array_equal(read(table.to_csv(index_label="No.")).y, y)
 
 
 def test_times_of_day(read):
@@ -235,7 +288,7 @@ def test_headers_that_are_numbers_or_absent(read):
     assert read("time,7,9\n0,0.5,1.5\n1,2.5,3.5").channels == ("7", "9")
     assert read("GE,T,t\n0.5,0.5,1\n2.5,3.5,2").channels == ("GE", "T")
     assert read("0.5 1.5\n2.5 3.5").y.tolist() == [[[0.5, 1.5], [2.5, 3.5]]]
-    with pytest.warns(UserWarning, match="column 1 rises evenly"):
+    with pytest.warns(UserWarning, match="column 1 steps evenly"):
         recording = read(lines(*(f"{i / 4},{i % 3}.5,{i % 2}.5" for i in range(8))))
     assert recording.y.shape == (1, 8, 2) and recording.times[-1] == 1.75
 

@@ -1,0 +1,221 @@
+"""Which of a table's columns are the time, the trial, the condition and the channels."""
+
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stancorr.inputs.cells import Column, clean, content, is_number, parse_numbers
+from stancorr.inputs.recording import default_channels, find_name, listing
+
+_NUMBERED = r"( ?(id|idx|index|n|no|nr|num|number))?"
+_ROLES = {
+    "time": r"(elapsed ?)?(times?|zeit|temps|tiempo|tempo|tijd)( ?(stamp|point))?( ?(in ?)?(m?s"
+    r"|m?secs?|(milli)?seconds|us|μs|min|minutes|h|hours|days|utc|idx|index|elapsed)"
+    r"| (since|from|relative) .*)?|date ?time",
+    "date": r"dates?|datum|fecha",
+    "trial": rf"(trials?|epochs?){_NUMBERED}",
+    "condition": r"(conditions?|cond)( ?(id|name|label|code))?",
+    "block": rf"(subject|subj|participant|session|run|block){_NUMBERED}",
+    "channel": r"channels?|electrode|sensor|region|roi|ticker|symbol|variable",
+    "counter": r"|index|id|row|samples?|frame|unnamed: \d+",
+}
+# In capitals, T, MS and DAY may be tickers, so their values have to step like a clock's.
+_TIME_IF_NO_OTHER = r"t([ _]?[(\[]?m?s[)\]]?)?|ms|m?sec|[Ss]econds|[Dd]ay|[Yy]ear"
+# Fewer values than this can step evenly by chance.
+_LEAST_STEPS = 7
+
+
+class Roles(NamedTuple):
+    """The columns by purpose. ``time`` has two where date and time of day are apart."""
+
+    time: list[Column]
+    trial: list[Column]
+    condition: Column | None
+    channel_name: Column | None
+    values: list[Column]
+
+
+def role(name: Any) -> str | None:
+    """What a column of this name is for: a key of ``_ROLES``, or None for a channel."""
+    text = unicodedata.normalize("NFKC", clean(name)).casefold().rstrip(":")
+    text = re.sub(r"[\s_./#-]+", " ", re.sub(r"(?<=.)[(\[].*[)\]]$", "", text)).strip()
+    return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, text)), None)
+
+
+def assign(
+    columns: list[Column], channels: Sequence[str] | None, chosen: dict[str, str | None]
+) -> Roles:
+    """``chosen`` has the user's name, or None, for the time, trial and condition columns."""
+    headless = not any(column.name for column in columns)
+    kinds = {column.number: content(column) for column in columns}
+    columns = [column for column in columns if column.name or kinds[column.number] != "nothing"]
+    found = _by_name(columns, channels, chosen)
+    condition = found["condition"][0] if found["condition"] else None
+    trial = [c for c in found["block"] if kinds[c.number] != "nothing"] + found["trial"]
+    groups = list(zip(*(column.cells for column in trial + found["condition"]), strict=True))
+
+    rest, channel_name = found[None], None
+    if found["channel"]:
+        numeric = [column for column in rest if kinds[column.number] == "numbers"]
+        value = [column for column in numeric if column.name.casefold() in ("value", "values")]
+        if len(value or numeric) == 1:
+            channel_name = found["channel"][0]
+        else:
+            rest = sorted(rest + found["channel"], key=lambda column: column.number)
+    time = _time_columns(found, rest, kinds, channels, groups)
+    rest = [column for column in rest if all(column is not other for other in time)]
+    for column in found["counter"]:
+        if not column.name and column is not columns[0] and kinds[column.number] == "numbers":
+            raise ValueError(f"column {column.number} has numbers but no name in the header")
+    if headless:
+        rest = [column for column in rest if kinds[column.number] == "numbers"]
+        rest = [c._replace(name=n) for c, n in zip(rest, default_channels(len(rest)), strict=True)]
+
+    if channel_name:
+        rest = value or numeric
+    elif channels is not None:
+        known = [column.name for column in rest]
+        picked = [rest[find_name(clean(name), known, "channel")].name for name in channels]
+        rest = [column for name in picked for column in rest if column.name == name]
+    else:
+        rest = _measurements(rest, kinds, groups if trial else [], condition is not None)
+    if not rest:
+        names = listing([column.name for column in columns])
+        raise ValueError(f"no column holds a channel's numbers; the columns are {names}")
+    return Roles(time, trial, condition, channel_name, rest)
+
+
+def _by_name(
+    columns: list[Column], channels: Sequence[str] | None, chosen: dict[str, str | None]
+) -> dict[str | None, list[Column]]:
+    names = [column.name for column in columns]
+    purposes = [role(name) if any(names) else None for name in names]
+    for index, name in enumerate(names):
+        vague = name and purposes[index] in ("block", "channel", "counter")
+        if (channels is not None and name in channels) or (vague and _is_measured(columns[index])):
+            purposes[index] = None
+    for purpose, given in chosen.items():
+        if given is not None:
+            replaced = (purpose, "date") if purpose == "time" else (purpose,)
+            purposes = ["unused" if other in replaced else other for other in purposes]
+            purposes[find_name(clean(given), names, "column")] = purpose
+
+    found: dict[str | None, list[Column]] = defaultdict(list)
+    for column, use in zip(columns, purposes, strict=True):
+        found[use].append(column)
+    for purpose in chosen:
+        found[purpose] = [c for c in found[purpose] if c.name.casefold() == purpose] or found[
+            purpose
+        ]
+        if len(found[purpose]) > 1:
+            options = listing([column.name for column in found[purpose]])
+            raise ValueError(
+                f"columns {options} could each be the {purpose}; set the {purpose} option"
+            )
+    return found
+
+
+def _is_measured(column: Column) -> bool:
+    """Whether a column named like "Index" or "ROI" holds fractions, and so is a channel."""
+    sample = [clean(cell) for cell in column.cells[:50]]
+    return any(is_number(text) and re.search(r"[.,]\d*[1-9]\d*$", text) for text in sample)
+
+
+def _measurements(
+    columns: list[Column], kinds: dict[int, str], trials: list[Any], has_condition: bool
+) -> list[Column]:
+    """The columns that can be channels. The others are left out, with a warning."""
+    by_fault = defaultdict(list)
+    for column in columns:
+        if kinds[column.number] != "numbers":
+            fault = "has no numbers"
+        elif _labels_trials(column, trials):
+            fault = "has one value for each trial"
+        else:
+            fault = "numbers the rows" if len(columns) > 2 and _counts_rows(column) else ""
+        by_fault[fault].append(column)
+    kept = by_fault.pop("", [])
+    for fault, unused in by_fault.items() if kept else ():
+        advice = "; if it is the condition, set the condition option"
+        advice *= not has_condition and fault != "numbers the rows"
+        names = listing([column.name for column in unused])
+        warnings.warn(f"column {names} {fault} and is left out{advice}", stacklevel=2)
+    return kept
+
+
+def _labels_trials(column: Column, trials: list[Any]) -> bool:
+    """Whether a column, such as a stimulus code, changes between trials and never within one."""
+    first: dict[Any, Any] = {}
+    pairs = zip(trials, column.cells, strict=False)
+    steady = all(first.setdefault(trial, cell) == cell for trial, cell in pairs)
+    return steady and len(trials) >= 4 * len(first) and len(set(first.values())) > 1
+
+
+def _counts_rows(column: Column) -> bool:
+    if len(column.cells) <= _LEAST_STEPS or not all(clean(c).isdecimal() for c in column.cells[:9]):
+        return False
+    values = _values(column)
+    return values is not None and bool(np.all(np.diff(np.sort(values)) == 1))
+
+
+def _time_columns(
+    found: dict[str | None, list[Column]],
+    rest: list[Column],
+    kinds: dict[int, str],
+    channels: Sequence[str] | None,
+    groups: list[Any],
+) -> list[Column]:
+    if found["time"]:
+        clock = re.match(r"\d+:\d\d", clean(found["time"][0].cells[0]))
+        return found["date"][:1] + found["time"] if clock else found["time"]
+    if found["date"]:
+        return found["date"][:1]
+    spare = [column for column in rest if channels is None or column.name not in channels]
+    for column in found["counter"] + spare:
+        if kinds[column.number] == "dates" or re.fullmatch(_TIME_IF_NO_OTHER, column.name):
+            return [column]
+    for column in found["counter"]:
+        if kinds[column.number] == "numbers":
+            # A number that never restarts counts the table's rows, not the time in a trial.
+            if groups and len(set(column.cells)) == len(column.cells):
+                continue
+            (counts,) = parse_numbers([column], decimal=None, likely=".")
+            plain = np.array_equal(counts, np.arange(1, len(counts) + 1)) and not column.name
+            return [] if plain else [column]
+    named = [c for c in spare if re.fullmatch(_TIME_IF_NO_OTHER, c.name, re.IGNORECASE)]
+    for column in named + spare[:2] + spare[-1:] if len(rest) > 2 else []:
+        if kinds[column.number] == "numbers" and _is_clock(column, groups):
+            name = repr(column.name) if column.name else column.number
+            warnings.warn(f"column {name} steps evenly, so it is taken as the time", stacklevel=2)
+            return [column]
+    return []
+
+
+def _is_clock(column: Column, groups: list[Any]) -> bool:
+    """Whether a column steps evenly: down the rows, or once sorted if no trial repeats a value."""
+    values = _values(column)
+    if values is None:
+        return False
+    once = len(set(zip(groups or [()] * len(values), values, strict=True))) == len(values)
+    return _steps_evenly(values) or (once and _steps_evenly(np.unique(values)))
+
+
+def _steps_evenly(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    if len(steps) < _LEAST_STEPS or not (step := np.median(steps)) > 0:
+        return False
+    return bool(np.mean(np.abs(steps / step - 1) < 0.05) > 0.7 and np.mean(steps > 0) > 0.8)
+
+
+def _values(column: Column) -> np.ndarray | None:
+    """A first look at a column. Its faults are reported later, if it is read as a channel."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return parse_numbers([column], decimal=None, likely=".")[0]
+    except ValueError:
+        return None
