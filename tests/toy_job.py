@@ -5,14 +5,15 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from stancorr.engine.checkpoint import Checkpoint
 from stancorr.engine.driver import run_chains
 from stancorr.engine.scan import Scan, State
+from stancorr.engine.workers import local_pool, run_segment
 
 
 @dataclass(frozen=True)
@@ -75,57 +76,60 @@ def assert_same_run(first, second):
     np.testing.assert_equal(first.stats, second.stats)
 
 
-@contextmanager
-def dask_client():
-    """Two worker processes on loopback, with no dashboard."""
-    import pytest
-
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+def run_python(code):
+    """Run ``code`` in a new interpreter and process group, with this module's names."""
+    return subprocess.run(
+        [sys.executable, "-c", f"from toy_job import *\n{code}"],
+        env=os.environ | {"PYTHONPATH": os.path.dirname(__file__)},
+        start_new_session=True,
+        capture_output=True,
+        text=True,
+        timeout=600,
     )
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        yield client
 
 
-def wait_for(condition, seconds=300):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.02)
+def when_checkpointed(action, *, chains, iteration):
+    """Call ``action`` once the checkpoint has that many chains at ``iteration`` or beyond.
+
+    A run that stops itself is stopped midway however loaded the machine is.
+    """
+    append, reached = Checkpoint.append, set()
+
+    def append_and_act(self, segment):
+        append(self, segment)
+        if segment.chain.iteration >= iteration:
+            reached.add(segment.chain.number)
+        if len(reached) == chains:
+            Checkpoint.append = append
+            action()
+
+    Checkpoint.append = append_and_act
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 
 
-def has_grown(path, size):
-    return lambda: path.exists() and path.stat().st_size > size
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
 
 
-def start_python(code, **options):
-    """Run ``code`` in a new interpreter that can import the test modules."""
-    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)}
-    return subprocess.Popen([sys.executable, "-c", code], env=environment, **options)
+def ctrl_c():
+    """A terminal signals every process of the group."""
+    os.killpg(os.getpid(), signal.SIGINT)
 
 
-@contextmanager
-def losing_a_worker(client, condition):
-    """Kill a worker that is running a segment, once ``condition`` holds."""
-    pids = client.run(os.getpid)
+def started_workers(count):
+    """The process ids of the local pool, once every worker is ready."""
+    pool, found = local_pool(count), set()
+    while len(found) < count:
+        tasks = [pool.submit(lambda: time.sleep(0.05) or os.getpid()) for _ in range(count)]
+        found |= {task.result() for task in tasks}
+    return found
 
-    def kill():
-        wait_for(condition)
-        busy = []
-        wait_for(
-            lambda: busy.extend(w for w, tasks in client.processing().items() if tasks) or busy
-        )
-        os.kill(pids[busy[0]], signal.SIGKILL)
-        return pids[busy[0]]
 
-    with ThreadPoolExecutor(1) as thread:
-        victim = thread.submit(kill)
-        yield
-    client.wait_for_workers(2)
-    assert victim.result() not in client.run(os.getpid).values()
+def run_segment_or_die(marker, fingerprint, pickled_job, chain, limits):
+    """The first worker to sample a segment with draws is killed before it hands that in."""
+    segment = run_segment(fingerprint, pickled_job, chain, limits)
+    if segment.draws:
+        with suppress(FileExistsError):
+            os.symlink(str(os.getpid()), marker)
+            kill()
+    return segment

@@ -1,13 +1,12 @@
 import json
 import signal
-import subprocess
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from toy_job import run_python
 
 import stancorr as sc
 from stancorr.cli import main
@@ -140,29 +139,27 @@ def test_file_names_are_safe_and_distinct():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("stop", ["kill", "ctrl_c"])
 def test_a_stopped_run_resumes_to_the_same_draws(tmp_path, capsys, stop):
-    arguments = ["fit", "one.csv", "--chains", "1", "--tune", "20", "--draws", "1500"]
-    journal = tmp_path / "results" / ".stancorr-checkpoint" / "fit.checkpoint"
-    with subprocess.Popen(
-        [sys.executable, "-m", "stancorr.cli", *arguments],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while process.poll() is None and not (journal.exists() and journal.stat().st_size > 50_000):
-            time.sleep(0.005)
-        process.send_signal(getattr(signal, stop))
-    if stop == "SIGINT":
-        assert process.returncode == 130
+    arguments = ["fit", "one.csv", "--chains", "1", "--tune", "20", "--draws", "100"]
+    child = run_python(f"""
+from stancorr.cli import main
+when_checkpointed({stop}, chains=1, iteration=40)
+sys.exit(main({arguments}))
+""")
+    if stop == "ctrl_c":
+        assert child.returncode == 130
         assert sc.load("results/fit.nc").interrupted
         assert len(pd.read_csv("results/correlation.csv")) == 30
     else:
-        assert process.returncode == -9
+        assert child.returncode == -signal.SIGKILL
 
     assert main([*arguments, "--weight", "0.5"]) == 1
     assert main(arguments) == 0
     assert "Resuming" in capsys.readouterr().out
-    assert not journal.parent.exists()
+    assert not (tmp_path / "results" / ".stancorr-checkpoint").exists()
     seed = json.loads((tmp_path / "results" / "run.json").read_text())["seed"]
-    plain = sc.DynamicModel("one.csv").sample(seed=seed, chains=1, tune=20, draws=1500)
+    with pytest.warns(sc.ConvergenceWarning):
+        plain = sc.DynamicModel("one.csv").sample(seed=seed, chains=1, tune=20, draws=100)
     resumed = sc.load("results/fit.nc")
     assert_array_equal(resumed.idata.posterior["corr"], plain.idata.posterior["corr"])

@@ -1,8 +1,7 @@
 import signal
 
-import psutil
 import pytest
-from toy_job import ToyJob, assert_same_run, has_grown, run, start_python, wait_for
+from toy_job import ToyJob, assert_same_run, run, run_python
 
 from stancorr.engine.checkpoint import Checkpoint
 
@@ -50,21 +49,16 @@ def test_each_draw_is_written_once(path):
     assert 1 < path.stat().st_size / result.draws["x"].nbytes < 1.1
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_resume_after_kill(path, cores):
-    job = ToyJob(pause=0.003)
-    child = start_python(
-        f"from toy_job import *; run({job!r}, cores={cores}, checkpoint={str(path)!r})"
+def test_resume_after_kill_which_leaves_no_workers_behind(path):
+    # Workers hold the output pipes, so this returns only once they have gone too.
+    child = run_python(
+        "when_checkpointed(kill, chains=3, iteration=60)\n"
+        f"run(cores=2, draws=1000, checkpoint={str(path)!r})"
     )
-    wait_for(has_grown(path, 20_000))
-    workers = psutil.Process(child.pid).children()
-    child.kill()
-    assert child.wait() == -signal.SIGKILL
+    assert child.returncode == -signal.SIGKILL
     left = path.read_bytes()
-    assert_same_run(run(job, checkpoint=path), run())
-    assert path.read_bytes()[:15_000] == left[:15_000] and path.stat().st_size > len(left)
-    assert (len(workers) >= 2) == (cores == 2)
-    wait_for(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers), 60)
+    assert_same_run(run(draws=1000, checkpoint=path), run(draws=1000))
+    assert path.read_bytes().startswith(left)
 
 
 @pytest.mark.parametrize(

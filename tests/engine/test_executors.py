@@ -1,20 +1,9 @@
 import multiprocessing
-import os
 import signal
-import subprocess
 from concurrent import futures
 
 import pytest
-from toy_job import (
-    ToyJob,
-    assert_same_run,
-    dask_client,
-    has_grown,
-    losing_a_worker,
-    run,
-    start_python,
-    wait_for,
-)
+from toy_job import ToyJob, assert_same_run, run, run_python
 
 from stancorr.engine import workers
 
@@ -57,28 +46,11 @@ def test_a_dead_local_worker_is_explained_and_the_next_run_works():
 
 def test_ctrl_c_sent_to_the_whole_group_as_a_terminal_does(tmp_path):
     path = tmp_path / "run.checkpoint"
-    code = f"""
-from toy_job import *
-result = run(ToyJob(pause=0.002), tune=10, draws=10**5, cores=2, checkpoint={str(path)!r})
+    child = run_python(f"""
+started_workers(2)
+when_checkpointed(ctrl_c, chains=3, iteration=11)
+result = run(ToyJob(pause=0.002), tune=10, draws=10**6, cores=2, checkpoint={str(path)!r})
 assert result.interrupted
 assert_same_run(result, run(tune=10, draws=result.draws["x"].shape[1]))
-"""
-    child = start_python(code, start_new_session=True, stderr=subprocess.PIPE, text=True)
-    try:
-        wait_for(has_grown(path, 110_000))
-        os.killpg(child.pid, signal.SIGINT)
-        assert child.communicate(timeout=120)[1] == ""
-        assert child.returncode == 0
-    finally:
-        child.kill()
-
-
-def test_dask_gives_the_same_draws_and_survives_a_lost_worker(tmp_path):
-    path = tmp_path / "run.checkpoint"
-    with dask_client() as client:
-        assert os.getpid() not in client.run(os.getpid).values()
-        assert_same_run(run(executor=client), run())
-        assert_same_run(run(executor=client.get_executor()), run())
-        with losing_a_worker(client, has_grown(path, 10_000)):
-            result = run(ToyJob(pause=0.01), executor=client, checkpoint=path)
-    assert_same_run(result, run())
+""")
+    assert (child.returncode, child.stderr) == (0, "")

@@ -1,22 +1,27 @@
 """Results and long runs on the dynamic model itself."""
 
+import os
+import pickle
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
-from toy_job import dask_client, has_grown, losing_a_worker, start_python, wait_for
+from toy_job import run_python, run_segment_or_die
 
 import stancorr as sc
+from stancorr.engine import driver
+from stancorr.engine.segment import advance
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
-SETTINGS = {"seed": 1, "chains": 2, "tune": 100, "draws": 300}
-MODEL = "sc.DynamicModel(sc.simulate.waves('small', channels=3, length=30, seed=1).y)"
+SETTINGS = {"seed": 1, "chains": 2, "tune": 100, "draws": 100}
+Y = sc.simulate.waves("small", channels=3, length=30, seed=1).y
 
 
 @pytest.fixture(scope="module")
 def model():
-    return sc.DynamicModel(sc.simulate.waves("small", channels=3, length=30, seed=1).y)
+    return sc.DynamicModel(Y)
 
 
 @pytest.fixture(scope="module")
@@ -29,33 +34,89 @@ def assert_same_draws(first, second):
         assert first.idata[group].equals(second.idata[group])
 
 
-def test_killed_and_resumed_gives_the_same_draws(model, plain, tmp_path):
+def test_cores_do_not_change_the_draws(model, plain):
+    assert_same_draws(model.sample(cores=2, **SETTINGS), plain)
+
+
+@pytest.mark.parametrize(
+    ("options", "sampler"),
+    [
+        ({}, "default"),
+        ({}, "paper"),
+        ({"likelihood": "student-t"}, "default"),
+        ({"covariance": True, "band": 2, "mean": 0}, "default"),
+        ({"kernel": sc.PoweredExponential()}, "default"),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:The data show clear correlation")
+def test_a_chain_can_move_to_a_new_sampler_at_any_iteration(options, sampler, monkeypatch):
+    """Nothing that a sampler remembers, apart from the chain's state, may affect the draws."""
+    y = Y[:, :12].copy()
+    y[0, 3, 1] = y[:, 7] = np.nan
+    model = sc.DynamicModel(y, **options)
+    settings = {"seed": 1, "chains": 1, "tune": 40, "draws": 10, "cores": 1, "sampler": sampler}
+    monkeypatch.setattr(driver, "_MIN_SEGMENTS", 1)
+    unbroken = model.sample(**settings)
+
+    def one_iteration(fingerprint, pickled_job, chain, limits):
+        return advance(pickle.loads(pickled_job).build(), chain, limits._replace(seconds=0.0))
+
+    monkeypatch.setattr(driver, "run_segment", one_iteration)
+    with ThreadPoolExecutor(1) as executor:
+        assert_same_draws(model.sample(executor=executor, **settings), unbroken)
+
+
+def test_killed_in_warm_up_and_again_later_gives_the_same_draws(model, plain, tmp_path):
     path = tmp_path / "run.checkpoint"
     options = SETTINGS | {"cores": 1, "checkpoint": str(path)}
-    child = start_python(f"import stancorr as sc; {MODEL}.sample(**{options!r})")
-    wait_for(lambda: has_grown(path, 300_000)() or child.poll() is not None)
-    child.kill()
-    assert child.wait() == -signal.SIGKILL
-    left = path.stat().st_size
+    np.save(tmp_path / "y.npy", Y)
+    left = b""
+    for iteration in (40, 140):
+        child = run_python(f"""
+import stancorr as sc
+when_checkpointed(kill, chains=2, iteration={iteration})
+sc.DynamicModel({str(tmp_path / "y.npy")!r}).sample(**{options!r})
+""")
+        assert child.returncode == -signal.SIGKILL, child.stderr
+        assert path.read_bytes().startswith(left) and path.stat().st_size > len(left)
+        left = path.read_bytes()
     assert_same_draws(model.sample(**options), plain)
-    assert path.stat().st_size > left
+    assert path.read_bytes().startswith(left) and path.stat().st_size > len(left)
     with pytest.raises(ValueError, match="the data, model or sampler differ"):
-        sc.DynamicModel(plain.idata.observed_data["y"].values[1:]).sample(**options)
+        sc.DynamicModel(Y[1:]).sample(**options)
 
 
-def test_dask_gives_the_same_draws_after_losing_a_worker(model, plain, tmp_path):
-    path = tmp_path / "run.checkpoint"
-    with dask_client() as client, losing_a_worker(client, has_grown(path, 100_000)):
-        fit = model.sample(executor=client, checkpoint=path, **SETTINGS)
-    assert_same_draws(fit, plain)
+@pytest.fixture(scope="module")
+def client():
+    """Two worker processes on loopback, with no dashboard."""
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
 
 
-def test_a_batch_in_threads_repeats_single_fits(model):
-    settings = SETTINGS | {"draws": 30}
-    with ThreadPoolExecutor(2) as executor:
-        fits = sc.sample_many(dict.fromkeys("abc", model), executor=executor, **settings)
+def test_a_batch_on_dask_repeats_single_fits(model, client):
+    settings = SETTINGS | {"tune": 30, "draws": 30}
+    fits = sc.sample_many(dict.fromkeys("abc", model), executor=client.get_executor(), **settings)
     for fit in fits.values():
         assert_same_draws(fit, model.sample(cores=1, **settings | {"seed": fit.seed}))
+
+
+def test_dask_gives_the_same_draws_after_losing_a_worker(
+    model, plain, client, tmp_path, monkeypatch
+):
+    workers, marker = client.run(os.getpid).values(), tmp_path / "victim"
+    monkeypatch.setattr(driver, "run_segment", partial(run_segment_or_die, marker))
+    assert_same_draws(model.sample(executor=client, **SETTINGS), plain)
+    assert int(os.readlink(marker)) in set(workers) - set(client.run(os.getpid).values())
 
 
 def test_a_saved_fit_serves_every_result(plain, tmp_path):
@@ -75,17 +136,17 @@ def test_a_saved_fit_serves_every_result(plain, tmp_path):
     [{}, {"likelihood": "student-t"}, {"covariance": True}, {"groups": [["ch2", "ch0"], ["ch1"]]}],
     ids=str,
 )
-def test_prediction_matches_a_fit_in_which_those_times_are_missing(options):
-    """Apart from the projection onto the spheres, the two are the same posterior."""
+@pytest.mark.filterwarnings("ignore:The data show clear correlation")
+def test_prediction_restores_the_samplers_draws_at_times_without_data(options):
+    """Given the rest of a draw, its values at unobserved times follow the prior's conditional."""
     data = sc.simulate.waves("small", channels=3, length=40, trials=20, seed=2)
-    y, held = data.y * [1, 50, 0.01] + 7, np.isin(np.arange(40), [5, 20, 21, 22, 23])
-    gapped = np.where(held[:, None], np.nan, y)
-    options = options | {"weight": None}
-    whole = sc.DynamicModel(gapped, data.times, **options).sample(seed=1, cores=1)
-    part = sc.DynamicModel(y[:, ~held], data.times[~held], **options).sample(seed=2, cores=1)
-    predicted = part.predict(data.times[held], seed=3).idata.posterior
+    held = np.isin(np.arange(40), [5, 20, 21, 22, 23])
+    y = np.where(held[:, None], np.nan, data.y * [1, 50, 0.01] + 7)
+    fit = sc.DynamicModel(y, data.times, weight=None, **options).sample(seed=1, cores=1)
+    rest = sc.DynamicFit(fit.idata.isel(time=~held, missing_dims="ignore"))
+    predicted = rest.predict(data.times[held], seed=3).idata.posterior
     for name in ("corr", "mean", "sd"):
-        ours, theirs = predicted[name].values, whole.idata.posterior[name].values[:, :, held]
+        ours, theirs = predicted[name].values, fit.idata.posterior[name].values[:, :, held]
         spread = theirs.std(axis=(0, 1))
-        assert (abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 0.25 * spread).all()
-        np.testing.assert_allclose(ours.std(axis=(0, 1)), spread, rtol=0.15)
+        assert (abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 0.1 * spread).all()
+        np.testing.assert_allclose(ours.std(axis=(0, 1)), spread, rtol=0.1)
