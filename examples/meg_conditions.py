@@ -26,7 +26,10 @@ def main() -> None:
     output = Path("output")
     output.mkdir(exist_ok=True)
     result.difference().to_csv(output / "meg_conditions.csv", index=False)
-    result.plot().savefig(output / "meg_conditions.png", dpi=110)
+    figure = result.plot()
+    figure.suptitle("MEG correlations at 20 to 40 Hz: moving a joystick left or right")
+    figure.axes[-1].set_xlabel("Time from the start of the movement (s)")
+    figure.savefig(output / "meg_conditions.png", dpi=110)
     print(f"Wrote {output / 'meg_conditions.png'} and {output / 'meg_conditions.csv'}")
 
 

@@ -58,9 +58,11 @@ def _in_flags(message: str) -> str:
     """Respell a library message's options as the command's flags."""
     message = re.sub(r"\bthe (time|trial|condition) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
-    message = re.sub(r"\b(tune|draws|band)=(\d*)", r"--\1 \2", message)
+    message = re.sub(r"\b(tune|draws|band)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
     for library, command in (
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
+        (" band=,", " --band,"),
+        ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
         ("Try y.T, or name the channels", "Try --axes channel,time, or name the channels"),
         ("Try y.transpose(0, 2, 1),", "Give the order with --axes, such as trial,channel,time,"),

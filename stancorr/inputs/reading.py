@@ -112,6 +112,8 @@ def read(
             with _damaged(kind):
                 dataset = xr.open_dataset(file)
             with dataset:
+                if dataset.attrs.get("inference_library") == "stancorr":
+                    raise ValueError("it is a saved fit, not a recording; stancorr.load opens it")
                 limits.check_size(dataset.nbytes, 8 * limits.ARRAY_VALUES, "bytes unpacked")
                 recording = labelled.from_xarray(dataset, variable).select(channels=channels)
         else:

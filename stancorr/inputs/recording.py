@@ -21,7 +21,7 @@ def default_channels(count: int) -> tuple[str, ...]:
 
 def listing(names: Sequence[object], most: int = 12) -> str:
     """Names for a message, cut short when there are many."""
-    shown = ", ".join(repr(str(name)) for name in names[:most])
+    shown = ", ".join(repr(str(name)) for name in names[:most]) or "none"
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 

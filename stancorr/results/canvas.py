@@ -16,7 +16,7 @@ from ..engine.scan import Array
 from .cells import Band
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.45"
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "0.45"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MAX_NAME = 24
 _MAX_ROW_LABELS = 70
@@ -49,12 +49,12 @@ def time_axis(axes: Axes, times: Array, ticks: int) -> None:
     """Fit the x axis to ``times``, with at most about ``ticks`` labels."""
     tidy(axes)
     if times.dtype.kind == "M":
-        locator = mdates.AutoDateLocator(minticks=1 if ticks < 5 else 2, maxticks=ticks + 1)
+        locator = mdates.AutoDateLocator(minticks=1 if ticks < 4 else 2, maxticks=ticks + 1)
         # With so few ticks, each unit needs a step that is long enough to reach the next unit.
         for unit, step in ((mdates.DAILY, 31), (mdates.HOURLY, 24), (mdates.MONTHLY, 12)):
             locator.intervald[unit] = [*locator.intervald[unit], step]
         for unit in (mdates.MINUTELY, mdates.SECONDLY):
-            locator.intervald[unit] = [*locator.intervald[unit], 60]
+            locator.intervald[unit] = [1, 2, 5, 10, 15, 30, 60]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     else:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..engine.scan import Array
+from ..inputs.recording import listing
 from .cells import Band, check_prob, sorted_quantile, spans
 from .dynamic_fit import DynamicFit
-from .tables import abridged, cell_table, pick_pairs
+from .tables import cell_table, pick_pairs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,10 +140,11 @@ class Comparison:
 
     def __repr__(self) -> str:
         differing = self._signs(True).any(axis=0)
+        doubtful = [n for n, fit in zip(self.names, self.fits, strict=True) if not fit.converged]
         return (
             f"Comparison of {self.names[0]} minus {self.names[1]}: {differing.sum()} of "
             f"{differing.size} pairs differ somewhere, by {100 * self.prob:g}% simultaneous bands"
-        )
+        ) + (f" (NOT converged: {', '.join(doubtful)})" if doubtful else "")
 
     def _signs(self, simultaneous: bool) -> Array:
         _, lower, upper = self._simultaneous if simultaneous else self._pointwise
@@ -158,8 +160,8 @@ def _align(fit_a: DynamicFit, fit_b: DynamicFit) -> Array:
             )
     if set(fit_a.channels) != set(fit_b.channels):
         raise ValueError(
-            f"The fits have different channels: {abridged(fit_a.channels)} against "
-            f"{abridged(fit_b.channels)}. Fit the same channels, under the same names, in both."
+            f"The fits have different channels: {listing(fit_a.channels)} against "
+            f"{listing(fit_b.channels)}. Fit the same channels, under the same names, in both."
         )
     _check_times(fit_a.times, fit_b.times)
     place = {frozenset(pair): k for k, pair in enumerate(fit_b._pair_names())}

@@ -28,12 +28,14 @@ def overview(
     times = distance["time"].to_numpy()
     columns = 2 if len(labels) == 4 else min(len(labels), 3)
     blocks = -(-len(labels) // columns)
-    figure = canvas.new_figure(max(7.5, 3.2 * columns), 2.7 + 2.7 * blocks)
-    grid = figure.add_gridspec(2 * blocks + 1, columns, height_ratios=[1.2, 1] * blocks + [1.2])
+    figure = canvas.new_figure(max(7.5, 3.2 * columns), 2.7 + 2.8 * blocks)
+    # An empty row after each block shows which two panels belong together.
+    heights = [1.25, 1, 0.08] * blocks + [1.1]
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     shared: list = [None, None]
     for k, label in enumerate(labels):
         block, column = divmod(k, columns)
-        panels = [figure.add_subplot(grid[2 * block + j, column], sharey=shared[j]) for j in (0, 1)]
+        panels = [figure.add_subplot(grid[3 * block + j, column], sharey=shared[j]) for j in (0, 1)]
         top, bottom = shared = panels
         lines = [
             canvas.draw_band(top, times, first, k, canvas.BLUE),
@@ -57,7 +59,7 @@ def overview(
         bottom.margins(y=0.12)
         top.set_title(canvas.caption(label), fontsize=10, **LITERAL)
         for axes, meaning in zip(panels, ("Correlation", "Difference"), strict=True):
-            canvas.time_axis(axes, times, 8 if columns == 1 else 4)
+            canvas.time_axis(axes, times, 8 if columns == 1 else 5)
             canvas.zero_line(axes)
             axes.tick_params(labelbottom=axes is bottom, labelleft=column == 0)
             axes.xaxis.get_offset_text().set_visible(axes is bottom)
@@ -66,20 +68,24 @@ def overview(
 
     axes = figure.add_subplot(grid[-1, :])
     level = canvas.percent(prob)
-    noise = axes.fill_between(times, 0, distance["noise_upper"], color="#E69F00", alpha=0.25, lw=0)
+    noise = axes.fill_between(
+        times, 0, distance["noise_upper"], color=canvas.PURPLE, alpha=0.2, lw=0
+    )
     axes.plot(times, distance["distance"], color="0.15", linewidth=1.2)
     canvas.time_axis(axes, times, 8)
     axes.set_ylim(bottom=0)
     axes.set_xlabel(canvas.time_label(times), fontsize=9)
     axes.set_ylabel("Distance", fontsize=9)
     axes.set_title("Frobenius distance between the correlation matrices", fontsize=10)
+    figure.align_ylabels()
     a, b = (canvas.caption((name,)) for name in names)
+    anywhere = (simultaneous.lower > 0).any() or (simultaneous.upper < 0).any()
     entries = [
         (lines[0], a),
         (lines[1], b),
         (Patch(color="0.7", linewidth=0), f"{a} − {b}, {level} pointwise"),
         (Patch(color="0.9", linewidth=0), f"{level} simultaneous"),
-        (marks, "Simultaneous band excludes 0"),
+        (marks, "Simultaneous band excludes 0" + ("" if anywhere else " (nowhere)")),
         (noise, f"Distance from noise alone ({level})"),
     ]
     canvas.legend(figure, entries, 3)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..engine.scan import Array
+from ..inputs.recording import listing
 
 
 def cell_table(labelled: xr.DataArray, columns: Mapping[str, Array]) -> pd.DataFrame:
@@ -23,21 +24,16 @@ def cell_table(labelled: xr.DataArray, columns: Mapping[str, Array]) -> pd.DataF
     return pd.DataFrame(table | {name: np.ravel(values) for name, values in columns.items()})
 
 
-def abridged(names: Sequence[str]) -> str:
-    shown = ", ".join(map(repr, names[:12]))
-    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"
-
-
 def pick_channels(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
     """Where the wanted channels are. None means all."""
     if wanted is None:
         return list(range(len(names)))
     wanted = [wanted] if isinstance(wanted, str) else [str(name) for name in wanted]
     if not wanted:
-        raise ValueError(f"channels is empty. Choose among {abridged(names)}.")
+        raise ValueError(f"channels is empty. Choose among {listing(names)}.")
     for name in wanted:
         if name not in names:
-            raise ValueError(f"There is no channel {name!r}. Choose among {abridged(names)}.")
+            raise ValueError(f"There is no channel {name!r}. Choose among {listing(names)}.")
     return [names.index(name) for name in wanted]
 
 
@@ -52,7 +48,7 @@ def pick_pairs(
         among = {names[k] for k in pick_channels(names, channels)}
         chosen = [k for k, pair in enumerate(stored) if among.issuperset(pair)]
         if not chosen:
-            raise ValueError(f"The fit has no pair among the channels {abridged(sorted(among))}.")
+            raise ValueError(f"The fit has no pair among the channels {listing(sorted(among))}.")
         return chosen
     if channels is not None:
         raise ValueError("Pass channels or pairs, not both.")

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from itertools import combinations
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from stancorr.inputs.recording import listing
 from stancorr.results.comparison import compare
 from stancorr.results.dynamic_fit import DynamicFit
 
@@ -34,6 +36,7 @@ def write(folder: Path, conditions: list[str], fits: dict[str, DynamicFit]) -> l
     import matplotlib
 
     matplotlib.use("agg")
+    _warn_of_missing_letters([*next(iter(fits.values())).channels, *fits])
     tags = _tags(conditions)
     tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
     summary = []
@@ -84,8 +87,25 @@ def _tags(conditions: list[str]) -> dict[str, str]:
 def _save_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure.savefig(path, dpi=150)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # `write` says so once
+        figure.savefig(path, dpi=150)
     plt.close(figure)
+
+
+def _warn_of_missing_letters(names: list[str]) -> None:
+    from matplotlib import font_manager, rcParams
+
+    letters: set[int] = set()
+    for family in rcParams["font.family"]:
+        file = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        letters |= set(font_manager.get_font(file).get_charmap())
+    if unfit := [name for name in names if not letters.issuperset(map(ord, name))]:
+        warnings.warn(
+            f"the figures' font cannot show {listing(unfit, 3)}; add one that can to font.family "
+            "in a matplotlibrc file. The tables are not affected",
+            stacklevel=1,
+        )
 
 
 def _save_table(table: pd.DataFrame, path: Path) -> None:

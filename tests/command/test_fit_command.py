@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from synthetic_fit import make_fit
 from toy_job import run_python
 
 import stancorr as sc
@@ -43,7 +44,8 @@ def test_the_command_gives_what_the_library_gives(tmp_path, capsys):
     steps = ["--bandpass", "5-15", "--decimate", "2", "--window", "-0.06", "end"]
     model = ["--channels", "$x_$,=A1", "--weight", "0.5", "--likelihood", "student-t"]
     assert main(["fit", "one.csv", *steps, *model, *QUICK, "--strict"]) == 3
-    assert "warning: The fit has not converged" in capsys.readouterr().err
+    warning = capsys.readouterr().err
+    assert "warning: The fit has not converged" in warning and "--tune 500 --draws" in warning
 
     recording = sc.read("one.csv", channels=["$x_$", "=A1"])
     recording = recording.bandpass((5, 15)).decimate(2).window(-0.06)
@@ -93,6 +95,7 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
         (["one.csv", "--out", "two.csv/inside"], "two.csv"),
         (["one.csv", "--bandpass", "40-80"], "give --rate"),
         (["one.csv", "--bandpass", "5-15", "--decimate", "3"], "the most that keeps it is 2"),
+        (["one.csv", "--bandpass", "gamma"], "'beta' or a range in Hz like 8-13"),
         (["one.csv", "--window", "5", "6"], "no time lies in the window"),
         (["one.csv", "--stan-file", "absent.stan"], "absent.stan"),
         (["one.csv", "--sheet", "x"], "--sheet does not apply"),
@@ -130,6 +133,13 @@ def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):
     assert main(["fit", "two.csv", "--dry-run", "--mean", "0", "--sd", "steady"]) == 0
     assert "16 trials × 30 times × 2 channels" in capsys.readouterr().out
     assert not (tmp_path / "results").exists()
+
+
+def test_letters_that_the_font_lacks_get_one_warning(tmp_path):
+    with pytest.warns(UserWarning, match="font cannot show '前頭';") as caught:
+        report.write(tmp_path, [""], {"": make_fit(["前頭", "µ"])})
+    assert len(caught) == 1
+    assert set(pd.read_csv(tmp_path / "sd.csv")["channel"]) == {"前頭", "µ"}
 
 
 def test_file_names_are_safe_and_distinct():

@@ -69,6 +69,11 @@ def test_order_of_fits_channels_and_blocks_is_immaterial(monkeypatch):
     pd.testing.assert_frame_equal(result, expected)
 
 
+def test_an_unconverged_fit_is_named():
+    assert "NOT" not in repr(sc.compare(white(), white()))
+    assert repr(sc.compare(white(), white(samples=(2, 20)))).endswith("(NOT converged: B)")
+
+
 def test_dates():
     dates = pd.date_range("2020-01-01", periods=7).values
     found = sc.compare(make_fit(2, dates, shift=1.0), make_fit(2, dates)).intervals()

@@ -97,7 +97,8 @@ def test_date_axes_have_few_ticks_at_every_span(ticks):
         canvas.time_axis(axes, times, ticks)
         axes.set_xlim(*times)
         low, high = axes.get_xlim()
-        assert 1 <= sum(low <= tick <= high for tick in axes.get_xticks()) <= ticks + 2, span
+        shown = sum(low <= tick <= high for tick in axes.get_xticks())
+        assert (1 if ticks < 4 else 2) <= shown <= ticks + 2, span
 
 
 @pytest.mark.parametrize(

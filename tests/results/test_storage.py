@@ -83,6 +83,8 @@ def test_other_files_are_explained(path):
     fit = make_fit()
     fit.idata.attrs["format_version"] = 99
     fit.save(path)
+    with pytest.raises(ValueError, match="a saved fit, not a recording"):
+        sc.read(path)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         sc.load(path)
     for content in (path.read_bytes()[:3000], b"a,b\n1,2\n", b""):
