@@ -18,12 +18,16 @@ from .embedding import embed
 from .guesses import choose_frame, choose_start
 from .observations import read_observations
 from .sampling import SphereSampling
-from .target import Target
+from .target import Jumps, Target
 
 SCHEMES = ("correlation", "covariance")
 _INTERNAL = ("Q", "L", "factor", "log_radius", "log_sd_ratio", "mean_shift")
 _RENAMED = {"corr": "corr", "sigma": "sd", "mu": "mean"}
 _MOST_REFLECTIONS = 64
+_SLICES = 4
+# With fewer observations than this beyond the channels, the chain comes near singular matrices,
+# where the likelihood falls steeply and a long step diverges.
+_AMPLE = 50
 
 
 class StaticModel(SphereSampling):
@@ -93,13 +97,19 @@ class StaticModel(SphereSampling):
         }
         self._extra_data = {name: embedding.data[name] for name in data or () if name in bound.data}
         self._fixed = {"mu": values["mean_prior"] == 0, "sigma": values["sd_prior"] == 0}
+        near_normal = values["framed"] and values["N"] >= values["D"] + _AMPLE
+        self._default_accept = 0.8 if near_normal else 0.95
         self._target = Target(
             embedding,
             bound,
             backend,
             start=choose_start(bound, rows, values),
-            reflections=reflections,
-            reflection_attempts=min(2 * len(reflections), _MOST_REFLECTIONS),
+            jumps=Jumps(
+                reflections,
+                min(2 * len(reflections), _MOST_REFLECTIONS),
+                # A posterior that fits a frame has one mode.
+                0 if values["framed"] else _SLICES,
+            ),
             hide=_INTERNAL,
         )
 

@@ -14,6 +14,7 @@ class SphereSampling(ABC):
 
     _target: Target
     _default_tune: int
+    _default_accept: float
 
     def sample(
         self,
@@ -27,7 +28,7 @@ class SphereSampling(ABC):
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         stopping: str | None = None,
-        target_accept: float = 0.85,
+        target_accept: float | None = None,
     ) -> Fit:
         """Sample by Hamiltonian Monte Carlo along the spheres' geodesics.
 
@@ -46,7 +47,8 @@ class SphereSampling(ABC):
             By default a trajectory ends at a U-turn. "two-orthant" and "stochastic" are the
             paper's rules, with its identity metric; other parameters then move in turn.
         target_accept
-            Raise it towards 1 for smaller steps if there are divergences.
+            Raise it towards 1 for smaller steps if there are divergences. By default it is 0.9 for
+            `SphereModel`; for `StaticModel`, 0.8 where the posterior is near normal, else 0.95.
         """
         run = self._target.sample(
             seed=seed,
@@ -58,7 +60,7 @@ class SphereSampling(ABC):
             executor=executor,
             checkpoint=checkpoint,
             stopping=stopping,
-            target_accept=target_accept,
+            target_accept=self._default_accept if target_accept is None else target_accept,
         )
         fit = self._fit(run)
         fit.warn_if_unconverged()

@@ -13,9 +13,10 @@ from ..priors.arguments import brief
 from ..results.fit import Fit, build_tree
 from .embedding import embed
 from .sampling import SphereSampling
-from .target import Start, Target
+from .target import Jumps, Start, Target
 
-_REFLECTION_ATTEMPTS = 4
+_REFLECTIONS = 4
+_SLICES = 1
 
 
 class SphereModel(SphereSampling):
@@ -37,6 +38,7 @@ class SphereModel(SphereSampling):
     """
 
     _default_tune = 1000
+    _default_accept = 0.9
 
     def __init__(
         self,
@@ -72,8 +74,7 @@ class SphereModel(SphereSampling):
             bound,
             backend,
             start=start,
-            reflections=reflections,
-            reflection_attempts=_REFLECTION_ATTEMPTS,
+            jumps=Jumps(reflections, _REFLECTIONS, _SLICES),
         )
 
     def __repr__(self) -> str:

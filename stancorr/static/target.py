@@ -12,8 +12,9 @@ import numpy as np
 from ..bridge.nuts import run_nuts
 from ..bridge.program import BoundProgram, Program, StanError, unpack
 from ..engine.driver import Run, checked_seed, run_chains, whole_number
+from ..engine.great_circles import GreatCircleSlices
 from ..engine.reflections import Reflections
-from ..engine.scan import Array, Scan, State
+from ..engine.scan import Array, Scan, State, Transition
 from ..engine.sphere_nuts import SphereNUTS
 from ..engine.spheres import index_sets, normalise
 from ..engine.spherical_hmc import STOPPING_RULES, SphericalHMC
@@ -29,6 +30,14 @@ class Start(NamedTuple):
     spread: Array
 
 
+class Jumps(NamedTuple):
+    """Moves between modes: the sets of coordinates to reflect, and the tries in an iteration."""
+
+    sets: list[Array]
+    reflections: int
+    slices: int
+
+
 @dataclass(frozen=True)
 class SphereJob:
     """The driver's recipe for a scan. A draw is the entries ``columns`` of Stan's output."""
@@ -38,17 +47,16 @@ class SphereJob:
     backend: str
     spheres: list[Array]
     start: Start
-    reflections: list[Array]
-    reflection_attempts: int
+    jumps: Jumps
     columns: Array
     stopping: str | None = None
     target_accept: float = 0.8
 
     @property
     def fingerprint(self) -> str:
-        options = (self.backend, self.reflection_attempts, self.stopping, self.target_accept)
+        options = (self.backend, *self.jumps[1:], self.stopping, self.target_accept)
         digest = hashlib.sha256(f"{self.program.digest(self.data)} {options}".encode())
-        for array in (*index_sets(self.reflections), *self.start, self.columns):
+        for array in (*index_sets(self.jumps.sets), *self.start, self.columns):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -77,9 +85,11 @@ class SphereJob:
             moves.append(
                 SphericalHMC(bound, self.spheres, stopping=self.stopping, target_accept=accept)
             )
-        flips = []
-        if self.reflections:
-            flips.append(Reflections(bound, self.reflections, self.reflection_attempts))
+        jumps: list[Transition] = []
+        if self.jumps.sets:
+            jumps.append(Reflections(bound, self.jumps.sets, self.jumps.reflections))
+        if self.jumps.slices:
+            jumps.append(GreatCircleSlices(bound, self.spheres, self.jumps.slices))
 
         def start(rng: np.random.Generator) -> State:
             position = self.first_position(bound, rng)
@@ -89,7 +99,7 @@ class SphereJob:
         def record(state: State, rng: np.random.Generator) -> dict[str, Array]:
             return {"values": bound.constrain_flat(state.position, rng, True)[self.columns]}
 
-        return Scan(start, [*moves, *flips], record)
+        return Scan(start, [*moves, *jumps], record)
 
 
 class Target:
@@ -102,8 +112,7 @@ class Target:
         backend: str,
         *,
         start: Start,
-        reflections: list[Array],
-        reflection_attempts: int,
+        jumps: Jumps,
         hide: Sequence[str] = (),
     ) -> None:
         self.embedding = embedding
@@ -116,8 +125,7 @@ class Target:
             backend,
             [row for sphere in embedding.spheres for row in sphere.indices(bound)],
             start,
-            reflections,
-            reflection_attempts,
+            jumps,
             np.concatenate([places[name].ravel(order="F") for name in self.shapes]),
         )
         self.job.first_position(bound, np.random.default_rng(0))
