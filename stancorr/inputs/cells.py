@@ -157,6 +157,7 @@ def parse_numbers(
             raise _not_numbers(column, [got for got in tried.values() if isinstance(got, int)])
         readings.append(good)
     shown = {mark for good in readings if len(good) == 1 for mark in good}
+    shown = shown or _mark_by_thousands(columns, readings)
 
     result = []
     for column, good in zip(columns, readings, strict=True):
@@ -183,6 +184,25 @@ def parse_numbers(
                 break
         result.append(values)
     return result
+
+
+def _mark_by_thousands(
+    columns: Sequence[Column], readings: list[dict[str, np.ndarray]]
+) -> set[str]:
+    """The decimal mark, if a column has numbers like 2,577 beside whole ones in the hundreds."""
+    for column, good in zip(columns, readings, strict=True):
+        gap = good["."] - good[","]
+        plain, marked = np.abs(good["."][gap == 0]), np.flatnonzero(np.abs(gap) > 0)
+        if marked.size and np.all(plain % 1 == 0) and 100 <= plain.max(initial=0) < 1000:
+            index = marked[0]
+            mark = "," if "." in column.cells[index] else "."
+            warnings.warn(
+                f"{column.at(index)}: {column.cells[index]!r} is taken as {good[mark][index]:g}; "
+                "if that is wrong, set the decimal option",
+                stacklevel=3,
+            )
+            return {mark}
+    return set()
 
 
 def _not_numbers(column: Column, failures: list[int]) -> ValueError:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -50,9 +51,18 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
     numbers = [row.number for row in body]
     cells = zip_longest(*(row.cells for row in body), fillvalue="")
     return [
-        Column(name or "", column or [""] * len(body), numbers, number)
+        Column(name or "", _without_unit(name or "", column or [""] * len(body)), numbers, number)
         for number, (name, column) in enumerate(zip_longest(names, cells), 1)
     ]
+
+
+def _without_unit(name: str, cells: Sequence[Any]) -> Sequence[Any]:
+    """Drop a unit that the header gives, as in "Time (ms)", where it also follows the numbers."""
+    unit = re.search(r"[(\[]([^\d()\[\]%]+)[)\]]$", name)
+    if not unit:
+        return cells
+    ending = re.compile(rf"(?<=\d)\s*{re.escape(unit[1])}\s*$")
+    return [ending.sub("", cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def _value_columns(rows: list[Row]) -> list[int]:

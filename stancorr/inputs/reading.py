@@ -100,8 +100,8 @@ def read(
                 trial=trial,
                 condition=condition,
                 decimal=decimal,
-                # Semicolons are what spreadsheets write where 1.234 can mean 1234.
-                likely_decimal=None if delimiter == ";" else ".",
+                # Between semicolons, or as text in a workbook, 1.234 can mean 1234.
+                likely_decimal=None if delimiter == ";" or kind == "xlsx" else ".",
                 dayfirst=dayfirst,
             )
         elif kind == "FIF":

@@ -171,6 +171,22 @@ def test_errors_name_the_cause_and_the_place(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_whole_numbers_in_the_hundreds_show_what_groups_thousands(read, mark):
+    content = f"a\tb\n431\t5{mark}000\n-2{mark}577\t1{mark}250"
+    with pytest.warns(UserWarning, match="row 3, column 'a'.*taken as -2577"):
+        assert read(content).y.tolist() == [[[431, 5000], [-2577, 1250]]]
+    assert read(content, decimal=mark).y.tolist() == [[[431, 5], [-2.577, 1.25]]]
+
+
+def test_cells_may_repeat_the_unit_of_their_header(read):
+    content = "Time (ms),a [µV],b\n0 ms,1.5µV,2\n4 ms,-3 µV,4\n8 ms,,6"
+    assert read(content).times.tolist() == [0, 4, 8]
+    assert_array_equal(read(content).y[0, :, 0], [1.5, -3, np.nan])
+    with pytest.raises(ValueError, match=r"row 3.*'4 s' is not a number"):
+        read(content.replace("4 ms", "4 s"))
+
+
 def test_options_settle_ambiguous_files(read):
     assert read("a;b\n1,234;5\n2,345;6", decimal=",").y[0, 0, 0] == 1.234
     assert read("a;b\n1,234;5\n2,345;6", decimal=".").y[0, 0, 0] == 1234
@@ -332,6 +348,13 @@ def test_workbooks(tmp_path):
     assert_array_equal(sc.read(path, sheet="data").y, recording.y)
     with pytest.raises(ValueError, match=r"row 5.*'=1\+1' is not a number"):
         sc.read(path, sheet="data Copy")
+
+
+def test_text_in_a_workbook_can_be_ambiguous(tmp_path):
+    path = tmp_path / "data.xlsx"
+    pd.DataFrame({"a": ["1.234", "2.345"], "b": [1, 2]}).to_excel(path, index=False)
+    with pytest.raises(ValueError, match=r"row 2, column 'a': '1\.234' is ambiguous"):
+        sc.read(path)
 
 
 @pytest.mark.parametrize("limit", ["TABLE_BYTES", "TABLE_CELLS", "ARRAY_VALUES"])
