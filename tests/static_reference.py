@@ -1,9 +1,8 @@
 """Static posteriors by weighting exact prior draws. None of this uses the package's own code."""
 
 import numpy as np
-from scipy import special, stats
-
 from mcse import assert_mean, assert_share
+from scipy import special, stats
 
 POLE = [np.eye(n)[-1] for n in range(1, 4)]
 

@@ -32,7 +32,10 @@ class Prior(ABC):
         """A histogram of each correlation. Of more than 15 pairs, 15 are shown, evenly spread."""
         import matplotlib.pyplot as plt
 
-        names = [f"ch{i}" for i in range(channels)] if isinstance(channels, int) else [*channels]
+        if np.ndim(channels) == 0:
+            names = [f"ch{i}" for i in range(whole_number("channels", channels, 2))]
+        else:
+            names = [str(name) for name in np.ravel(channels)]
         matrices = self.sample(len(names), draws, seed=seed)
         pairs = np.transpose(np.tril_indices(len(names), -1))
         pairs = pairs[np.linspace(0, len(pairs) - 1, min(len(pairs), _MOST_PANELS)).astype(int)]

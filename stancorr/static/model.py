@@ -82,6 +82,11 @@ class StaticModel(SphereSampling):
         values = self._stan_data(mean, sd)
         if clash := sorted(set(data or {}) & set(values)):
             raise ValueError(f"data must not hold {clash[0]!r}, which StaticModel supplies.")
+        if stray := [name for name in data or () if name not in self._program.data_names]:
+            raise ValueError(
+                f"data holds {stray[0]!r}, which {self._program.name} does not declare. Add it to "
+                "the data block of a copy, and pass that as stan_file."
+            )
         self._require(("Q",), self._program.parameter_names)
         embedding = embed(self._program, values | dict(data or {}), ["Q"], {})
         bound = embedding.rewrite(unconstrained=False).bind(embedding.data, backend)
@@ -95,7 +100,7 @@ class StaticModel(SphereSampling):
             name: arguments.plain(value)
             for name, value in (("prior", self.prior), ("mean", mean), ("sd", sd))
         }
-        self._extra_data = {name: embedding.data[name] for name in data or () if name in bound.data}
+        self._extra_data = {name: embedding.data[name] for name in data or ()}
         self._fixed = {"mu": values["mean_prior"] == 0, "sigma": values["sd_prior"] == 0}
         near_normal = values["framed"] and values["N"] >= values["D"] + _AMPLE
         self._default_accept = 0.8 if near_normal else 0.95

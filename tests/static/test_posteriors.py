@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+import static_reference as ref
+from mcse import assert_mean, assert_quantiles, assert_same
 from scipy import special, stats
 
 import stancorr as sc
-import static_reference as ref
-from mcse import assert_mean, assert_quantiles, assert_same
 from stancorr import priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")

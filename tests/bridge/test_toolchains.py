@@ -1,0 +1,146 @@
+"""The choice of NUTS engine, and whole models on CmdStan and on natively compiled BridgeStan."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mcse import assert_mean
+
+import stancorr as sc
+from stancorr.bridge.nuts import run_nuts
+from stancorr.bridge.program import Program
+
+pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
+needs_cmdstan = pytest.mark.skipif(not os.environ.get("CMDSTAN"), reason="CMDSTAN is not set")
+needs_bridgestan = pytest.mark.skipif(
+    not os.environ.get("BRIDGESTAN"), reason="BRIDGESTAN is not set"
+)
+ENGINES = ["stanli", pytest.param("cmdstan", marks=needs_cmdstan)]
+ROOT = Path(__file__).parents[2]
+Y = np.random.default_rng(1).multivariate_normal([0, 0, 0], (np.eye(3) + 1) / 2, 20)
+PRIORS = [
+    sc.priors.InverseWishart(8),
+    sc.priors.VonMisesFisher(5),
+    sc.priors.Rows([sc.priors.SquaredDirichlet(0.4, 2), sc.priors.Kent(8, 1)]),
+]
+RUN = {"seed": 1, "chains": 2, "tune": 200, "draws": 300, "cores": 1, "progress": False}
+GRID = """
+data { matrix[2, 3] m; real broken; vector[0] none; }
+parameters { array[2] vector[3] a; vector[0] empty; real<lower=0> s; }
+model {
+  if (broken > 0) reject("broken on purpose");
+  for (i in 1:2) a[i] ~ normal(m[i], 0.1);
+  s ~ gamma(4, 1);
+}
+generated quantities { matrix[2, 3] echo = m; }
+"""
+DATA = {"m": np.arange(6.0).reshape(2, 3), "broken": 0, "none": []}
+
+
+@pytest.fixture
+def program(tmp_path):
+    (tmp_path / "grid.stan").write_text(GRID)
+    return Program.from_file(tmp_path / "grid.stan")
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_nuts_keeps_shapes_and_seeds(program, engine):
+    run = run_nuts(program, DATA, engine=engine, **RUN)
+    assert run.sampler == f"NUTS ({engine})"
+    assert run.cpu_seconds > 0
+    assert_mean(run.draws["a"], DATA["m"])
+    assert_mean(run.draws["s"], 4)
+    np.testing.assert_array_equal(run.draws["echo"][1, 7], DATA["m"])
+    assert run.stats["diverging"].shape == (2, 300)
+    assert not np.array_equal(*run.draws["s"])
+    again = run_nuts(program, DATA, engine=engine, **RUN | {"cores": 2})
+    np.testing.assert_array_equal(again.draws["s"], run.draws["s"])
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("count", [1, 2])
+def test_nuts_starts_where_it_is_told(program, engine, count):
+    inits = np.array([[*range(50, 56), 1.0], [*range(-60, -54), 1.0]])[:count]
+    options = RUN | {"chains": count, "tune": 0, "draws": 1}
+    run = run_nuts(program, DATA, engine=engine, inits=inits, max_depth=1, **options)
+    gaps = (run.draws["a"][:, 0] - DATA["m"]).reshape(count, 6)
+    assert (np.abs(gaps).max(axis=1) > 5).all()
+    assert np.ptp(gaps, axis=1).max() < 5
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_failed_start_is_explained(program, engine):
+    with pytest.raises(sc.StanError, match=r"not finite at the start.*broken on purpose.*line 5"):
+        run_nuts(program, DATA | {"broken": 1}, engine=engine, **RUN)
+
+
+def test_without_cmdstan_auto_takes_stanli(program, tmp_path, monkeypatch):
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "absent"))
+    assert run_nuts(program, DATA, **RUN).sampler == "NUTS (stanli)"
+    with pytest.raises(ValueError, match=r"needs CmdStan.*engine='stanli'"):
+        run_nuts(program, DATA, engine="cmdstan", **RUN)
+
+
+def test_a_missing_bridgestan_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setenv("BRIDGESTAN", str(tmp_path / "absent"))
+    monkeypatch.setenv("STANCORR_CACHE", str(tmp_path / "cache"))
+    with pytest.raises(sc.StanError, match="backend='stanli' needs neither"):
+        sc.StaticModel(Y, backend="native")
+
+
+def dynamic(**options):
+    data = sc.simulate.waves("small", length=8, trials=12, seed=1)
+    return sc.DynamicModel(data.y, data.times, weight=None, **options)
+
+
+def assert_agree(first, second):
+    result = sc.agreement(first, second)
+    assert result, result
+
+
+@needs_cmdstan
+def test_stanc_accepts_every_program(tmp_path):
+    stanc = Path(os.environ["CMDSTAN"], "bin", "stanc")
+    files = [
+        *sc.stan_path().glob("*.stan"),
+        *(
+            file
+            for folder in ("examples", "benchmarks")
+            for file in (ROOT / folder).rglob("*.stan")
+        ),
+    ]
+    assert sc.stan_path("static.stan") in files
+    for file in files:
+        command = [stanc, f"--include-paths={sc.stan_path()}", f"--o={tmp_path / 'out.hpp'}", file]
+        result = subprocess.run(command, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+
+
+@needs_cmdstan
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+def test_static_model_on_cmdstan(prior):
+    model = sc.StaticModel(Y, prior=prior)
+    baseline = model.sample_nuts(**RUN | {"draws": 500})
+    assert baseline.sampler == "NUTS (cmdstan)"
+    assert_agree(model.sample(seed=1, cores=1), baseline)
+
+
+@needs_cmdstan
+def test_dynamic_model_on_cmdstan():
+    baseline = dynamic().sample_nuts(engine="cmdstan", **RUN | {"draws": 500})
+    assert_agree(dynamic().sample(seed=1, cores=1), baseline)
+
+
+@needs_bridgestan
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+def test_static_model_on_native_bridgestan(prior):
+    native = sc.StaticModel(Y, prior=prior, backend="native").sample(**RUN | {"draws": 500})
+    assert_agree(native, sc.StaticModel(Y, prior=prior).sample(seed=2, cores=1))
+
+
+@needs_bridgestan
+def test_dynamic_model_on_native_bridgestan():
+    native = dynamic(backend="native").sample(**RUN | {"draws": 1000})
+    assert_agree(native, dynamic().sample(seed=2, cores=1))
