@@ -46,6 +46,11 @@ def load_model(source: Source, name: str, data: str, backend: str) -> Any:
         data = f'{{"__stanli":{manifest.decode()}{"," * (data != "{}")}{data[1:]}'
     try:
         return bridgestan.StanModel(library, data, seed=MODEL_SEED, warn=False)
+    except AttributeError as error:  # The library lacks a function.
+        raise StanError(
+            f"The {backend} back end does not match bridgestan {bridgestan.__version__}. If "
+            f"BRIDGESTAN is set, point it at the sources of that version. ({error})"
+        ) from None
     except RuntimeError as error:
         raise StanError(f"{name} cannot be set up: {source.locate(str(error))}") from None
 

@@ -19,6 +19,7 @@ from .data import to_json
 from .program import BoundProgram, Program, StanError, unpack
 
 ENGINES = ("auto", "cmdstan", "stanli")
+_OLDEST_CMDSTAN = (2, 37)
 # Stan's column -> ArviZ's name and type
 _STATS = {
     "lp__": ("lp", float),
@@ -122,13 +123,15 @@ def _choose_engine(engine: str) -> str:
     try:
         import cmdstanpy
 
-        cmdstanpy.cmdstan_path()
+        folder = cmdstanpy.cmdstan_path()
+        if (cmdstanpy.cmdstan_version() or _OLDEST_CMDSTAN) < _OLDEST_CMDSTAN:
+            raise ValueError(f"The CmdStan in {folder} is too old.")
     except (ImportError, ValueError) as error:
         if engine == "auto":
             return "stanli"
         raise ValueError(
-            "engine='cmdstan' needs CmdStan. Set CMDSTAN to its folder, install it with "
-            f"`python -m cmdstanpy.install_cmdstan`, or use engine='stanli'. ({error})"
+            "engine='cmdstan' needs CmdStan 2.37 or newer. Set CMDSTAN to its folder, install it "
+            f"with `python -m cmdstanpy.install_cmdstan`, or use engine='stanli'. ({error})"
         ) from None
     return "cmdstan"
 
@@ -183,6 +186,8 @@ def _run_cmdstan(bound: BoundProgram, options: _Options) -> _Output:
                 data=str(data_file),
                 chains=options.chains,
                 parallel_chains=options.cores,
+                # A build with threads would otherwise name its output in a way of its own.
+                force_one_process_per_chain=True,
                 seed=options.seed,
                 iter_warmup=options.tune,
                 iter_sampling=options.draws,

@@ -11,7 +11,7 @@ from stancorr.bridge import backends, data
 from stancorr.bridge.program import Program, StanError, stan_path
 
 needs_bridgestan = pytest.mark.skipif(
-    "BRIDGESTAN" not in os.environ, reason="BRIDGESTAN is not set"
+    not os.environ.get("BRIDGESTAN"), reason="BRIDGESTAN is not set"
 )
 BACKENDS = ["stanli", pytest.param("native", marks=needs_bridgestan)]
 

@@ -76,8 +76,12 @@ def test_a_failed_start_is_explained(program, engine):
         run_nuts(program, DATA | {"broken": 1}, engine=engine, **RUN)
 
 
-def test_without_cmdstan_auto_takes_stanli(program, tmp_path, monkeypatch):
-    monkeypatch.setenv("CMDSTAN", str(tmp_path / "absent"))
+@pytest.mark.parametrize("folder", ["absent", "old"])
+def test_without_a_usable_cmdstan_auto_takes_stanli(program, tmp_path, monkeypatch, folder):
+    (tmp_path / "old" / "bin").mkdir(parents=True)
+    (tmp_path / "old" / "bin" / "stanc").touch()
+    (tmp_path / "old" / "makefile").write_text("CMDSTAN_VERSION := 2.30.1\n")
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / folder))
     assert run_nuts(program, DATA, **RUN).sampler == "NUTS (stanli)"
     with pytest.raises(ValueError, match=r"needs CmdStan.*engine='stanli'"):
         run_nuts(program, DATA, engine="cmdstan", **RUN)
@@ -88,6 +92,15 @@ def test_a_missing_bridgestan_is_explained(tmp_path, monkeypatch):
     monkeypatch.setenv("STANCORR_CACHE", str(tmp_path / "cache"))
     with pytest.raises(sc.StanError, match="backend='stanli' needs neither"):
         sc.StaticModel(Y, backend="native")
+
+
+def test_a_library_of_another_version_is_explained(program, monkeypatch):
+    def lacks_a_function(*_, **__):
+        raise AttributeError("undefined symbol: bs_param_initialize")
+
+    monkeypatch.setattr("bridgestan.StanModel", lacks_a_function)
+    with pytest.raises(sc.StanError, match=r"does not match bridgestan.*bs_param_initialize"):
+        program.bind(DATA)
 
 
 def dynamic(**options):
