@@ -31,7 +31,7 @@ def normal_gradient(
     With r the residual over the sd, z = L⁻¹r and v = L⁻ᵀz, one column of data adds v_i z_j to the
     derivative in L_ij, v_i r_i to that in log sd_i, and load v_i / sd_i to that in mean_i.
     """
-    channels, columns, times = values.shape
+    columns, channels, times = values.shape
     factor, d_factor = curves[n_mu + n_tau :], out[n_mu + n_tau :]
     d_tau = out[n_mu:]
     inverse_sd, gain = np.ones((channels, times)), np.empty((channels, times))
@@ -52,10 +52,10 @@ def normal_gradient(
         for i in range(lead[c], channels):
             if n_mu:
                 for n in range(times):
-                    work[n] = (values[i, c, n] - load[c, n] * curves[i, n]) * inverse_sd[i, n]
+                    work[n] = (values[c, i, n] - load[c, n] * curves[i, n]) * inverse_sd[i, n]
             else:
                 for n in range(times):
-                    work[n] = values[i, c, n] * inverse_sd[i, n]
+                    work[n] = values[c, i, n] * inverse_sd[i, n]
             if n_tau:
                 for n in range(times):
                     r[i, n] = work[n]

@@ -107,7 +107,7 @@ class _Steps:
         blocks = data.count[:, None, None] * inverse + 1e-9 * np.eye(channels)
         information = Information(np.arange(times), np.arange(channels), [blocks])
         precision = Precision(self._prior(state.position), target.process[:channels], information)
-        linear = np.einsum("nij,jn->in", inverse, (data.values * data.load).sum(axis=1))
+        linear = np.einsum("nij,jn->in", inverse, (data.values * data.load[:, None]).sum(axis=0))
         centre = precision.solve(np.ascontiguousarray(linear))
         residual = precision.solve(precision.root_transposed(precision.noise(rng, times)))
         position = state.position.copy()

@@ -12,12 +12,12 @@ from ..engine.scan import Array
 class Observations:
     """The data, split into observations with every channel and those that lack some.
 
-    Each column c of the first kind contributes the residual ``values[:, c] − load[c] × mean`` at
+    Each column c of the first kind contributes the residual ``values[c] − load[c] × mean`` at
     every time. Columns are trials, or, if ``compressed``, sufficient statistics: the scaled trial
     mean and a triangular root of the scatter, whose column c is zero above row ``lead[c]``.
     """
 
-    values: Array  # (channel, column, time)
+    values: Array  # (column, channel, time)
     load: Array  # (column, time)
     lead: Array  # (column,)
     count: Array  # (time,)
@@ -26,14 +26,14 @@ class Observations:
     compressed: bool
 
     def stan_data(self) -> dict[str, Any]:
-        channels, columns, times = self.values.shape
+        columns, channels, times = self.values.shape
         keep = np.full(self.load.size, True) if self.compressed else self.load.ravel() > 0
         seen = ~np.isnan(self.partial)
         tally = np.bincount(seen.sum(axis=0), minlength=channels + 1)[1:].astype(float)
         tally[-1] = self.count.sum()
         return {
             "K": int(keep.sum()),
-            "y": self.values.reshape(channels, -1)[:, keep],
+            "y": self.values.swapaxes(0, 1).reshape(channels, -1)[:, keep],
             "load": self.load.ravel()[keep],
             "at": np.tile(np.arange(1, times + 1), columns)[keep],
             "count": self.count,
@@ -62,7 +62,7 @@ def arrange(y: Array, compress: bool) -> Observations:
         load = np.concatenate([[np.sqrt(count)], np.zeros((channels, len(count)))])
         lead = np.concatenate([[0], np.arange(channels)])
     return Observations(
-        values=np.ascontiguousarray(values.transpose(2, 0, 1)),
+        values=np.ascontiguousarray(values.swapaxes(1, 2)),
         load=np.ascontiguousarray(load),
         lead=lead,
         count=count,

@@ -72,9 +72,9 @@ def first_guess(problem: Problem, bound: BoundProgram, target: SeriesTarget) -> 
     count = data.count.sum() + seen.sum(axis=1)
     mean = np.zeros(problem.channels)
     if problem.n_mu:
-        mean = (np.einsum("icn,cn->i", data.values, data.load) + partial.sum(axis=1)) / count
+        mean = (np.einsum("cin,cn->i", data.values, data.load) + partial.sum(axis=1)) / count
         curves[: problem.n_mu] = mean[:, None]
-    residuals = (data.values - mean[:, None, None] * data.load).reshape(problem.channels, -1)
+    residuals = np.hstack(data.values - mean[:, None] * data.load[:, None])
     residuals = np.hstack([residuals, partial - mean[:, None] * seen])
     sd = np.sqrt(np.sum(residuals**2, axis=1) / count)
     curves[problem.n_mu :][: problem.n_tau] = np.log(sd)[: problem.n_tau, None]

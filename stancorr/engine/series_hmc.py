@@ -24,6 +24,7 @@ _CAREFUL_SHARE = 0.04  # of trajectories, which take short steps to leave any st
 _LONGEST_STEP = 1.2
 _MOST_STEPS = 256
 _DIVERGENCE = 1000.0
+_WALL_SHARE = 0.4  # of trajectories, that may end outside the support before they are shortened
 
 
 class Momentum(NamedTuple):
@@ -75,7 +76,7 @@ def series_hmc(
         np.sqrt(guide.extra_mass) * rng.standard_normal(len(target.extras)),
     )
     # A random duration keeps any one direction from returning to where it began.
-    duration = _DURATION * rng.uniform(0.75, 1.25)
+    duration = _DURATION * math.exp(tuning["log_reach"][0]) * rng.uniform(0.75, 1.25)
     longest = min(step_size(tuning["step_size"], clock.warming_up), _LONGEST_STEP)
     careful = rng.random() < _CAREFUL_SHARE
     limit = longest / 4 if careful else longest
@@ -83,21 +84,27 @@ def series_hmc(
     step = min(duration / steps, limit)
 
     position = state.position.copy()
-    energy = kinetic_energy(guide, precision, momentum) - state.log_density
-    log_density, error = -math.inf, math.inf
+    before = kinetic_energy(guide, precision, momentum)
+    energy = before - state.log_density
     with np.errstate(all="ignore"):
-        if integrate(guide, precision, position, momentum, step, steps):
-            log_density = target.density.log_density(position)
-            error = kinetic_energy(guide, precision, momentum) - log_density - energy
+        arrived = integrate(guide, precision, position, momentum, step, steps)
+        log_density = target.density.log_density(position) if arrived else -math.inf
+        after = kinetic_energy(guide, precision, momentum)
+    error = after - log_density - energy
+    # Where no data hold the curves back, as in a gap, a sound trajectory can run into the edge of
+    # the support. That calls for a shorter trajectory, and a shorter step would not help.
+    walled = log_density == -math.inf and after < before + 6 * math.sqrt(before)
     acceptance = acceptance_probability(-error)
     if rng.random() < acceptance:
         state, energy = State(position, log_density, tuning), energy + error
-    if clock.warming_up and not careful:
+    if clock.warming_up:
+        tuning["log_reach"][0] = min(tuning["log_reach"][0] + 0.1 * (_WALL_SHARE - walled), 0)
+    if clock.warming_up and not (careful or walled):
         goal = acceptance if longest < _LONGEST_STEP else min(acceptance, _TARGET_ACCEPTANCE)
         adapt_step_size(tuning["step_size"], goal, _TARGET_ACCEPTANCE, gain=2.0)
     return state, {
         "acceptance_rate": acceptance,
-        "diverging": not error < _DIVERGENCE,
+        "diverging": not (error < _DIVERGENCE or walled),
         "energy": energy,
         "energy_error": error,
         "n_steps": steps + 1,

@@ -7,7 +7,7 @@ import numpy as np
 from .adaptation import start_step_size, step_size
 from .guide import Guides, SeriesTarget
 from .laplace import Laplace, draw_start, find_mode
-from .scan import Array, Clock, Info, State, Transition
+from .scan import Clock, Info, State, Transition
 from .series_hmc import series_hmc
 from .transport import allot_moves, retune, start_proposal, transport
 
@@ -22,6 +22,7 @@ def start(guides: Guides, laplace: Laplace, rng: np.random.Generator) -> State:
         "reference": laplace.position,
         "spread": np.sqrt(np.diag(laplace.covariance)),
         "step_size": start_step_size(0.4),
+        "log_reach": np.zeros(1),
         "window": np.empty((0, len(target.sampled))),
     }
     tuning |= start_proposal(laplace.position[target.hyper][target.sampled], laplace.covariance)
