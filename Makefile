@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test demo validate
+.PHONY: test demo validate bench paper
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -18,3 +18,22 @@ test: .venv/ready
 
 validate: .venv/ready
 	$(BIN)/pytest -n auto -m validate
+
+.venv/bench-ready: .venv/ready benchmarks/requirements.txt
+	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
+	touch $@
+
+# nutpie is skipped before Python 3.12, and the EEG cases without EEG=path/to/eeg.npz.
+bench: .venv/bench-ready
+	$(BIN)/python -m benchmarks.speed $(if $(EEG),--eeg "$(EEG)")
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.shares
+	$(BIN)/python -m benchmarks.startup
+	$(BIN)/python -m benchmarks.convergence $(if $(EEG),--eeg "$(EEG)")
+
+paper: .venv/ready
+	$(BIN)/python -m examples.paper.prior
+	$(BIN)/python -m examples.paper.contraction
+	$(BIN)/python -m examples.paper.contrast
+	$(BIN)/python -m examples.paper.banded

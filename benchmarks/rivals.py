@@ -54,12 +54,21 @@ def partial_to_corr(partial: Array) -> Array:
 
 
 def run_stanli(
-    program: Path, data: Row, names: Sequence[str], *, seed: int, tune: int, draws: int
+    program: Path,
+    data: Row,
+    names: Sequence[str],
+    *,
+    seed: int,
+    tune: int,
+    draws: int,
+    radius: float = 2,
 ) -> StanRun:
-    """One chain of Stan's NUTS at its default settings."""
+    """One chain of Stan's NUTS at its default settings, started within ``radius`` of 0."""
     model = stanli.Model(stan_file=str(program), data=data, seed=seed)
     with metered() as usage:
-        fit = model.sample(chains=1, seed=seed, warmup=tune, samples=draws, refresh=0)
+        fit = model.sample(
+            chains=1, seed=seed, warmup=tune, samples=draws, init_radius=radius, refresh=0
+        )
     usage.update(
         gradients=fit["n_leapfrog__"].sum(),
         divergences=int(fit["divergent__"].sum()),
@@ -75,6 +84,7 @@ def run_nutpie(
     seed: int,
     tune: int,
     draws: int,
+    radius: float = 2,
     adaptation: str = "diag",
 ) -> StanRun:
     """One chain of nutpie on stanli's gradient. Draws are constrained after the clock stops."""
@@ -91,7 +101,7 @@ def run_nutpie(
         [np.dtype(float)],
         [(size,)],
         ["position"],
-        make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-2, 2, size),
+        make_initial_point_fn=lambda key: np.random.default_rng(key).uniform(-radius, radius, size),
     )
     with metered() as usage:
         trace = nutpie.sample(

@@ -1,7 +1,9 @@
 """CPU time per iteration and peak memory as the time points, channels and trials grow.
 
-The first three sweeps start from the lfp case (4 channels, 300 times, 20 trials). The fourth is
-the 100-channel example with band=2, mean=0 and sd=1. Each point is one chain, warm-up included.
+The first three sweeps start from the lfp case (4 channels, 300 times, 20 trials). The others are
+the 100-channel example with band=2, mean=0 and sd=1. The likelihood reads min(M, D + 1) columns
+of data, so with M = 100 small D is cheaper than linear; M = 20 shows the cost of D alone.
+Each point is one chain, warm-up included.
 """
 
 from pathlib import Path
@@ -14,13 +16,14 @@ SWEEPS = {
     "length": ("time points N", (300, 1000, 3000)),
     "channels": ("channels D, full factor", (4, 10, 20, 40)),
     "trials": ("trials M", (20, 60, 200)),
-    "banded": ("channels D, band 2", (20, 60, 200)),
+    "banded": ("channels D, band 2, M = 100", (20, 60, 200)),
+    "banded-20": ("channels D, band 2, M = 20", (20, 60, 200)),
 }
 
 
 def _model(sweep: str, size: int, seed: int) -> sc.DynamicModel:
-    if sweep == "banded":
-        data = sc.simulate.sparse(channels=size, seed=seed)
+    if sweep.startswith("banded"):
+        data = sc.simulate.sparse(channels=size, trials=100 if sweep == "banded" else 20, seed=seed)
         return sc.DynamicModel(data.y, data.times, band=2, mean=0, sd=1)
     data = sc.simulate.waves("lfp", seed=seed, **{sweep: size})
     return sc.DynamicModel(data.y, data.times)
@@ -38,7 +41,7 @@ def measure(sweep: str, size: int, seed: int, tune: int, draws: int) -> Row:
 
 def report(rows: list[Row], figures: Path) -> None:
     lines = []
-    axes = harness.make_axes(2, len(SWEEPS), (11, 5), sharex="col", sharey="row")
+    axes = harness.make_axes(2, len(SWEEPS), (12, 5), sharex="col", sharey="row")
     for column, (sweep, (label, _)) in zip(axes.T, SWEEPS.items(), strict=True):
         runs = sorted(select(rows, sweep=sweep), key=lambda row: row["size"])
         sizes = [row["size"] for row in runs]

@@ -2,6 +2,7 @@
 
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
+"low-rank" and "nuts" run on the small case alone, unless --samplers names them.
 """
 
 import sys
@@ -37,6 +38,8 @@ RIVALS = {
 }
 CAPPED = ("nuts", "paper")
 PILOT = 20
+# Three seeds, but more where a run is cheap and one seed says little.
+SEEDS = {"small": 8, "lkj10": 8, "lkj50": 5}
 # One short chain cannot show the 1.02 that we ask of four long ones.
 UNCONVERGED_R_HAT = 1.1
 
@@ -50,9 +53,12 @@ def measure(
     run: Runner = partial(_rival if sampler in RIVALS else _ours, case, data, sampler, seed)
     pilot = 5 if sampler in RIVALS else PILOT
     corr, row = run(pilot, pilot)
-    setup = time.process_time()
+    # The pilot of "nuts" compiles little and may well be its whole run.
+    setup = time.process_time() - (row["chain_seconds"] if sampler == "nuts" else 0)
     if sampler in CAPPED:
-        tune = draws = max(PILOT, int(PILOT * cap / row["cpu_seconds"]))
+        if sampler == "paper":  # Time it again, now compiled.
+            corr, row = run(pilot, pilot)
+        tune = draws = max(pilot, int(pilot * cap / row["chain_seconds"]))
     if (tune, draws) != (pilot, pilot):
         corr, row = run(tune, draws)
     if hasattr(data, "corr"):
@@ -73,7 +79,9 @@ def _ours(
 ) -> tuple[np.ndarray, Row]:
     with metered() as usage:
         if case in STATIC:
-            model = sc.StaticModel(data.y[:, 0], prior=sc.priors.LKJ(1), mean=0)
+            model = sc.StaticModel(
+                data.y[:, 0], prior=sc.priors.LKJ(1), mean=0, sd=sc.LogNormal(1, 1)
+            )
         else:
             weight = None if sampler == "unweighted" else "auto"
             model = sc.DynamicModel(data.y, data.times, weight=weight)
@@ -102,7 +110,8 @@ def _rival(
     if case in STATIC:
         y = data.y[:, 0]
         stan_data = {"N": len(y), "D": y.shape[1], "R": np.linalg.cholesky(y.T @ y)}
-        found, usage = run(rivals.HERE / "static_lkj.stan", stan_data, ["L"])
+        # From Stan's usual starts the factor's diagonal underflows at D = 50.
+        found, usage = run(rivals.HERE / "static_lkj.stan", stan_data, ["L"], radius=0.1)
         rows, cols = np.tril_indices(y.shape[1], -1)
         corr, hyper = (found["L"] @ np.swapaxes(found["L"], 2, 3))[..., rows, cols], None
     else:
@@ -116,14 +125,19 @@ def _rival(
 def _applies(case: str, sampler: str, asked: bool) -> bool:
     if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
         return case == "eeg"
-    if sampler == "low-rank":  # Its adaptation outweighs its gain on larger cases.
-        return case == "small" or asked
+    if sampler in ("low-rank", "nuts"):  # On larger cases they take minutes, far behind.
+        return case == "small" or (asked and case in DYNAMIC)
     return case in DYNAMIC or sampler in ("stancorr", "stanli", "nutpie")
 
 
 def _median(rows: list[Row], key: str) -> float | None:
     values = [row[key] for row in rows if key in row]
     return float(np.median(values)) if values else None
+
+
+def _mean(rows: list[Row], key: str) -> float | None:
+    values = [row[key] for row in rows if key in row]
+    return float(np.mean(values)) if values else None
 
 
 def _unconverged(row: Row) -> bool:
@@ -136,14 +150,25 @@ def _detail(runs: list[Row]) -> list[Any]:
     span = f"{harness.number(min(rates))} to {harness.number(max(rates))}"
     cost = [row["gradients"] / row["ess"] if row["ess"] else np.inf for row in runs]
     return [
+        len(runs),
         f"{_median(runs, 'tune'):.0f} + {_median(runs, 'draws'):.0f}",
         f"{harness.number(_median(runs, 'rate'))} ({span})",
         float(np.median(cost)),
-        *(_median(runs, key) for key in ("hyper_ess", "rmse")),
+        _median(runs, "hyper_ess"),
+        _mean(runs, "rmse"),
         f"{max(row['r_hat'] for row in runs):.2f}",
         f"{failures} of {len(runs)}",
         *(_median(runs, key) for key in ("wall_seconds", "setup_seconds", "peak_mb")),
     ]
+
+
+def _ratio(ours: list[Row], theirs: list[Row], key: str, summary: Callable[..., Any]) -> str | None:
+    """The ratio of the two summaries, and the range of the ratio seed by seed."""
+    if not summary(theirs, key):
+        return None
+    each = [a[key] / b[key] if b[key] else np.inf for a, b in zip(ours, theirs, strict=True)]
+    ratio = summary(ours, key) / summary(theirs, key)
+    return "{} ({} to {})".format(*map(harness.number, [ratio, min(each), max(each)]))
 
 
 def _headline(rows: list[Row]) -> list[Any]:
@@ -154,32 +179,32 @@ def _headline(rows: list[Row]) -> list[Any]:
     )
     if not present or not seeds:
         return []
-    runs = {
-        name: [row for row in select(rows, sampler=name) if row["seed"] in seeds]
-        for name in SAMPLERS
-    }
-    rate = {name: _median(runs[name], "rate") for name in SAMPLERS}
-    best = max(present, key=lambda name: rate[name])
+    ours, *others = (
+        [select(rows, sampler=name, seed=seed)[0] for seed in sorted(seeds)]
+        for name in ["stancorr", *present]
+    )
+    best = max(others, key=lambda runs: _median(runs, "rate"))
     return [
         len(seeds),
-        rate["stancorr"],
-        f"{harness.number(rate[best])} ({best})",
-        rate["stancorr"] / rate[best] if rate[best] else None,
-        rate["stancorr"] / rate["low-rank"] if rate["low-rank"] else None,
-        *(_median(runs[name], "rmse") for name in ("stancorr", best)),
+        _median(ours, "rate"),
+        f"{harness.number(_median(best, 'rate'))} ({best[0]['sampler']})",
+        _ratio(ours, best, "rate", _median),
+        _mean(ours, "rmse"),
+        _mean(best, "rmse"),
+        _ratio(ours, best, "rmse", _mean),
     ]
 
 
 def report(rows: list[Row], figures: Path) -> None:
     cases = [case for case in (*DYNAMIC, *STATIC) if select(rows, case=case)]
-    header = "Case|Seeds|stancorr|Faster rival run|Ratio|Ratio to low-rank|RMSE|Rival's RMSE"
+    header = "Case|Seeds|stancorr|Faster rival run|Ratio|RMSE|Rival's RMSE|RMSE ratio"
     harness.print_table(
-        "Worst bulk ESS per CPU second (medians over seeds)",
+        "Worst bulk ESS per CPU second (median over seeds) and RMSE (mean); per-seed ranges",
         header.split("|"),
         [[case, *line] for case in cases if (line := _headline(select(rows, case=case)))],
     )
     header = (
-        "Case|Sampler|Warm-up + draws|ESS per CPU s (range)|Gradients per effective draw|"
+        "Case|Sampler|Seeds|Warm-up + draws|ESS per CPU s (range)|Gradients per effective draw|"
         f"Hyperparameter ESS|RMSE|Worst R-hat|R-hat > {UNCONVERGED_R_HAT}|Wall s|Set-up s|Peak MB"
     )
     harness.print_table(
@@ -213,7 +238,7 @@ def main() -> None:
     parser = harness.make_parser("speed", __doc__)
     harness.add_choice(parser, "--cases", [*DYNAMIC, *STATIC])
     harness.add_choice(parser, "--samplers", SAMPLERS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="of data and chain")
+    parser.add_argument("--seeds", nargs="+", type=int, help="of the data and the chain")
     parser.add_argument("--tune", type=int, default=400)
     parser.add_argument("--draws", type=int, default=400)
     parser.add_argument(
@@ -229,8 +254,8 @@ def main() -> None:
     cases = available(options.cases, options)
     tasks = [
         harness.make_task(settings, case=case, sampler=sampler, seed=seed)
-        for seed in options.seeds
         for case in cases
+        for seed in options.seeds or range(1, SEEDS.get(case, 3) + 1)
         for sampler in samplers
         if _applies(case, sampler, asked=len(options.samplers) < len(SAMPLERS))
     ]

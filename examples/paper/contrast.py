@@ -14,6 +14,8 @@ FACTOR_SETTINGS = {
     2: {"dictionary": 4, "factors": 4, "basis": 30, "tune": 200, "draws": 200, "max_depth": 8},
     10: {"dictionary": 10, "factors": 5, "basis": 30, "tune": 150, "draws": 150, "max_depth": 8},
 }
+# Sds that touch zero make an iteration of ours ten times dearer than usual at D = 10.
+OUR_SETTINGS = {2: {}, 10: {"chains": 2, "draws": 700}}
 
 
 def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> Row:
@@ -74,7 +76,8 @@ def main() -> None:
     tasks = []
     for channels in options.channels:
         for model in options.models:
-            usual = {"chains": 2} | FACTOR_SETTINGS[channels] | chosen if model == "factor" else {}
+            factor = {"chains": 2} | FACTOR_SETTINGS[channels] | chosen
+            usual = factor if model == "factor" else OUR_SETTINGS[channels]
             settings = {"cores": options.cores, "schedule": usual | harness.schedule(options)}
             tasks += [
                 harness.make_task(settings, model=model, channels=channels, seed=seed)

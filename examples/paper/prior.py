@@ -14,7 +14,7 @@ CHANNELS = 3
 
 def measure(method: str, seed: int, draws: int) -> Row:
     prior = sc.simulate.prior_draws(
-        channels=CHANNELS, length=100, amplitude=1.0, method=method, draws=draws, seed=seed
+        channels=CHANNELS, length=100, amplitude=0.5, method=method, draws=draws, seed=seed
     )
     return {
         "times": prior.times,
@@ -28,7 +28,7 @@ def measure(method: str, seed: int, draws: int) -> Row:
 
 def report(rows: list[Row], figures: Path) -> None:
     harness.print_table(
-        "Prior correlations of 3 channels, Matérn 5/2, amplitude 1, length scale 0.2",
+        "Prior correlations of 3 channels, Matérn 5/2, amplitude 0.5, length scale 0.2",
         ["Rows", "Draws", "Root mean square of ρ", "Mean sd of ρ over time"],
         [[METHODS[row["method"]], row["draws"], row["spread"], row["change"]] for row in rows],
     )
