@@ -21,7 +21,9 @@ def main() -> None:
 
     output = Path("output")
     output.mkdir(exist_ok=True)
-    fit.plot().savefig(output / "fmri.png", dpi=110)
+    figure = fit.plot()
+    figure.supxlabel("Time (s)", fontsize=10)
+    figure.savefig(output / "fmri.png", dpi=110)
     fit.plot_heatmap().savefig(output / "fmri_heatmap.png", dpi=110)
     print(f"Wrote {output / 'fmri.png'} and {output / 'fmri_heatmap.png'}")
 

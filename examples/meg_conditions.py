@@ -28,6 +28,8 @@ def main() -> None:
     result.difference().to_csv(output / "meg_conditions.csv", index=False)
     figure = result.plot()
     figure.suptitle("MEG correlations at 20 to 40 Hz: moving a joystick left or right")
+    for axes in figure.axes:
+        axes.axvline(0, color="0.45", linewidth=0.7, linestyle=":")
     figure.axes[-1].set_xlabel("Time from the start of the movement (s)")
     figure.savefig(output / "meg_conditions.png", dpi=110)
     print(f"Wrote {output / 'meg_conditions.png'} and {output / 'meg_conditions.csv'}")
