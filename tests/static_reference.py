@@ -102,9 +102,9 @@ def weighted_posterior(y, correlations, log_sd, size):
 
     def batch():
         corr, log_weight = correlations(rng, 50_000)
-        z = rng.standard_normal((len(corr), 3))
-        log_sds = np.log(np.mean(y**2, axis=0)) / 2 + z / np.sqrt(len(y))
-        log_weight = log_weight + np.sum(z**2 - (log_sds / log_sd) ** 2, axis=1) / 2
+        z = rng.standard_t(7, (len(corr), 3))  # Heavy tails keep the weights bounded.
+        log_sds = np.log(np.mean(y**2, axis=0)) / 2 + z / np.sqrt(1.5 * len(y))
+        log_weight = log_weight + np.sum(4 * np.log1p(z**2 / 7) - (log_sds / log_sd) ** 2 / 2, 1)
         return corr, np.exp(log_sds), log_weight + log_likelihood(y, corr, np.exp(log_sds))
 
     return _gather(batch, size)

@@ -31,6 +31,7 @@ def main(draws: int = 10_000, cores: int | None = None) -> None:
         figure, axes = plt.subplots(3, 3, figsize=(9, 5.5), sharex=True, layout="constrained")
         for row, (label, prior) in zip(axes, priors.items(), strict=True):
             model = sc.StaticModel(y, prior=prior, mean=0, sd=sc.LogNormal(1, 0.1))
+            # Small steps, as the likelihood falls steeply beside these strong correlations.
             fit = model.sample(seed=1, draws=draws, cores=cores, target_accept=0.98)
             print(f"{prior}\n{fit.correlation().round(2)}\n")
             before = prior.sample(3, 10 * draws, seed=1)

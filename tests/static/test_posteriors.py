@@ -213,8 +213,7 @@ def test_fixed_sds():
     np.testing.assert_allclose(fit.idata.posterior["sd"][1, 5], sd)
 
 
-@pytest.mark.validate
-@pytest.mark.parametrize("count", [100, 500])
+@pytest.mark.parametrize("count", [500, pytest.param(100, marks=pytest.mark.validate)])
 def test_lkj_converges_with_fifty_channels(count):
     truth = priors.LKJ(1).sample(50, 1, seed=1)[0]
     y = np.random.default_rng(1).multivariate_normal(np.zeros(50), truth, count)

@@ -149,7 +149,8 @@ def test_draws_do_not_depend_on_how_the_run_is_made(build, tmp_path):
         threaded = pickle.loads(pickle.dumps(model)).sample(executor=executor, **options)
     recorded = model.sample(cores=1, checkpoint=tmp_path / "run", **options)
     plain.save(tmp_path / "fit.nc")
-    for other in (threaded, recorded, sc.load(tmp_path / "fit.nc")):
+    parallel = model.sample(cores=2, **options)
+    for other in (threaded, recorded, parallel, sc.load(tmp_path / "fit.nc")):
         assert other.idata["posterior"]["x"].equals(plain.idata["posterior"]["x"])
     with pytest.raises(ValueError, match="differ"):
         model.sample(cores=1, checkpoint=tmp_path / "run", stopping="stochastic", **options)

@@ -25,7 +25,7 @@ parameters { vector[3] x; vector[2] w; real z; }
 model {
   target += kappa * x[3] + 2 * w[1];
   z ~ normal(pull * x[3], 0.5);
-  if (printed > 0) target += -0.5 * log(abs(x[3]));
+  if (printed > 0) target += -log(abs(x[3]));
 }
 """
 
@@ -99,9 +99,13 @@ def test_stopping_rules_as_printed_are_biased(density, stopping, monkeypatch):
         assert_globe(run(move, 3000), 1)
 
 
-def test_a_term_in_the_last_coordinate_is_a_bias(density):
-    with off():
-        assert_globe(run(great_circles.GreatCircleSlices(density(1, 0, 1), [GLOBE], 3), 3000), 1)
+def test_the_printed_term_in_the_last_coordinate_drags_draws_to_the_equator(density):
+    right, printed = (
+        abs(run(great_circles.GreatCircleSlices(density(1, 0, term), [GLOBE], 3), 3000)[..., 2])
+        for term in (0, 1)
+    )
+    assert_mean(right, (1 - np.exp(-1)) / np.sinh(1))
+    assert printed.mean() < right.mean() / 2
 
 
 def random_point(seed):
