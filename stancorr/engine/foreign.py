@@ -24,8 +24,7 @@ class CompiledDensity(Density, Protocol):
     addresses: Addresses
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, model: Any, buffers: Any) -> Any:
+def _build_call(typing_context: Any, address: Any, model: Any, buffers: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, flag = ir.IntType(8).as_pointer(), ir.Constant(ir.IntType(32), 1)
         arrays = [
@@ -41,6 +40,9 @@ def _call(typing_context: Any, address: Any, model: Any, buffers: Any) -> Any:
     if any(kind.dtype != types.float64 or kind.layout != "C" for kind in buffers):
         raise TypeError("A C function needs contiguous arrays of doubles.")
     return types.int32(address, model, buffers), generate
+
+
+_call: Any = intrinsic(_build_call)
 
 
 @kernel

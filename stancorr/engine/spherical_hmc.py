@@ -51,7 +51,7 @@ def integrate(
     path = [position[spheres.members]]
     with np.errstate(over="ignore", invalid="ignore"):
         log_density = evaluate()
-        change = log_density + step**2 / 8 * (force @ force)
+        change = log_density + step**2 / 8 * float(force @ force)
         while log_density > -math.inf:
             change += step / 2 * (velocity @ force)
             velocity += step / 2 * force
@@ -137,7 +137,7 @@ class SphericalHMC:
         # Without jitter, a trajectory that always runs to max_steps could resonate.
         step = nominal * rng.uniform(0.8, 1.2)
         end = integrate(self.density, self.spheres, state.position, velocity, step, stop)
-        energy = velocity @ velocity / 2 - state.log_density
+        energy = float(velocity @ velocity) / 2 - state.log_density
         log_ratio = log_reversal_ratio(self.stopping, end.path, count) - end.energy_change
         acceptance = acceptance_probability(log_ratio)
         if rng.random() < acceptance:

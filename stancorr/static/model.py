@@ -143,7 +143,7 @@ class StaticModel(SphereSampling):
         values = {"N": count, "D": size, "y": self.y} | self.prior.stan_data(size)
         values |= self._mean_data(mean)
         residuals = self.y - values["centre"]
-        root = np.linalg.qr(np.vstack([residuals, np.zeros((size, size))]), mode="r").T
+        root = np.transpose(np.linalg.qr(np.vstack([residuals, np.zeros((size, size))]), mode="r"))
         freedom = count - (values["mean_prior"] != 0)
         sample_sd = np.linalg.norm(root, axis=1) / np.sqrt(max(freedom, 1))
         values |= self._sd_data(sd, sample_sd if freedom > 0 and sample_sd.all() else None)

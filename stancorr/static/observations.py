@@ -16,7 +16,7 @@ def read_observations(y: Any, channels: Sequence[str] | None) -> tuple[Array, tu
     try:
         if np.iscomplexobj(y):
             raise TypeError("it is complex")
-        values = np.ma.filled(np.ma.array(y, dtype=float, copy=True), np.nan)
+        values: Array = np.ma.filled(np.ma.array(y, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"y must be a table of real numbers: {error}") from None
     if values.ndim != 2 or values.shape[1] < 2:

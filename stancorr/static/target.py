@@ -205,5 +205,5 @@ def _visible(
     return {
         name: shapes[name]
         for name in (*first, *shapes)
-        if name not in hide and not name.startswith(PREFIX) and math.prod(shapes[name])
+        if name not in hide and not name.startswith(PREFIX) and all(shapes[name])
     }
