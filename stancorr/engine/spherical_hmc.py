@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def integrate(
     path = [position[spheres.members]]
     with np.errstate(over="ignore", invalid="ignore"):
         log_density = evaluate()
-        change = log_density + step**2 / 8 * float(force @ force)
+        change: Any = log_density + step**2 / 8 * (force @ force)
         while log_density > -math.inf:
             change += step / 2 * (velocity @ force)
             velocity += step / 2 * force
