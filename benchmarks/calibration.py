@@ -22,9 +22,11 @@ from stancorr.engine.scan import Array
 from stancorr.simulate import Simulation
 
 CHAIN: dict[str, Any] = {"chains": 1, "tune": 100, "draws": 300, "cores": 1, "progress": False}
-SPLITS = ("meg-raw", "meg-beta", "eeg", "unequal-20", "unequal-5")
-COVERAGE = ("independent", "ar-0.9", "20-40-hz", "missing", "gap", "single")
-GAP = slice(120, 180)
+SPLITS = ("meg-raw", "meg-beta", "eeg", "unequal-20", "unequal-10", "unequal-5")
+COVERAGE = (
+    *("independent", "ar-0.9", "20-40-hz", "missing", "gap"),
+    *("single-1500", "single-300", "spikes", "spikes-student"),
+)
 SAMPLING_RATE = 1000  # The paper's recordings have this rate.
 RUNS = dict.fromkeys(SPLITS, 30) | dict.fromkeys(COVERAGE, 10) | {"planted": 30, "weights": 200}
 
@@ -38,7 +40,7 @@ def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | Non
     if study == "weights":
         return weights(runs, seed)
     recording = one_condition(study, seed, eeg)
-    trials = 5 if study == "unequal-5" else 20
+    trials = int(study.removeprefix("unequal-")) if study.startswith("unequal") else 20
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ConvergenceWarning)
         check = sc.split_half(
@@ -66,25 +68,31 @@ def one_condition(study: str, seed: int, eeg: str | None) -> sc.Recording:
 def coverage(study: str, runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
     """Fit Waves (4 channels, 20 trials of 300 points) under one kind of noise or missingness.
 
-    "single" is one trial with AR(1) noise of 0.7.
+    "single-N" is one trial of N points with AR(1) noise of 0.7. "spikes" is Student-t noise with
+    3 degrees of freedom, which "spikes-student" fits with that likelihood.
     """
+    if study == "spikes-student":
+        model = partial(model, likelihood="student-t")
+    trials, length, noise = 20, 300, study
+    if study.startswith("single"):
+        trials, length, noise = 1, int(study.removeprefix("single-")), "ar-0.7"
+    middle = slice(2 * length // 5, 3 * length // 5)
     rows = []
     for run in range(runs):
         rng = np.random.default_rng([seed, run])
-        trials, noise = (1, "ar-0.7") if study == "single" else (20, study)
-        case = sc.simulate.waves("lfp", trials=trials, seed=int(rng.integers(2**32)))
+        case = sc.simulate.waves("lfp", length=length, trials=trials, seed=int(rng.integers(2**32)))
         y = with_noise(case, noise, rng)
         if study == "missing":
             y[rng.random(y.shape) < 0.1] = np.nan
         elif study == "gap":
-            y[:, GAP] = np.nan
+            y[:, middle] = np.nan
         fit = scores.sample(model(y, case.times).sample, seed=seed + run, **CHAIN)
         row = {"weights": fit.settings["weight"]}
         for name in ("mean", "sd", "corr"):
             draws, truth = fit.idata["posterior"][name].values, getattr(case, name)
             interval = scores.bands(draws)
             row[name] = scores.accuracy(interval, truth)["coverage"]
-        stretch = scores.accuracy(interval[:, GAP], truth[GAP])
+        stretch = scores.accuracy(interval[:, middle], truth[middle])
         row |= {
             "width": scores.accuracy(interval, truth)["width"],
             "stretch": stretch["coverage"],
@@ -150,6 +158,8 @@ def with_noise(case: Simulation, kind: str, rng: np.random.Generator) -> Array:
         sections = signal.tf2sos([1], [1])
     gain = np.linalg.norm(signal.sosfilt(sections, signal.unit_impulse(settling)))
     noise = signal.sosfilt(sections, noise, axis=1)[:, settling:] / gain
+    if kind.startswith("spikes"):
+        noise /= np.sqrt(rng.chisquare(3, (trials, length, 1)))  # The variance stays 1.
 
     matrices = np.tile(np.eye(channels), (length, 1, 1))
     rows, columns = np.tril_indices(channels, -1)

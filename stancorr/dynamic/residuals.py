@@ -5,6 +5,9 @@ import numpy as np
 _PILOT_VALUES = 60  # A local variance or correlation rests on about this many values.
 _MAX_COSINES = 40
 _LAG_PENALTY = 12.0  # In deviance: two useless lags gain this much once in 400 times.
+# Candidate spectra of a trend: its ratio to the noise, and the term at which it starts to fall.
+_TREND_RATIOS = np.r_[0, 2.0 ** np.arange(30)]
+_TREND_CORNERS = 2.0 ** np.arange(0, 4.5, 0.5)
 
 
 def standardised_residuals(
@@ -94,8 +97,8 @@ def _detrend(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Remove a smooth mean from one series, but leave its autocorrelated noise in place.
 
     Either can mimic the other. If some trend leaves white noise, AIC sets its number of terms.
-    If the two previous values still predict the next one, the noise is autocorrelated, and a
-    term stays only if it clearly explains what autoregression cannot.
+    If the two previous values still predict the next one, the noise is autocorrelated. Terms
+    that clearly explain what autoregression cannot (by BIC) then go whole, and others in part.
     """
     if series.size < 16:
         return series - series.mean() if series.size else series
@@ -106,16 +109,42 @@ def _detrend(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
     dependent = _nested_deviances(np.hstack([previous, basis[2:]]), series[2:])[2:]
     terms = np.arange(white.size)
     if np.min(white + 2 * terms) < np.min(dependent + 2 * terms) + _LAG_PENALTY:
-        last = np.argmin(white + 2 * terms)
+        share = np.ones(np.argmin(white + 2 * terms) + 1)
     else:
-        last = np.argmin(dependent + np.log(series.size) * terms)
-    basis = basis[:, : last + 1]
+        share = _trend_shares(np.column_stack([previous, series[2:]]), basis[2:])
+        share[: np.argmin(dependent + np.log(series.size) * terms) + 1] = 1.0
+    basis = np.linalg.qr(basis[:, : share.size])[0]
 
-    residual = series - basis @ np.linalg.lstsq(basis, series)[0]
+    residual = series - basis @ (share * (series @ basis))
     # Refit by precision, or the error made on a loud stretch would dominate a quiet one.
     variance = local_mean(residual[None] ** 2, np.ones((1, series.size), dtype=bool))[0]
     root = 1 / np.sqrt(variance + 1e-8 * variance.mean() + 1e-300)
-    return series - basis @ np.linalg.lstsq(basis * root[:, None], series * root)[0]
+    return series - basis @ (share * np.linalg.lstsq(basis * root[:, None], series * root)[0])
+
+
+def _trend_shares(lagged: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The share of each orthogonalised term that is trend, under AR(2) noise.
+
+    ``lagged`` holds the two previous values and the current one. After the constant, term k has
+    g(k) times the noise's variance, where g is a Matérn 5/2 spectrum. The one with the least
+    marginal deviance, n log(residual) + Σ log(1 + g), gives the shares g / (1 + g).
+    """
+    terms = np.arange(basis.shape[1])
+    decay = (1 + (terms / _TREND_CORNERS[:, None]) ** 2) ** -3 * (terms > 0)
+    ratios = np.multiply.outer(_TREND_RATIOS, decay).reshape(-1, terms.size)
+    shares = ratios / (1 + ratios)
+
+    lagged = lagged - lagged.mean(axis=0)
+    loadings = np.linalg.qr(basis)[0].T @ lagged
+    total = lagged.T @ lagged
+    left = total + 1e-12 * np.trace(total) * np.eye(3) - (shares[:, None] * loadings.T) @ loadings
+    slopes = np.linalg.solve(left[:, :2, :2], left[:, :2, 2:])[..., 0]
+    residual = left[:, 2, 2] - (slopes * left[:, 2, :2]).sum(axis=1)
+    deviance = len(lagged) * np.log(residual) + np.log1p(ratios).sum(axis=1)
+    # Integrating the constant out lessens the bias towards weak autocorrelation.
+    deviance += np.log((1 - slopes.sum(axis=1)) ** 2 + len(lagged) ** -2.0)
+    # As in AIC, a trend pays for its fitted size.
+    return shares[np.argmin(deviance + 2 * ratios.any(axis=1))]
 
 
 def _nested_deviances(design: np.ndarray, response: np.ndarray) -> np.ndarray:

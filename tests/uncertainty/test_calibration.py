@@ -22,7 +22,9 @@ def test_filtered_noise_keeps_the_true_curves(kind, lag_one):
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("study", calibration.COVERAGE)
+@pytest.mark.parametrize(
+    "study", ["independent", "ar-0.9", "20-40-hz", "missing", "gap", "single-1500"]
+)
 def test_bands_cover_the_true_correlations(study):
     assert coverage(study)["corr"] >= 0.9
 

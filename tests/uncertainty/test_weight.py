@@ -6,7 +6,14 @@ from scipy import signal
 
 from stancorr import simulate
 from stancorr.dynamic import weight as weight_module
-from stancorr.dynamic.residuals import _moving_sum, standardised_residuals
+from stancorr.dynamic.residuals import (
+    _TREND_CORNERS,
+    _TREND_RATIOS,
+    _moving_sum,
+    _trend_basis,
+    _trend_shares,
+    standardised_residuals,
+)
 
 
 def weight(y, *, times=None, mean_known=False, robust=False):
@@ -53,8 +60,46 @@ def test_gaps_uneven_times_and_unequal_trials_are_not_taken_for_dependence():
 @pytest.mark.parametrize("coefficient", [0.5, 0.9, -0.7])
 def test_autoregressive_noise_gets_bartletts_factor(coefficient, trials):
     exact = (1 - coefficient**2) / (1 + coefficient**2)
-    found = [weight(autoregressive((trials, 300, 2), coefficient, seed)) for seed in range(20)]
+    seeds = range(100 if trials == 1 else 20)  # One short series gives a noisy estimate.
+    found = [weight(autoregressive((trials, 300, 2), coefficient, seed)) for seed in seeds]
     assert np.mean(found) == pytest.approx(exact, rel=0.25)
+
+
+@pytest.mark.parametrize("size", [1, 30])
+@pytest.mark.parametrize(("coefficient", "length"), [(0.5, 300), (0.7, 300), (0.9, 1500)])
+def test_a_moving_mean_in_a_single_series_is_not_taken_for_noise(coefficient, length, size):
+    exact = (1 - coefficient**2) / (1 + coefficient**2)
+    found = []
+    for seed in range(20):
+        noise = autoregressive((1, length, 4), coefficient, seed) * np.sqrt(1 - coefficient**2)
+        found.append(weight(noise + size * simulate.waves("lfp", length=length, seed=seed).mean))
+    assert np.mean(found) == pytest.approx(exact, rel=0.25)
+
+
+@pytest.mark.parametrize("size", [0, 3, 30])
+def test_trend_shares_match_dense_least_squares(size):
+    time = np.linspace(0, 1, 60)
+    series = autoregressive((1, 60, 1), 0.6, seed=7).ravel() + size * np.sin(9 * time)
+    lagged = np.column_stack([series[1:-1], series[:-2], series[2:]])
+    basis = _trend_basis(time)[2:, :12]
+    terms, k = np.linalg.qr(basis)[0], np.arange(12)
+
+    def deviance(spectrum):
+        root = np.linalg.cholesky(np.eye(58) + terms * spectrum @ terms.T)
+        white = np.linalg.solve(root, np.column_stack([basis[:, 0], lagged]))
+        slopes, (left,), *_ = np.linalg.lstsq(white[:, :3], white[:, 3])
+        constant = np.hypot(1 - slopes[1:].sum(), 1 / 58)
+        return (
+            58 * np.log(left) + 2 * np.log(root.diagonal().prod() * constant) + 2 * spectrum.any()
+        )
+
+    spectra = [
+        ratio * (k > 0) / (1 + (k / corner) ** 2) ** 3
+        for ratio in _TREND_RATIOS
+        for corner in _TREND_CORNERS
+    ]
+    best = min(spectra, key=deviance)
+    np.testing.assert_allclose(_trend_shares(lagged, basis), best / (1 + best))
 
 
 def test_narrow_band_noise_is_followed_past_the_zeros_of_its_autocorrelation():
