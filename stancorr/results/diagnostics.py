@@ -66,12 +66,13 @@ def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
     return lines
 
 
-def divergence_complaint(diverging: Array, tune: int) -> list[str]:
+def divergence_complaint(diverging: Array, tune: int, *, has_target_accept: bool) -> list[str]:
     count = int(diverging.sum())
     if count == 0:
         return []
+    remedy = "target_accept=0.99" if has_target_accept else f"tune={max(2 * tune, 500)}"
     return [
         f"{count} of {diverging.size} iterations diverged, so part of the posterior may have "
-        f"been missed. Sample again with tune={max(2 * tune, 500)}; if they persist, tighten the "
-        "priors, and look for outliers or nearly identical channels."
+        f"been missed. Sample again with {remedy}; if they persist, tighten the priors, and look "
+        "for outliers or nearly identical channels."
     ]

@@ -186,7 +186,8 @@ class Fit:
             lines = ["The fit has not converged.", *failures] if failures else []
         except KeyboardInterrupt:  # It would take the finished draws with it.
             lines = ["The convergence check was interrupted. Run it with fit.diagnostics()."]
-        lines += divergence_complaint(self._diverging(), tune)
+        adjustable = (self.idata.attrs["kind"], self.sampler) != ("dynamic", "stancorr")
+        lines += divergence_complaint(self._diverging(), tune, has_target_accept=adjustable)
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
         message, member = "\n  ".join(lines), batch_member.get()

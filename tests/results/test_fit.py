@@ -131,3 +131,11 @@ def test_diagnostics_are_cached_until_the_draws_change(monkeypatch):
         assert fit.correlation().ess_bulk.min() > 3000
     fit.idata = fit.idata.isel(draw=slice(50), missing_dims="ignore")
     assert not fit.converged
+
+
+@pytest.mark.parametrize(("sampler", "remedy"), [("stancorr", "tune="), ("NUTS", "target_accept=")])
+def test_divergences_get_a_remedy_that_the_sampler_has(sampler, remedy):
+    fit = make_fit(diverging=2)
+    fit.idata.attrs["sampler"] = sampler
+    with pytest.warns(sc.ConvergenceWarning, match=f"missed. Sample again with {remedy}"):
+        fit.warn_if_unconverged()
