@@ -27,13 +27,15 @@ class Information:
     def __init__(self, knots: Array, members: Array, blocks: list[Array]) -> None:
         self.knots, self.members = knots, members
         self.bounds = np.cumsum([0] + [block.shape[1] for block in blocks])
-        self.roots = np.concatenate([np.linalg.cholesky(block).ravel() for block in blocks])
+        roots = [np.linalg.cholesky(block) for block in blocks]
+        self.roots = np.concatenate([root.ravel() for root in roots])
+        self.log_det = sum(2 * np.log(np.diagonal(r, axis1=1, axis2=2)).sum() for r in roots)
         self.variances = [np.linalg.inv(block) for block in blocks]
         self.flat_variance = np.concatenate([variance.ravel() for variance in self.variances])
 
 
 class Precision:
-    """H, up to a constant factor in its determinant. ``process`` names each curve's process."""
+    """H. ``process`` names each curve's process."""
 
     def __init__(self, prior: Prior, process: Array, information: Information) -> None:
         self.prior, self._process, self._information = prior, process, information
@@ -43,7 +45,7 @@ class Precision:
             else _DenseSolver(prior, process, information)
         )
         self.solve = solver.solve
-        self.log_det = float(prior.log_det[process].sum()) + solver.log_det
+        self.log_det = float(prior.log_det[process].sum() + information.log_det) + solver.log_det
 
     def noise(self, rng: np.random.Generator, times: int) -> Noise:
         """Standard normals, which ``root_transposed`` turns into a draw from N(0, H)."""

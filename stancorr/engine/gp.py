@@ -131,7 +131,7 @@ def correlation(kernels: Kernels, process: int, length: float) -> Array:
 
 
 def resolution(kernels: Kernels, hyper: Array, process: int, information: Array) -> Array:
-    """The angular frequency above which the prior is stronger than ``information`` per unit time."""
+    """The angular frequency above which the prior outweighs ``information`` per unit time."""
     amplitude, length = np.exp(hyper).reshape(2, -1)[:, process]
     order = int(kernels.order[process]) or (3 if kernels.power[process] > 1.9 else 1)
     rate = np.sqrt(2 * order - 1) / length

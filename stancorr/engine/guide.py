@@ -21,6 +21,9 @@ from .scan import Array, Density
 _CHEAP_KNOTS = 40
 _FEWEST_KNOTS = 8
 _KEPT_GUIDES = 4
+# A unit-vector GP is not Gaussian in the chart, so a Newton step that gains much also misses.
+_SMALL_GAIN = 10.0
+_MOST_NEWTON_STEPS = 4
 
 
 class Fisher(Protocol):
@@ -86,9 +89,8 @@ class Guide:
 
     def __init__(self, target: SeriesTarget, reference: Array, spread: Array | float = 0.0) -> None:
         self.target, self.reference = target, reference
-        self._point = target.curves(reference)
         self._buffer = np.zeros_like(reference)
-        self.frames = Frames(target.spheres, self._point)
+        self.frames = Frames(target.spheres, target.curves(reference))
         self.information = _information(target, reference, spread, self.frames)
         self.extra_mass = _curvatures(target, reference)
         self._recent: dict[bytes, Precision] = {}
@@ -110,16 +112,27 @@ class Guide:
         return found
 
     def centre(self, hyper: Array) -> Array:
-        """The approximate mean in the chart: one Newton step from the reference."""
+        """The approximate mean in the chart: Newton steps from the reference, usually one."""
         key, precision = hyper.tobytes(), self.precision(hyper)
-        if key not in self._centres:
-            position = self.reference.copy()
-            position[self.target.hyper] = hyper
+        if key in self._centres:
+            return self._centres[key]
+        position, centre, last_gain = self.reference.copy(), self.frames.origin, np.inf
+        position[self.target.hyper] = hyper
+        for _ in range(_MOST_NEWTON_STEPS):
             if not self.target.gradient(position, precision.prior, self._buffer):
-                self._buffer[:] = 0
-            force = self.frames.force(self._point, self.target.curves(self._buffer))
-            self._centres[key] = self.frames.origin + precision.solve(force)
-        return self._centres[key]
+                break
+            point = self.target.curves(position)
+            force = self.frames.force(point, self.target.curves(self._buffer))
+            step = precision.solve(force)
+            gain = 0.5 * np.vdot(force, step)
+            if not gain < last_gain:
+                break
+            centre, last_gain = centre + step, gain
+            if gain < _SMALL_GAIN:
+                break
+            self.frames.unchart(centre, point)
+        self._centres[key] = centre
+        return centre
 
     def place(self, position: Array, hyper: Array, coordinates: Array) -> tuple[Array, float]:
         """A copy of ``position`` with these values, and the log density of surface measure."""

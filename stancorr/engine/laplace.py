@@ -57,11 +57,23 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
 
 @np.errstate(all="ignore")
 def find_mode(target: SeriesTarget, position: Array) -> Guide:
-    """The guide around (roughly) the mode of the curves and extras, at fixed hyperparameters."""
+    """The guide around (roughly) the mode of the curves and extras, at fixed hyperparameters.
+
+    The search ends early if the mass around it starts to fall. In a short series the mode itself
+    can be a needle, where the mean passes through the data and the sd is near zero.
+    """
     hyper, gradient = position[target.hyper], np.zeros_like(position)
     value = target.density.log_density(position)
-    for _ in range(30):
-        guide = Guide(target, position)
+    guide, most = Guide(target, position), -math.inf
+    for attempt in range(30):
+        try:
+            latest = Guide(target, position) if attempt else guide
+            mass = value - 0.5 * latest.precision(hyper).log_det
+        except np.linalg.LinAlgError:
+            break
+        if not mass > most - 1:
+            break
+        guide, most = latest, max(mass, most)
         step = guide.centre(hyper) - guide.frames.origin
         if target.extras.size:
             target.density.gradient(position, gradient)

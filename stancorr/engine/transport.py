@@ -19,6 +19,7 @@ from .scan import Array, Clock, Info, State
 
 _TARGET_ACCEPTANCE = 0.3
 _MOST_MOVES = 3  # for one process in one iteration
+_CAREFUL_SHARE = 0.25  # of moves, which take a short stride to leave where the guide fits badly
 _WIDENING = 1.3  # too narrow a proposal sticks in the tails; too wide a one only wastes moves
 _TAIL = 4.0  # degrees of freedom of the Student-t that proposals leave invariant
 
@@ -49,6 +50,8 @@ def transport(
         guide.precision(hyper)  # keeps it cached through a run of rejections
         adaptation = tuning["hyper_stride"][kind]
         stride = min(step_size(adaptation, clock.warming_up), 1.0)
+        careful = rng.random() < _CAREFUL_SHARE
+        stride *= 0.3 if careful else 1
         chosen = slice(kind - 1, None, processes) if kind else slice(None)
         proposed, log_hastings = _propose(hyper[target.sampled], chosen, tuning, stride, rng)
         hyper[target.sampled[chosen]] = proposed
@@ -56,7 +59,7 @@ def transport(
         acceptance = acceptance_probability(moved_weight - weight + log_hastings)
         if rng.random() < acceptance:
             state, weight = moved, moved_weight
-        if clock.warming_up:
+        if clock.warming_up and not careful:
             goal = acceptance if stride < 1 else min(acceptance, _TARGET_ACCEPTANCE)
             adapt_step_size(adaptation, goal, _TARGET_ACCEPTANCE, gain=3.0)
         total += acceptance
