@@ -11,8 +11,8 @@ from examples.paper.latent_factor import fit_latent_factor
 EXAMPLES = {2: sc.simulate.contrast, 10: sc.simulate.clausen}
 MODELS = {"default": "stancorr", "factor": "latent factor"}
 FACTOR_SETTINGS = {
-    2: {"dictionary": 4, "factors": 4, "basis": 30, "tune": 200, "draws": 200, "max_depth": 8},
-    10: {"dictionary": 10, "factors": 5, "basis": 30, "tune": 150, "draws": 150, "max_depth": 8},
+    2: {"dictionary": 4, "factors": 4, "chains": 4, "tune": 400, "draws": 400, "max_depth": 9},
+    10: {"dictionary": 10, "factors": 5, "chains": 2, "tune": 150, "draws": 150, "max_depth": 8},
 }
 # Sds that touch zero make an iteration of ours ten times dearer than usual at D = 10.
 OUR_SETTINGS = {2: {}, 10: {"chains": 2, "draws": 700}}
@@ -26,7 +26,9 @@ def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> 
                 data.y, data.times, seed=seed, cores=cores, **schedule
             )
         mixing = scores.mixing(posterior["corr"], posterior["hyperparameters"])
-        return usage | cost | mixing | curves.score(posterior, data)
+        # Its chains settle in different modes, so it is also judged by its luckiest one.
+        best = min(scores.rmse(chain.mean(0), data.corr) for chain in posterior["corr"])
+        return usage | cost | mixing | curves.score(posterior, data) | {"best_chain": best}
     with metered() as usage:
         built = sc.DynamicModel(data.y, data.times)
         fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
@@ -36,13 +38,15 @@ def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> 
 def report(rows: list[Row], figures: Path) -> None:
     rows = sorted(rows, key=lambda row: (row["channels"], row["seed"], row["model"]))
     keys = [(name, key) for name in curves.NAMES for key in ("rmse", "coverage")]
+    names = [" ".join(key).replace("rmse", "RMSE") for key in keys]
     harness.print_table(
         "Against the latent factor model",
-        ["D", "Seed", "Model", *(" ".join(key).replace("rmse", "RMSE") for key in keys)],
+        ["D", "Seed", "Model", *names, "corr RMSE, best chain"],
         [
             [
                 *(row["channels"], row["seed"], MODELS[row["model"]]),
                 *(row["scores"][name][key] for name, key in keys),
+                row.get("best_chain"),
             ]
             for row in rows
         ],
@@ -76,7 +80,7 @@ def main() -> None:
     tasks = []
     for channels in options.channels:
         for model in options.models:
-            factor = {"chains": 2} | FACTOR_SETTINGS[channels] | chosen
+            factor = {"basis": 30} | FACTOR_SETTINGS[channels] | chosen
             usual = factor if model == "factor" else OUR_SETTINGS[channels]
             settings = {"cores": options.cores, "schedule": usual | harness.schedule(options)}
             tasks += [
