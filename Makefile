@@ -10,6 +10,9 @@ BIN := .venv/bin
 	$(BIN)/python -m pip install --quiet --no-deps aeon-neuro==0.1.0
 	touch $@
 
+demo: .venv/ready
+	$(BIN)/python examples/meg_conditions.py
+
 test: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
