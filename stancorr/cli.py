@@ -65,6 +65,7 @@ def _in_flags(message: str) -> str:
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
         ("Try y.T, or name the channels", "Try --axes channel,time, or name the channels"),
+        ("try y.transpose(1, 0, 2)", "give --axes time,trial,channel"),
         ("Try y.transpose(0, 2, 1),", "Give the order with --axes, such as trial,channel,time,"),
     ):
         message = message.replace(library, command)

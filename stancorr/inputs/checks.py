@@ -32,7 +32,10 @@ def check_recording(
     _check_shape(recording, max(map(len, sets), default=1))
     check_dependence(recording, sets)
     _check_scatter(recording, mean_known)
+    _warn_of_order(recording)
     _warn_of_damage(recording)
+    _warn_of_steps(recording)
+    _warn_of_strangers(recording, sets)
 
 
 def _check_shape(recording: Recording, most_coupled: int) -> None:
@@ -42,10 +45,12 @@ def _check_shape(recording: Recording, most_coupled: int) -> None:
         raise ValueError(f"a correlation needs at least 2 channels, but there is one: {read_as}")
     # Whoever named the channels has said which axis they are on.
     unnamed = recording.channels == default_channels(width)
-    if unnamed and width > (2 if most_coupled == width else 20) * length:
+    # With a band or groups, many channels are usual. Without, so are a few more than the times.
+    most = 20 * length if most_coupled < width else min(2 * length, max(length, 40))
+    if unnamed and width > most:
         fix = "y.T" if trials == 1 else "y.transpose(0, 2, 1)"
         raise ValueError(
-            f"the axes look swapped: {read_as}, with far more channels than times. Try {fix}, "
+            f"the axes look swapped: {read_as}, with more channels than times. Try {fix}, "
             "or name the channels if this order is right"
         )
     if length < 2:
@@ -219,3 +224,67 @@ def _warn_of_damage(recording: Recording) -> None:
             f"{trials[0]}; if it was not recording, mark those values with NaN",
             stacklevel=4,
         )
+
+
+def _warn_of_order(recording: Recording) -> None:
+    """Neighbours in time resemble each other. Neighbouring trials should not, or far less."""
+    y = recording.y
+    if len(y) < max(30, 2 * y.shape[1]):
+        return
+    if _roughness(y, 0) < 0.5 and _roughness(y, 1) > 0.9:
+        warnings.warn(
+            f"the axes may be swapped: y was read as (trials, time, channels) = {y.shape}, but it "
+            "changes smoothly from trial to trial, and not over time. If time is the first axis, "
+            "try y.transpose(1, 0, 2)",
+            stacklevel=4,
+        )
+
+
+def _roughness(y: np.ndarray, axis: int) -> float:
+    """The usual step between neighbours on an axis, as a share of that between distant places."""
+    y = np.moveaxis(y, axis, 0)
+    lag = len(y) // 2
+    near, far = (np.abs(y[k:] - y[:-k]) for k in (1, lag))
+    near, far = near[~np.isnan(near)], far[~np.isnan(far)]
+    return float(near.mean() / far.mean()) if near.size and far.any() else np.nan
+
+
+def _warn_of_steps(recording: Recording) -> None:
+    """Where a channel holds one value, its sd shrinks without limit and the chains stall."""
+    for name, values in zip(recording.channels, np.moveaxis(recording.y, 2, 0), strict=True):
+        seen = values[~np.isnan(values)]
+        if seen.size >= 20 and np.all((seen == seen.min()) | (seen == seen.max())):
+            warnings.warn(
+                f"channel {name!r} has only two values, which the model cannot describe; if it "
+                "is a trigger or a marker, leave it out",
+                stacklevel=4,
+            )
+        elif len(values) == 1:  # Otherwise, the other trials keep the sd up.
+            edges = np.flatnonzero(np.r_[True, np.diff(seen) != 0, True])
+            longest = np.diff(edges).argmax()
+            start, run = edges[longest], np.diff(edges)[longest]
+            # Counts and coarsely rounded values repeat by chance.
+            tie = (seen.size - run - len(edges) + 3) / (seen.size - run + 2)
+            if run >= 10 and seen.size * tie ** (run - 1) < 1e-6:
+                times = recording.times[~np.isnan(values[0])]
+                warnings.warn(
+                    f"channel {name!r} is flat from time {format_time(times[start])} to "
+                    f"{format_time(times[start + run - 1])}, so its sd there would be zero; if it "
+                    "was not recording, mark those values with NaN",
+                    stacklevel=4,
+                )
+
+
+def _warn_of_strangers(recording: Recording, sets: list[list[int]]) -> None:
+    seen = ~np.isnan(recording.y).reshape(-1, len(recording.channels))
+    if seen.all(axis=1).any():
+        return
+    for a, b in np.argwhere(np.triu(seen.T.astype(float) @ seen == 0)):
+        if any(a in group and b in group for group in sets):
+            warnings.warn(
+                f"channels {recording.channels[a]!r} and {recording.channels[b]!r} are never "
+                "present at the same time of a trial, so the data do not determine their "
+                "correlation. Check that they are on one clock, or leave one out",
+                stacklevel=4,
+            )
+            return

@@ -171,9 +171,10 @@ class DynamicFit(Fit):
     def log_likelihood(self, *, likelihood: str | None = None) -> xr.DataArray:
         """Each trial's log likelihood (chain, draw, trial), without the likelihood weight.
 
-        It is also put in ``idata.log_likelihood``, where ArviZ looks for it.
+        It is also put in ``idata.log_likelihood``, where ArviZ looks for it. A trial that is wholly
+        missing is left out, and the others keep their numbers.
         """
-        y, student_t = self._observed(), self._is_student_t(likelihood)
+        y, student_t = self._trials_with_data(), self._is_student_t(likelihood)
         posterior = self.idata["posterior"].to_dataset()
         values = observation.trial_log_likelihood(posterior, y.values, self._pattern(), student_t)
         return self._add_group(
@@ -190,7 +191,7 @@ class DynamicFit(Fit):
 
         from .mixing import ess_and_r_hat
 
-        if self._observed().sizes["trial"] < 2:
+        if self._trials_with_data().sizes["trial"] < 2:
             raise ValueError("Leaving one trial out needs at least two trials; this fit has one.")
         weight = self.settings["weight"]
         if weight == 0:
@@ -235,6 +236,9 @@ class DynamicFit(Fit):
         if "observed_data" not in self.idata:
             raise ValueError("A prediction holds no data. Use the fit that it came from.")
         return self.idata["observed_data"].dataset["y"]
+
+    def _trials_with_data(self) -> xr.DataArray:
+        return self._observed().dropna("trial", how="all")
 
     def _is_student_t(self, likelihood: str | None) -> bool:
         family = self.settings["likelihood"] if likelihood is None else likelihood

@@ -35,6 +35,7 @@ BAD = {
     "identical in every trial": np.tile(noise(50, 4), (2, 1, 1)),
     r"swapped.*y\.T": noise(4, 300),
     r"swapped.*transpose": noise(100, 4, 300),
+    r"swapped.*\(40, 64, 128\)": noise(40, 64, 128),
     "5 observations cannot": noise(5, 6),
 }
 
@@ -82,6 +83,9 @@ GOOD = {
     "a huge shared mean": noise(10, 50, 4) + 1e6 * np.sin(np.arange(50))[:, None],
     "counts in two trials": np.random.default_rng(1).poisson(1, (2, 300, 3)),
     "sparse spikes": np.random.default_rng(1).poisson(0.05, (30, 300, 3)),
+    "one series of sparse counts": np.random.default_rng(1).poisson(0.2, (2000, 3)),
+    "many trials with a shared mean": noise(100, 20, 2) + 9 * noise(20, 2),
+    "many trials with a drift": noise(100, 20, 2).cumsum(axis=1) + np.arange(100)[:, None, None],
     "a stretch missing": changed((slice(None), slice(10, 30)), np.nan),
 }
 
@@ -110,3 +114,35 @@ def test_damage_in_a_few_trials_is_only_a_warning():
         check(changed(1, lambda y: y[0]))
     with pytest.warns(UserWarning, match="'ch2' is flat in 3 trial"):
         check(changed((slice(4, 7), slice(None), 2), 0))
+
+
+def flat_stretch():
+    y = noise(300, 3)
+    y[100:140, 1], y[20:30] = 0, np.nan
+    return y
+
+
+def apart():
+    y = noise(10, 50, 4)
+    y[:, ::2, 0] = y[:, 1::2, 3] = np.nan
+    return y
+
+
+DOUBTFUL = {
+    "'ch1' is flat from time 100 to 139": flat_stretch(),
+    "'ch2' has only two values": changed((..., 2), lambda y: y[..., 2] > 0),
+    "'ch0' and 'ch3' are never present": apart(),
+    r"may be swapped.*transpose\(1, 0, 2\)": noise(300, 20, 3).cumsum(axis=0),
+}
+
+
+@UNITS
+@pytest.mark.parametrize("message", DOUBTFUL)
+def test_doubtful_data_gets_one_warning_in_any_units(message, scale, shift):
+    with pytest.warns(UserWarning, match=message) as caught:
+        check(DOUBTFUL[message] * scale + shift)
+    assert len(caught) == 1
+
+
+def test_channels_that_are_not_coupled_need_not_overlap():
+    assert check(apart(), coupled=[[0, 1], [2, 3]]) is None

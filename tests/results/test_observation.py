@@ -97,6 +97,14 @@ def test_loo_equals_refitting_without_each_trial(weight):
     assert (in_sample - exact).max() > 0.2
 
 
+def test_loo_passes_over_a_trial_that_is_wholly_missing():
+    rng = np.random.default_rng(0)
+    y, mean = rng.normal(size=(12, 1, 2)), 0.2 * rng.normal(size=(2, 500, 1, 2))
+    with_gap = white_fit(np.insert(y, 3, np.nan, axis=0), mean).loo().elpd_i
+    assert with_gap.trial.values.tolist() == [0, 1, 2, *range(4, 13)]
+    np.testing.assert_allclose(with_gap, white_fit(y, mean).loo().elpd_i)
+
+
 def test_refusals_say_why():
     edited = make_fit(likelihood="edited")
     with pytest.raises(ValueError, match="edited Stan program"):
