@@ -1,6 +1,7 @@
 """Fit several models side by side: the conditions of an experiment, or its subjects."""
 
 import hashlib
+import inspect
 import os
 import re
 import warnings
@@ -61,6 +62,7 @@ def sample_many(
     seed = checked_seed(seed, resumable=checkpoint is not None)
     chains, at_once = whole_number("chains", chains, 1), whole_number("at_once", at_once, 1)
     cores = None if cores is None else whole_number("cores", cores, 1)
+    _check_memory(list(models.values()), chains, draws)
     if executor is not None:
         executor = as_executor(executor)
     elif models and (processes := usable_cores(cores, chains * len(models))) > 1:
@@ -97,6 +99,20 @@ def sample_many(
     for warning in pending:
         warnings.warn(warning, stacklevel=2)
     return _gather(runs)
+
+
+def _check_memory(models: list[Any], chains: int, draws: int | None) -> None:
+    """Each model checks its own draws, but all are held at once: at least n times the smallest."""
+    if len(models) < 2 or not all(hasattr(model, "_check_memory") for model in models):
+        return
+    for model in models:
+        default = inspect.signature(model.sample).parameters["draws"].default
+        try:
+            model._check_memory(chains * len(models), default if draws is None else draws, 1)
+            return
+        except MemoryError as error:
+            refusal = error
+    raise MemoryError(f"The draws of all {len(models)} models are held at once. {refusal}")
 
 
 def _gather(runs: Mapping[Key, futures.Future[Any]]) -> dict[Key, Any]:

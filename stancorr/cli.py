@@ -59,6 +59,7 @@ def _in_flags(message: str) -> str:
     message = re.sub(r"\bthe (time|trial|condition) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
     message = re.sub(r"\b(tune|draws|band)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
+    message = re.sub(r"\b(sd|likelihood)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
     for library, command in (
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
         (" band=,", " --band,"),
@@ -73,6 +74,11 @@ def _in_flags(message: str) -> str:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Left to itself, argparse takes a value such as -1e-2 for an unknown flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         _complain(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(BAD_USAGE)

@@ -99,6 +99,8 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
         (["one.csv", "--window", "5", "6"], "no time lies in the window"),
         (["one.csv", "--stan-file", "absent.stan"], "absent.stan"),
         (["one.csv", "--sheet", "x"], "--sheet does not apply"),
+        (["one.csv", "--window", "-5e0", "-.4E1"], "no time lies in the window from -5e0"),
+        (["one.csv", "--window", "start", "0", "--missing", "-1e30", "--sheet", "x"], "--sheet"),
         (["two.csv", "--conditions", "left"], "no condition 'left'"),
     ],
 )
@@ -127,6 +129,12 @@ def test_existing_files_and_the_input_are_safe(tmp_path, capsys, no_sampling):
     assert "already has 'mean.csv'" in capsys.readouterr().err
     assert main(["fit", "mean.csv", "--out", ".", "--overwrite"]) == 1
     assert "would replace mean.csv" in capsys.readouterr().err
+
+
+def test_advice_is_given_in_flags(capsys, no_sampling):
+    np.save("series.npy", np.random.default_rng(1).normal(size=(50, 2)))
+    assert main(["fit", "series.npy", "--sd", "empirical"]) == 1
+    assert "Use --sd steady" in capsys.readouterr().err
 
 
 def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):

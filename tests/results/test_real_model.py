@@ -119,6 +119,16 @@ def test_dask_gives_the_same_draws_after_losing_a_worker(
     assert int(os.readlink(marker)) in set(workers) - set(client.run(os.getpid).values())
 
 
+def test_models_that_fit_in_memory_only_one_by_one_are_refused(model, monkeypatch):
+    one_fit = 8 * 4 * 1000 * 30 * 9
+    monkeypatch.setattr("stancorr.dynamic.memory.available_memory", lambda: 2.5 * one_fit)
+    monkeypatch.setattr(sc.DynamicModel, "_job", lambda *_: 1 / 0)
+    with pytest.raises(MemoryError, match="all 3 models"):
+        sc.sample_many(dict.fromkeys("abc", model), seed=1, cores=1)
+    with pytest.raises(ZeroDivisionError):  # Two do fit, and get as far as sampling.
+        sc.sample_many(dict.fromkeys("ab", model), seed=1, cores=1)
+
+
 def test_a_saved_fit_serves_every_result(plain, tmp_path):
     plain.save(tmp_path / "fit.nc")
     fit = sc.load(tmp_path / "fit.nc")
