@@ -16,6 +16,7 @@ from .jit import kernel
 from .scan import Array
 
 Noise = tuple[Array, Array]  # shaped like the curves, and like the curves at the knots
+_MOST_ERROR = 0.05  # in a log density
 
 
 class Information:
@@ -62,6 +63,19 @@ class Precision:
         """The log density of N(0, H⁻¹), up to a constant that is the same for every prior."""
         prior, data = self.root(residual)
         return 0.5 * float(self.log_det - np.vdot(prior, prior) - np.vdot(data, data))
+
+    def draw(self, noise: Noise) -> tuple[Array, float]:
+        """The draw from N(0, H⁻¹) that ``noise`` gives, and its ``log_gaussian``.
+
+        At absurd hyperparameters rounding ruins the solve, which raises ``LinAlgError``.
+        """
+        residual = self.solve(self.root_transposed(noise))
+        prior, data = self.root(residual)
+        squares = np.vdot(prior, prior) + np.vdot(data, data)
+        # C H⁻¹ C' is a projection, so what it keeps of the noise is orthogonal to what it drops.
+        if not abs(squares - np.vdot(prior, noise[0]) - np.vdot(data, noise[1])) < _MOST_ERROR:
+            raise np.linalg.LinAlgError("The precision is numerically singular.")
+        return residual, 0.5 * float(self.log_det - squares)
 
     def root_transposed(self, noise: Noise) -> Array:
         f = self._information

@@ -99,17 +99,16 @@ def _lower_bound(guide: Guide, noise: Noise, hyper: Array) -> float:
     Unlike the value at the mode, it is pessimistic where the Gaussian is a poor fit.
     """
     try:
-        precision = guide.precision(hyper)
+        residual, log_guide = guide.precision(hyper).draw(noise)
     except np.linalg.LinAlgError:
         return -math.inf
-    residual = precision.solve(precision.root_transposed(noise))
     total = 0.0
     for sign in (1, -1):
         position, volume = guide.place(
             guide.reference, hyper, guide.centre(hyper) + sign * residual
         )
         total += guide.target.density.log_density(position) + volume
-    return total / 2 - precision.log_gaussian(residual)
+    return total / 2 - log_guide
 
 
 def _marginal(guide: Guide, hyper: Array) -> float:
@@ -164,10 +163,9 @@ def draw_start(guide: Guide, covariance: Array, rng: np.random.Generator) -> Sta
         hyper[target.sampled] += size * np.clip(shift, -1, 1)
         try:
             precision = guide.precision(hyper)
+            residual, _ = precision.draw(precision.noise(rng, len(target.kernels.times)))
         except np.linalg.LinAlgError:
             continue
-        noise = precision.noise(rng, len(target.kernels.times))
-        residual = precision.solve(precision.root_transposed(noise))
         position, _ = guide.place(mode, hyper, guide.centre(hyper) + size * residual)
         position[target.extras] += rng.normal(0, size / np.sqrt(guide.extra_mass))
         log_density = target.density.log_density(position)

@@ -93,7 +93,7 @@ def series_hmc(
     error = after - log_density - energy
     # Where no data hold the curves back, as in a gap, a sound trajectory can run into the edge of
     # the support. That calls for a shorter trajectory, and a shorter step would not help.
-    walled = log_density == -math.inf and after < before + 6 * math.sqrt(before)
+    walled = log_density == -math.inf and after < before + 6 * math.sqrt(abs(before))
     acceptance = acceptance_probability(-error)
     if rng.random() < acceptance:
         state, energy = State(position, log_density, tuning), energy + error

@@ -70,14 +70,12 @@ def _carry(guide: Guide, state: State, hyper: Array, noise: Noise) -> tuple[Stat
     """The state that ``noise`` gives under ``hyper``, and its log π / q."""
     with np.errstate(all="ignore"):
         try:
-            precision = guide.precision(hyper)
+            residual, log_guide = guide.precision(hyper).draw(noise)
         except np.linalg.LinAlgError:
             return state, -math.inf
-        residual = precision.solve(precision.root_transposed(noise))
         position, log_volume = guide.place(state.position, hyper, guide.centre(hyper) + residual)
         log_density = guide.target.density.log_density(position)
-        weight = log_density + log_volume - precision.log_gaussian(residual)
-    return State(position, log_density, state.tuning), weight
+    return State(position, log_density, state.tuning), log_density + log_volume - log_guide
 
 
 def _propose(
