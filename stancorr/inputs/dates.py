@@ -3,6 +3,8 @@
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterable
+from itertools import takewhile
 
 import numpy as np
 
@@ -16,6 +18,30 @@ _MONTHS = (
     *("jan|ene|gen", "fe[bv]", "mar|mrz|mrt|maa", "a[pvb]r", "ma[yig]|mei", "jun|juin|giu"),
     *("jul|juil|lug", "aug|aou|ago", "se[pt]", "o[cktu]t", "nov", "d[ei][cz]"),
 )
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+
+
+def join_calendar(columns: list[Column], reserved: Iterable[str | None]) -> list[Column]:
+    """Replace columns of the year, the month, the day and so on by one of dates, put last.
+
+    ``reserved`` are the names that the user gave another purpose.
+    """
+    taken = {clean(name).casefold() for name in reserved}
+    named = {c.name.casefold(): c for c in columns if c.name.casefold() not in taken}
+    parts = [named[name] for name in takewhile(named.__contains__, _CALENDAR)]
+    if len(parts) < 2 or not re.fullmatch(r"\d{4}", clean(parts[0].cells[0])):
+        return columns
+
+    def date(cells: tuple[object, ...]) -> str:
+        year, month, day, *clock = [*map(clean, cells), *("1", "0", "0", "0")[len(cells) - 2 :]]
+        text = f"{year}-{month}-{day}" if month.isdecimal() else f"{day} {month} {year}"
+        return f"{text} " + ":".join(part.zfill(2) for part in clock) if len(cells) > 3 else text
+
+    joined = parts[0]._replace(
+        name=f"date ({', '.join(part.name for part in parts)})",
+        cells=[date(cells) for cells in zip(*(part.cells for part in parts), strict=True)],
+    )
+    return [c for c in columns if all(c is not part for part in parts)] + [joined]
 
 
 def parse_dates(column: Column, *, dayfirst: bool | None) -> np.ndarray:
@@ -44,14 +70,16 @@ def parse_dates(column: Column, *, dayfirst: bool | None) -> np.ndarray:
 
 
 def dates_from_numbers(values: np.ndarray, name: str) -> np.ndarray:
-    """Dates for numbers like 20240131, or for a date column's 202401 or spreadsheet serials."""
+    """Dates for numbers like 20240131 or 202401, or for a date column's spreadsheet serials."""
     import pandas as pd
 
     def within(low: float, high: float) -> bool:
         return bool(np.all((values > low) & (values < high)))
 
     dated = bool(re.search("date|datum|fecha|month", name, re.IGNORECASE))
-    if np.all(values % 1 == 0) and (within(17e6, 22e6) or (dated and within(17e4, 22e4))):
+    # Over a dozen numbers that all end in 01 to 12 are months, whatever the column's name.
+    monthly = within(17e4, 22e4) and (dated or len(np.unique(values)) > 12)
+    if np.all(values % 1 == 0) and (within(17e6, 22e6) or monthly):
         days = (values if within(17e6, 22e6) else 100 * values + 1).astype(int).astype(str)
         dates = pd.to_datetime(days, format="%Y%m%d", errors="coerce")
         if not dates.hasnans:

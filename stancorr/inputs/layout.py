@@ -196,6 +196,8 @@ def _is_title(row: Row) -> bool:
 def _is_footnote(row: Row, first: Row) -> bool:
     """Whether a row is like "Exported, 2024-01-31": text where the data has a value, and short."""
     cells = [cell for cell in row.cells if clean(cell)]
+    if len(cells) == 1 and clean(cells[0])[0].isalpha():  # "Copyright 2024" resembles a date.
+        return not is_missing(cells[0]) and clean(first.cells[0])[:1].isdecimal()
     text = not is_missing(row.cells[0]) and not is_value(row.cells[0])
     return text and is_value(first.cells[0]) and len(cells) == 2 < len(first.cells)
 

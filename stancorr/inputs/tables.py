@@ -9,7 +9,7 @@ import numpy as np
 
 from stancorr.inputs import limits
 from stancorr.inputs.cells import Column, content, parse_labels, parse_numbers
-from stancorr.inputs.dates import dates_from_numbers, parse_dates
+from stancorr.inputs.dates import dates_from_numbers, join_calendar, parse_dates
 from stancorr.inputs.recording import Recording, format_time
 from stancorr.inputs.roles import assign
 
@@ -26,6 +26,9 @@ def from_columns(
     dayfirst: bool | None = None,
 ) -> Recording:
     """Arrange a table's rows, in any order, as trials and times. See `stancorr.read`."""
+    columns = join_calendar(
+        columns, [time, trial, condition, *(() if channels is None else channels)]
+    )
     roles = assign(columns, channels, {"time": time, "trial": trial, "condition": condition})
     clock = [column for column in roles.time if content(column) != "dates"]
     numbers = parse_numbers(roles.values + clock, decimal=decimal, likely=likely_decimal)

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 import stancorr as sc
 from stancorr.inputs import limits
+from stancorr.inputs.reading import as_recording
 
 CLEAN = """condition,trial,time,Fz,Cé
 rest,2,-0.5,0.25,1234.5
@@ -362,3 +363,48 @@ def test_size_limits(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 10)
     with pytest.raises(ValueError, match=r"too large.*the limit is 10\b"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second", "expected"),
+    [
+        ("Year,Month", "1999,12", "2000,1", ["1999-12", "2000-01"]),
+        ("month,year", "Dec,1999", "January,2000", ["1999-12", "2000-01"]),
+        ("DAY,MONTH,YEAR", "2,1,2000", "1,2,2000", ["2000-01-02", "2000-02-01"]),
+        ("year,month,day,hour", "2000,1,2,0", "2000,1,2,13", ["2000-01-02T00", "2000-01-02T13"]),
+        (
+            "year,month,day,time",
+            "2000,1,2,9:00",
+            "2000,1,3,8:00",
+            ["2000-01-02T09", "2000-01-03T08"],
+        ),
+        ("year,month,date", "2000,1,2000-01-05", "2000,1,2000-01-09", ["2000-01-05", "2000-01-09"]),
+    ],
+)
+def test_a_date_may_be_spread_over_columns(read, tmp_path, names, first, second, expected):
+    from_file = read(lines(f"{names},u,v", f"{second},2.5,3.5", f"{first},0.5,1.5"))
+    for recording in (from_file, as_recording(pd.read_csv(tmp_path / "data.csv"))):
+        assert_array_equal(recording.times, np.array(expected, dtype="datetime64[ns]"))
+        assert recording.channels == ("u", "v")
+        assert_array_equal(recording.y, [[[0.5, 1.5], [2.5, 3.5]]])
+
+
+def test_calendar_columns_can_have_another_purpose_and_their_faults_are_placed(read):
+    rows = [f"{year},{month},0.5,1.5" for year in (2000, 2001) for month in (1, 2, 3)]
+    assert read(lines("year,month,u,v", *rows), trial="year", time="month").y.shape == (2, 3, 2)
+    with pytest.raises(ValueError, match=r"row 8, column 'date \(year, month\)': '2001-13-1'"):
+        read(lines("year,month,u,v", *rows, "2001,13,0.5,1.5"))
+
+
+@pytest.mark.parametrize("note", ["Copyright 2024", "Updated 2024 by the lab", "March 2024"])
+@pytest.mark.parametrize("times", [(1, 2), ("2024-01-01", "2024-01-02")])
+def test_a_footnote_may_resemble_a_date(read, note, times):
+    recording = read(lines("time,u,v", *(f"{time},0.5,1.5" for time in times), "", note))
+    assert_array_equal(recording.y, [[[0.5, 1.5]] * 2])
+
+
+def test_numbered_months_are_told_from_counts_in_an_unnamed_column(read):
+    months = pd.date_range("1999-07", periods=15, freq="MS")
+    assert_array_equal(read(lines(",u,v", *months.strftime("%Y%m,0.5,1.5"))).times, months)
+    counts = range(199901, 199916)
+    assert_array_equal(read(lines(",u,v", *(f"{n},0.5,1.5" for n in counts))).times, counts)
