@@ -121,7 +121,7 @@ def _conditioned(
     # At least a default fit's length, so that its convergence check means something.
     each = max(1000, -(-draws * _THINNING // 4))
     fit = model.sample_prior(seed=seed, chains=4, draws=each, cores=1, progress=False)
-    corr = fit.idata["posterior"]["corr"].values.reshape(4 * each, len(times), -1)
+    corr = np.asarray(fit.idata["posterior"]["corr"]).reshape(4 * each, len(times), -1)
     matrices = np.tile(np.eye(channels), (draws, len(times), 1, 1))
     rows, cols = np.tril_indices(channels, -1)
     matrices[..., rows, cols] = matrices[..., cols, rows] = corr[:: len(corr) // draws][:draws]
