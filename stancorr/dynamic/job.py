@@ -10,7 +10,7 @@ import numpy as np
 
 from ..bridge.program import BoundProgram, Program
 from ..engine import series_scan
-from ..engine.guide import Guides
+from ..engine.guide import Guide, Guides
 from ..engine.laplace import Laplace
 from ..engine.scan import Array, Scan, State
 from .fused import inner_products
@@ -32,6 +32,7 @@ class DynamicJob:
     sampler: str
     laplace: Laplace
     fused: bool
+    guide: type[Guide]
 
     @property
     def fingerprint(self) -> str:
@@ -52,7 +53,7 @@ class DynamicJob:
         record = Recorder(self.problem, bound)
         if self.sampler == "paper":
             return Scan(*paper_scan(self.problem, target, self.laplace), record)
-        guides = Guides(target)
+        guides = Guides(target, self.guide)
         start = partial(series_scan.start, guides, self.laplace)
         return Scan(start, series_scan.transitions(guides), record)
 

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..bridge.program import Program, stan_path
 from ..engine.driver import Run, run_chains, whole_number
+from ..engine.guide import Guide
 from ..engine.laplace import approximate
+from ..engine.observed import ObservedGuide
 from ..engine.workers import single_threaded_blas, usable_cores
 from ..inputs.checks import check_recording
 from ..inputs.reading import as_recording
@@ -344,9 +346,11 @@ class DynamicModel:
             bound, target = bind(problem, self._program, self._data, self._backend)
             guess = first_guess(problem, bound, target)
             fused = fused_gradient_agrees(problem, target, guess)
-            laplace = approximate(with_fused_gradient(problem, target) if fused else target, guess)
+            target = with_fused_gradient(problem, target) if fused else target
+            laplace = approximate(target, guess)
+            guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
         return DynamicJob(
-            problem, self._program, self._data, self._backend, sampler, laplace, fused
+            problem, self._program, self._data, self._backend, sampler, laplace, fused, guide
         )
 
     def _fit(self, run: Run, **settings: Any) -> DynamicFit:

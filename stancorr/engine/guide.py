@@ -87,6 +87,8 @@ class Guide:
     ``spread`` is the posterior sd of the sampled hyperparameters, over which it has to hold.
     """
 
+    leaps = 0  # wide moves in an iteration, which only a guide that holds far out can carry
+
     def __init__(self, target: SeriesTarget, reference: Array, spread: Array | float = 0.0) -> None:
         self.target, self.reference = target, reference
         self._buffer = np.zeros_like(reference)
@@ -144,12 +146,12 @@ class Guide:
 class Guides:
     """Hands a chain's transitions the guide for the reference in its tuning state."""
 
-    def __init__(self, target: SeriesTarget) -> None:
+    def __init__(self, target: SeriesTarget, kind: type[Guide] = Guide) -> None:
         self.target = target
         self._latest: tuple[Array, Array, Guide] | None = None
         # Chains take turns in one process, and each has its own reference.
         self._build = lru_cache(_KEPT_GUIDES)(
-            lambda *raw: Guide(target, *(np.frombuffer(part).copy() for part in raw))
+            lambda *raw: kind(target, *(np.frombuffer(part).copy() for part in raw))
         )
 
     def __call__(self, tuning: dict[str, Array]) -> Guide:
@@ -177,18 +179,21 @@ def _information(
     if len(knots) * fisher.cost() > _CHEAP_KNOTS * diagonal.size:
         knots = _knots(target, [(usual, diagonal / 0.3), (rough, diagonal / 3)])
 
-    # Each time point's information is split between the knots on either side of it.
-    place = np.interp(times, times[knots], np.arange(len(knots)))
-    share = (place % 1)[:, None, None]
-
     def gather(block: Array) -> Array:
-        total = np.add.reduceat(block * (1 - share), knots)
-        total[1:] += np.add.reduceat(block * share, knots)[:-1]
+        total = gather_at(knots, times, block)
         # The ridge keeps the information invertible where data are missing.
         return total + np.eye(block.shape[1]) * (1e-3 / len(knots) + 1e-12 * total)
 
     members, blocks = zip(*fisher.blocks(gather, len(knots)), strict=True)
     return Information(knots, np.concatenate(members), list(blocks))
+
+
+def gather_at(knots: Array, times: Array, blocks: Array) -> Array:
+    """Split each time point's block between the knots on either side of it."""
+    share = (np.interp(times, times[knots], np.arange(len(knots))) % 1)[:, None, None]
+    total = np.add.reduceat(blocks * (1 - share), knots)
+    total[1:] += np.add.reduceat(blocks * share, knots)[:-1]
+    return total
 
 
 def _knots(target: SeriesTarget, cases: list[tuple[Array, Array]]) -> Array:

@@ -21,6 +21,9 @@ _TARGET_ACCEPTANCE = 0.3
 _MOST_MOVES = 3  # for one process in one iteration
 _CAREFUL_SHARE = 0.25  # of moves, which take a short stride to leave where the guide fits badly
 _WIDENING = 1.3  # too narrow a proposal sticks in the tails; too wide a one only wastes moves
+_LEAP = (
+    2.5  # the width of a leap in the last length scale alone, to reach tails that warm-up missed
+)
 _TAIL = 4.0  # degrees of freedom of the Student-t that proposals leave invariant
 
 
@@ -44,25 +47,33 @@ def transport(
     kinds = [
         kind for kind, count in enumerate(tuning["hyper_moves"].tolist()) for _ in range(count)
     ]
-    total = 0.0
-    for kind in kinds:
+
+    def move(chosen: slice, stride: float, width: float = 1.0) -> float:
+        nonlocal state, weight
         hyper = state.position[target.hyper].copy()
         guide.precision(hyper)  # keeps it cached through a run of rejections
-        adaptation = tuning["hyper_stride"][kind]
-        stride = min(step_size(adaptation, clock.warming_up), 1.0)
-        careful = rng.random() < _CAREFUL_SHARE
-        stride *= 0.3 if careful else 1
-        chosen = slice(kind - 1, None, processes) if kind else slice(None)
-        proposed, log_hastings = _propose(hyper[target.sampled], chosen, tuning, stride, rng)
+        proposed, log_hastings = _propose(hyper[target.sampled], chosen, tuning, stride, width, rng)
         hyper[target.sampled[chosen]] = proposed
         moved, moved_weight = _carry(guide, state, hyper, noise)
         acceptance = acceptance_probability(moved_weight - weight + log_hastings)
         if rng.random() < acceptance:
             state, weight = moved, moved_weight
+        return acceptance
+
+    total = 0.0
+    for kind in kinds:
+        adaptation = tuning["hyper_stride"][kind]
+        stride = min(step_size(adaptation, clock.warming_up), 1.0)
+        careful = rng.random() < _CAREFUL_SHARE
+        stride *= 0.3 if careful else 1
+        chosen = slice(kind - 1, None, processes) if kind else slice(None)
+        acceptance = move(chosen, stride)
         if clock.warming_up and not careful:
             goal = acceptance if stride < 1 else min(acceptance, _TARGET_ACCEPTANCE)
             adapt_step_size(adaptation, goal, _TARGET_ACCEPTANCE, gain=3.0)
         total += acceptance
+    for _ in range(guide.leaps):
+        move(slice(-1, None), 1.0, _LEAP)
     return state, {"hyper_acceptance_rate": total / len(kinds)}
 
 
@@ -79,7 +90,12 @@ def _carry(guide: Guide, state: State, hyper: Array, noise: Noise) -> tuple[Stat
 
 
 def _propose(
-    hyper: Array, chosen: slice, tuning: dict[str, Array], stride: float, rng: np.random.Generator
+    hyper: Array,
+    chosen: slice,
+    tuning: dict[str, Array],
+    stride: float,
+    width: float,
+    rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """A proposal that is reversible for a fitted Student-t, and its log Hastings ratio.
 
@@ -88,12 +104,12 @@ def _propose(
     """
     location = tuning["hyper_location"][chosen]
     factor, inverse = tuning["hyper_factor"][:, chosen, chosen]
-    here = inverse @ (hyper[chosen] - location)
+    here = inverse @ (hyper[chosen] - location) / width
     spread = _TAIL + here @ here
     scale = math.sqrt(spread / rng.chisquare(_TAIL + len(here)))
     there = math.sqrt(1 - stride**2) * here + stride * scale * rng.standard_normal(len(here))
     log_hastings = 0.5 * (_TAIL + len(here)) * math.log((_TAIL + there @ there) / spread)
-    return location + factor @ there, log_hastings
+    return location + width * factor @ there, log_hastings
 
 
 def start_proposal(location: Array, covariance: Array) -> dict[str, Array]:
