@@ -14,6 +14,7 @@ from .scan import Array, State
 _ROUNDS = 12
 _PROBE = 0.2  # finite-difference step in a log hyperparameter
 _LEAST_CURVATURE = 0.5
+_MOST_LOSS = 4.0  # of the bound, from the best round to the one that is used
 
 
 class Laplace(NamedTuple):
@@ -27,7 +28,7 @@ class Laplace(NamedTuple):
 def approximate(target: SeriesTarget, position: Array) -> Laplace:
     """Alternate Fisher scoring for the curves with Newton steps on the marginal likelihood."""
     count = len(target.sampled)
-    covariance = np.eye(count)
+    covariance, rounds = np.eye(count), []
     # The processes barely interact, so each pair (amplitude, length) climbs by itself. The last
     # waits for the others: it could soak up their misfit with a short length scale and stay there.
     pairs = np.arange(count).reshape(2, -1).T
@@ -35,24 +36,34 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
         for _ in range(_ROUNDS if len(climbing) else 0):
             guide = find_mode(target, position)
             hyper = guide.reference[target.hyper].copy()
-            noise = guide.precision(hyper).noise(
-                np.random.default_rng(0), len(target.kernels.times)
-            )
-            objective = partial(_lower_bound, guide, noise)
-            value = first = objective(hyper)
-            if not math.isfinite(first):  # with very little data, a draw can leave the support
-                objective = partial(_marginal, guide)
-                value = first = objective(hyper)
+            objective, bound = _objective(guide, hyper)
+            value = first = bound if math.isfinite(bound) else objective(hyper)
             for pair in climbing:
                 hyper, value, covariance[np.ix_(pair, pair)] = _climb(
                     objective, hyper, value, target.sampled[pair]
                 )
+            rounds.append((bound, Laplace(guide.reference, covariance.copy())))
             position, _ = guide.place(guide.reference, hyper, guide.centre(hyper))
             if not target.density.log_density(position) > -math.inf:
                 position = guide.reference
             if not value - first > enough:
                 break
-    return Laplace(position, covariance)
+    # In a short series the rounds can walk downhill: the mode's sd is too small, which makes a
+    # rougher mean look better, which makes the sd smaller still.
+    least = max(bound for bound, _ in rounds) - _MOST_LOSS
+    if bound >= least:
+        return Laplace(position, covariance)
+    return next(found for bound, found in reversed(rounds) if bound >= least)
+
+
+def _objective(guide: Guide, hyper: Array) -> tuple[Callable[[Array], float], float]:
+    """A stand-in for the log marginal posterior, and the variational bound at ``hyper``."""
+    rng = np.random.default_rng(0)
+    for _ in range(4):  # with very little data, a draw can leave the support
+        noise = guide.precision(hyper).noise(rng, len(guide.target.kernels.times))
+        if math.isfinite(bound := _lower_bound(guide, noise, hyper)):
+            return partial(_lower_bound, guide, noise), bound
+    return partial(_marginal, guide), -math.inf
 
 
 @np.errstate(all="ignore")
