@@ -84,10 +84,13 @@ def run_nutpie(
     seed: int,
     tune: int,
     draws: int,
-    radius: float = 2,
+    radius: float = 0.1,
     adaptation: str = "diag",
 ) -> StanRun:
-    """One chain of nutpie on stanli's gradient. Draws are constrained after the clock stops."""
+    """One chain of nutpie on stanli's gradient. Draws are constrained after the clock stops.
+
+    It starts near 0: from Stan's usual starts it can fail to move at all with 10 channels.
+    """
     import nutpie
     import stanio
     from nutpie.compiled_pyfunc import from_pyfunc
