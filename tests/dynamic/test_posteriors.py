@@ -1,0 +1,113 @@
+"""Whole runs of the samplers agree with Stan's NUTS, and with themselves in other units."""
+
+import numpy as np
+import pytest
+from mcse import assert_same
+
+import stancorr as sc
+
+pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
+long = pytest.mark.validate
+
+LAPLACE = ("-0.5 * sum(distance)", "-sum(sqrt(3 * distance))")
+# The paper's scan mixes only where the prior leaves the hyperparameters little room.
+TIGHT = sc.Process(
+    kernel=sc.Matern(0.5), amplitude=sc.LogNormal(0.3, 0.3), length_scale=sc.LogNormal(0.4, 0.4)
+)
+
+
+def recording(trials=8, length=10, channels=2):
+    data = sc.simulate.waves(trials=trials, length=length, channels=channels, seed=3)
+    return data.y
+
+
+def everything(fit):
+    """Every variable at every third time, with the positive ones on the log scale."""
+    posterior = fit.idata.posterior.to_dataset().isel(time=slice(None, None, 3))
+    parts = [
+        np.log(value.values) if name not in ("corr", "mean") else value.values
+        for name, value in sorted(posterior.items())
+    ]
+    return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
+
+
+def ours(model, draws=1000, seed=1, **options):
+    return model.sample(seed=seed, chains=2, draws=draws, cores=1, **options)
+
+
+def nuts(model, draws=600):
+    return model.sample_nuts(
+        seed=2, chains=2, tune=300, draws=draws, cores=1, engine="stanli", target_accept=0.95
+    )
+
+
+def edited(tmp_path):
+    source = sc.stan_path("dynamic.stan").read_text()
+    assert LAPLACE[0] in source
+    (tmp_path / "laplace.stan").write_text(source.replace(*LAPLACE))
+    return tmp_path / "laplace.stan"
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return ours(sc.DynamicModel(recording()))
+
+
+def test_the_default_model_agrees_with_nuts(plain):
+    baseline = nuts(sc.DynamicModel(recording()))
+    assert_same(everything(plain), everything(baseline))
+
+
+def test_an_edited_program_agrees_with_nuts_and_not_with_the_original(plain, tmp_path):
+    model = sc.DynamicModel(recording(), stan_file=edited(tmp_path))
+    draws = everything(ours(model))
+    assert_same(draws, everything(nuts(model)))
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_same(draws, everything(plain))
+
+
+@pytest.mark.parametrize("draws", [2500, pytest.param(20_000, marks=long)])
+def test_the_papers_scan_the_default_sampler_and_nuts_agree(draws):
+    model = sc.DynamicModel(recording(4, 5), mean=TIGHT, sd=TIGHT, corr=TIGHT, weight=0.5)
+    scan, default = ours(model, draws, sampler="paper"), ours(model, draws // 3, seed=3)
+    baseline = everything(nuts(model, draws // 4))
+    assert_same(everything(scan), baseline)
+    assert_same(everything(default), baseline)
+    assert_same(everything(scan), everything(default))
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-13, 0), (1, 1e4)])
+def test_units_change_nothing_but_the_units(plain, scale, shift):
+    fit = ours(sc.DynamicModel(recording() * scale + shift, times=1e9 + np.arange(10)), seed=4)
+    there, here = fit.idata.posterior, plain.idata.posterior
+    assert_same(there["corr"], here["corr"])
+    assert_same((there["mean"] - shift) / scale, here["mean"])
+    assert_same(np.log(there["sd"] / scale), np.log(here["sd"]))
+
+
+def with_gaps(y):
+    y = np.where(np.random.default_rng(0).random(y.shape) < 0.1, np.nan, y)
+    y[:, 5] = np.nan
+    return y
+
+
+VARIANTS = {
+    "three channels": lambda: sc.DynamicModel(recording(10, 12, 3)),
+    "one series": lambda: sc.DynamicModel(recording(1, 60)[0]),
+    "uneven times": lambda: sc.DynamicModel(recording(), times=np.arange(10) ** 1.7),
+    "missing values": lambda: sc.DynamicModel(with_gaps(recording(10, 10, 3))),
+    "student-t": lambda: sc.DynamicModel(recording(), likelihood="student-t"),
+    "band": lambda: sc.DynamicModel(recording(10, 10, 4), band=2, mean=0, sd="steady"),
+    "covariance": lambda: sc.DynamicModel(recording(), covariance=True),
+    "matern 3/2": lambda: sc.DynamicModel(recording(), kernel=sc.Matern(1.5)),
+    "dense kernel": lambda: sc.DynamicModel(recording(), kernel=sc.PoweredExponential(1.5)),
+    "preset": lambda: sc.DynamicModel.paper(recording(10, 6), m=-1, V=0.1),
+}
+
+
+@long
+@pytest.mark.filterwarnings("ignore:.*outside")
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_variant_agrees_with_nuts(name):
+    model = VARIANTS[name]()
+    assert_same(everything(ours(model, 4000)), everything(nuts(model, 2000)))
