@@ -50,14 +50,15 @@ def arrange(y: Array, compress: bool) -> Observations:
     """Split ``y`` (trial, time, channel), compressing it if that is allowed and shortens it."""
     trials, _, channels = y.shape
     seen = ~np.isnan(y)
-    complete = seen.all(axis=2)
+    complete = np.asarray(seen.all(axis=2))
     trial, partial_at = np.nonzero(seen.any(axis=2) & ~complete)
     values, load = np.where(complete[..., None], y, 0.0), complete.astype(float)
     count, lead = load.sum(axis=0), np.zeros(trials, dtype=np.int64)
     compress = compress and trials > channels + 1
     if compress:
         mean = values.sum(axis=0) / np.maximum(count, 1)[:, None]
-        root = np.linalg.qr((values - load[..., None] * mean).transpose(1, 0, 2), mode="r")
+        residuals = (values - load[..., None] * mean).transpose(1, 0, 2)
+        root = np.asarray(np.linalg.qr(residuals, mode="r"))
         values = np.concatenate([[np.sqrt(count)[:, None] * mean], root.transpose(1, 0, 2)])
         load = np.concatenate([[np.sqrt(count)], np.zeros((channels, len(count)))])
         lead = np.concatenate([[0], np.arange(channels)])

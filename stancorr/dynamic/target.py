@@ -74,8 +74,8 @@ def first_guess(problem: Problem, bound: BoundProgram, target: SeriesTarget) -> 
     if problem.n_mu:
         mean = (np.einsum("cin,cn->i", data.values, data.load) + partial.sum(axis=1)) / count
         curves[: problem.n_mu] = mean[:, None]
-    residuals = np.hstack(data.values - mean[:, None] * data.load[:, None])
-    residuals = np.hstack([residuals, partial - mean[:, None] * seen])
+    columns = data.values - mean[:, None] * data.load[:, None]
+    residuals = np.hstack([*columns, partial - mean[:, None] * seen])
     sd = np.sqrt(np.sum(residuals**2, axis=1) / count)
     curves[problem.n_mu :][: problem.n_tau] = np.log(sd)[: problem.n_tau, None]
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True)

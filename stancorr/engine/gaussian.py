@@ -71,11 +71,12 @@ class Precision:
         """
         residual = self.solve(self.root_transposed(noise))
         prior, data = self.root(residual)
-        squares = np.vdot(prior, prior) + np.vdot(data, data)
+        squares = float(np.vdot(prior, prior) + np.vdot(data, data))
         # C H⁻¹ C' is a projection, so what it keeps of the noise is orthogonal to what it drops.
-        if not abs(squares - np.vdot(prior, noise[0]) - np.vdot(data, noise[1])) < _MOST_ERROR:
+        kept = float(np.vdot(prior, noise[0]) + np.vdot(data, noise[1]))
+        if not abs(squares - kept) < _MOST_ERROR:
             raise np.linalg.LinAlgError("The precision is numerically singular.")
-        return residual, 0.5 * float(self.log_det - squares)
+        return residual, 0.5 * (self.log_det - squares)
 
     def root_transposed(self, noise: Noise) -> Array:
         f = self._information

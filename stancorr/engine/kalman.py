@@ -11,6 +11,7 @@ Blocks' matrices are stored end to end.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -257,7 +258,7 @@ def solve(
         for j in range(knots.size - 1, -1, -1):
             d0 = d1 = d2 = 0.0
             for m in range(knots[j], knots[j - 1] if j else -1, -1):
-                n = np.uint64(m)  # spares the check for a negative index
+                n: Any = np.uint64(m)  # spares the check for a negative index
                 total += given[n]
                 z, l0, l1, l2 = _step_back(c, n, l0 + scale[i] * given[n], l1, l2)
                 found[n] = z
