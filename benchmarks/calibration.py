@@ -183,14 +183,14 @@ def report(rows: list[Row], figures: Path) -> None:
 
     harness.print_table(
         "False differences between two random groups of one condition's trials",
-        ["Data", "Splits", "Weight", "Cells", "Pairs", "Worst ESS"],
+        ["Data", "Splits", "Weight", "Cells", "Pairs", "Mean worst ESS"],
         lines(SPLITS, ["cells", "pairs"], ["ess"]),
     )
     harness.print_table(
         "Coverage of 95% bands (the stretch is the middle fifth)",
         [
             *("Case", "Runs", "Weight", "Correlation", "In the stretch", "Mean", "sd"),
-            *("Width", "Width in the stretch", "Worst ESS"),
+            *("Width", "Width in the stretch", "Mean worst ESS"),
         ],
         lines(COVERAGE, ["corr", "stretch", "mean", "sd"], ["width", "stretch_width", "ess"]),
     )
