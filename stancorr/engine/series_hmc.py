@@ -22,6 +22,7 @@ _TARGET_ACCEPTANCE = 0.92
 _DURATION = 2.05
 _CAREFUL_SHARE = 0.04  # of trajectories, which take short steps to leave any stiff corner
 _LONGEST_STEP = 1.2
+_SHORT_STEP = 0.1
 _MOST_STEPS = 256
 _DIVERGENCE = 1000.0
 _WALL_SHARE = 0.4  # of trajectories, that may end outside the support before they are shortened
@@ -101,7 +102,9 @@ def series_hmc(
         tuning["log_reach"][0] = min(tuning["log_reach"][0] + 0.1 * (_WALL_SHARE - walled), 0)
     if clock.warming_up and not (careful or walled):
         goal = acceptance if longest < _LONGEST_STEP else min(acceptance, _TARGET_ACCEPTANCE)
-        adapt_step_size(tuning["step_size"], goal, _TARGET_ACCEPTANCE, gain=2.0)
+        # Next to a singular matrix some trajectories fail at any step, so ask less of short ones.
+        wanted = _TARGET_ACCEPTANCE + 0.25 * math.log(np.clip(longest / _SHORT_STEP, 0.25, 1))
+        adapt_step_size(tuning["step_size"], goal, wanted, gain=2.0)
     return state, {
         "acceptance_rate": acceptance,
         "diverging": not (error < _DIVERGENCE or walled),

@@ -5,15 +5,16 @@ from functools import partial
 import numpy as np
 
 from .adaptation import start_step_size, step_size
-from .guide import Guides, SeriesTarget
+from .guide import Guide, Guides
 from .laplace import Laplace, draw_start, find_mode
-from .scan import Clock, Info, State, Transition
+from .scan import Array, Clock, Info, State, Transition
 from .series_hmc import series_hmc
 from .transport import allot_moves, retune, start_proposal, transport
 
 # Warm-up windows end at these fractions. The guide stays fixed through the last one.
 _WINDOWS = (0.2, 0.45, 0.75, 1.0)
 _FEWEST_DRAWS = 10
+_CLEARLY_BETTER = 20.0  # in the log density of a draw
 
 
 def start(guides: Guides, laplace: Laplace, rng: np.random.Generator) -> State:
@@ -22,6 +23,7 @@ def start(guides: Guides, laplace: Laplace, rng: np.random.Generator) -> State:
         "reference": laplace.position,
         "spread": np.sqrt(np.diag(laplace.covariance)),
         "step_size": start_step_size(0.4),
+        "average": laplace.position,
         "log_reach": np.zeros(1),
         "window": np.empty((0, len(target.sampled))),
     }
@@ -33,18 +35,20 @@ def transitions(guides: Guides) -> list[Transition]:
     return [
         partial(series_hmc, guides),
         partial(transport, guides),
-        partial(_refit, guides.target),
+        partial(_refit, guides),
     ]
 
 
 def _refit(
-    target: SeriesTarget, state: State, rng: np.random.Generator, clock: Clock
+    guides: Guides, state: State, rng: np.random.Generator, clock: Clock
 ) -> tuple[State, Info]:
     """During warm-up, collect the parameters' draws, and retune to them as a window ends."""
     if not clock.warming_up:
         return state, {}
-    tuning, hyper = state.tuning, state.position[target.hyper][target.sampled]
+    target, tuning = guides.target, state.tuning
+    hyper = state.position[target.hyper][target.sampled]
     drawn = tuning["window"] = np.vstack([tuning["window"], hyper])
+    tuning["average"] = tuning["average"] + (state.position - tuning["average"]) / len(drawn)
     ends = [int(fraction * clock.tune) for fraction in _WINDOWS]
     if clock.iteration + 1 not in ends or len(drawn) < _FEWEST_DRAWS:
         return state, {}
@@ -52,13 +56,39 @@ def _refit(
     if clock.iteration + 1 == clock.tune:
         return state, {}
 
-    # The mode, and not the draws' mean: the guide needs a reference that is smooth.
-    guess = tuning["reference"].copy()
-    guess[target.hyper][target.sampled] = drawn.mean(axis=0)
-    if target.density.log_density(guess) > -np.inf:
-        tuning["reference"] = find_mode(target, guess).reference
+    tuning["reference"] = _new_reference(guides(tuning), tuning["average"], state)
     retune(tuning, drawn)
     tuning["spread"] = np.linalg.norm(tuning["hyper_factor"][0], axis=1)
     tuning["window"] = drawn[:0]
     tuning["step_size"] = start_step_size(step_size(tuning["step_size"], warming_up=False))
     return state, {}
+
+
+@np.errstate(all="ignore")
+def _new_reference(guide: Guide, average: Array, state: State) -> Array:
+    """The mode at the window's average hyperparameters, unless the average itself serves better.
+
+    The mode is smoother. But with few observations and correlations near ±1 it can be a needle at
+    a singular matrix, far from where the chain is.
+    """
+    target, hyper = guide.target, average[guide.target.hyper]
+    guess = guide.reference.copy()
+    guess[target.hyper] = hyper
+    if not target.density.log_density(guess) > -np.inf:
+        return guide.reference
+    mode = find_mode(target, guess)
+    middle, _ = guide.place(average, hyper, guide.frames.chart(target.curves(average))[0])
+    if not target.density.log_density(middle) > -np.inf:
+        return mode.reference
+    gain = _support(Guide(target, middle), state) - _support(mode, state)
+    return middle if gain > _CLEARLY_BETTER else mode.reference
+
+
+def _support(guide: Guide, state: State) -> float:
+    """The guide's log density at a chain's position, against surface measure."""
+    hyper = state.position[guide.target.hyper]
+    coordinates, log_volume = guide.frames.chart(guide.target.curves(state.position))
+    try:
+        return guide.precision(hyper).log_gaussian(coordinates - guide.centre(hyper)) - log_volume
+    except np.linalg.LinAlgError:
+        return -np.inf
