@@ -147,12 +147,12 @@ def _unconverged(row: Row) -> bool:
 def _detail(runs: list[Row]) -> list[Any]:
     rates = [row["rate"] for row in runs]
     failures = sum(map(_unconverged, runs))
-    span = f"{harness.number(min(rates))} to {harness.number(max(rates))}"
+    span = f" ({harness.number(min(rates))} to {harness.number(max(rates))})" * (len(runs) > 1)
     cost = [row["gradients"] / row["ess"] if row["ess"] else np.inf for row in runs]
     return [
         len(runs),
         f"{_median(runs, 'tune'):.0f} + {_median(runs, 'draws'):.0f}",
-        f"{harness.number(_median(runs, 'rate'))} ({span})",
+        harness.number(_median(runs, "rate")) + span,
         float(np.median(cost)),
         _median(runs, "hyper_ess"),
         _mean(runs, "rmse"),
@@ -168,24 +168,22 @@ def _ratio(ours: list[Row], theirs: list[Row], key: str, summary: Callable[..., 
         return None
     each = [a[key] / b[key] if b[key] else np.inf for a, b in zip(ours, theirs, strict=True)]
     ratio = summary(ours, key) / summary(theirs, key)
+    if len(each) == 1:
+        return harness.number(ratio)
     return "{} ({} to {})".format(*map(harness.number, [ratio, min(each), max(each)]))
 
 
 def _headline(rows: list[Row]) -> list[Any]:
-    """Ours against the faster of the two standard rival runs, on the seeds that all share."""
-    present = [name for name in ("stanli", "nutpie") if select(rows, sampler=name)]
-    seeds = set.intersection(
-        *({row["seed"] for row in select(rows, sampler=name)} for name in ["stancorr", *present])
-    )
-    if not present or not seeds:
+    """Ours against the faster of the two standard rival runs, on the seeds that both have."""
+    own = {row["seed"]: row for row in select(rows, sampler="stancorr")}
+    shared = [row for row in rows if row["seed"] in own]
+    others = [runs for name in ("stanli", "nutpie") if (runs := select(shared, sampler=name))]
+    if not others:
         return []
-    ours, *others = (
-        [select(rows, sampler=name, seed=seed)[0] for seed in sorted(seeds)]
-        for name in ["stancorr", *present]
-    )
     best = max(others, key=lambda runs: _median(runs, "rate"))
+    ours = [own[row["seed"]] for row in best]
     return [
-        len(seeds),
+        len(best),
         _median(ours, "rate"),
         f"{harness.number(_median(best, 'rate'))} ({best[0]['sampler']})",
         _ratio(ours, best, "rate", _median),

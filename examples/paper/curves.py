@@ -12,6 +12,7 @@ from stancorr.engine.scan import Array
 from stancorr.simulate import Simulation
 
 NAMES = ("mean", "sd", "corr")
+SYMBOLS = {"trials": "M", "length": "N", "channels": "D"}
 
 
 def score(posterior: Mapping[str, Array], data: Simulation) -> Row:
@@ -37,7 +38,7 @@ def print_convergence(rows: list[Row], keys: Sequence[str]) -> None:
     usage = ("divergences", "cpu_seconds", "wall_seconds")
     harness.print_table(
         "Convergence of each fit",
-        [*(key.capitalize() for key in keys), *header.split("|")],
+        [*(SYMBOLS.get(key, key.capitalize()) for key in keys), *header.split("|")],
         [
             [*map(row.get, keys), row["run"], *scores.mixing_cells(row), *map(row.get, usage)]
             for row in sorted(rows, key=lambda row: [row[key] for key in keys])
