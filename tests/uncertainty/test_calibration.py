@@ -46,3 +46,10 @@ def test_a_planted_difference_is_found():
     result = calibration.planted(10, seed=77)
     assert np.mean(result["found"]) >= 0.9
     assert np.mean(result["others"]) <= 0.15
+
+
+@pytest.mark.validate
+def test_random_halves_of_a_real_recording_do_not_differ():
+    result = calibration.measure("meg-beta", 10, seed=77, weight="auto")
+    assert np.mean(result["cells"]) <= 0.10
+    assert np.mean(result["pairs"]) <= 0.15
