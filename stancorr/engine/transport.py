@@ -150,5 +150,7 @@ def allot_moves(tuning: dict[str, Array], drawn: Array) -> None:
     # One minus the lag-1 autocorrelation, for the slower of amplitude and length scale.
     renewal = np.mean(np.diff(drawn, axis=0) ** 2, axis=0) / (2 * drawn.var(axis=0) + 1e-12)
     renewal = renewal.reshape(2, -1).min(axis=0)
+    # A wide posterior is apt to have tails that the window never saw, so it gets more margin.
+    needed = np.clip(0.7 * drawn.std(axis=0).reshape(2, -1).max(axis=0), 0.1, 0.22)
     moves = tuning["hyper_moves"][1:]
-    moves[:] = np.clip(moves + (renewal < 0.22) - (renewal > 0.55), 0, _MOST_MOVES)
+    moves[:] = np.clip(moves + (renewal < needed) - (renewal > 2.5 * needed), 0, _MOST_MOVES)

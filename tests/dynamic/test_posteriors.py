@@ -27,6 +27,7 @@ def everything(fit):
     parts = [
         np.log(value.values) if name not in ("corr", "mean") else value.values
         for name, value in sorted(posterior.items())
+        if np.ptp(value.values, axis=1).any()  # a plug-in does not vary
     ]
     return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
