@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.scan import Array
-from ..inputs.recording import Recording
+from ..inputs.recording import Recording, format_time
 from .process import Process
 
 
@@ -90,7 +90,7 @@ def _estimated_sd(recording: Recording, how: str, known_mean: Array | None) -> A
         n, i = np.argwhere(~usable)[0]
         raise ValueError(
             "sd='empirical' needs 3 or more trials that differ at every time point, but channel "
-            f"{recording.channels[i]!r} has {count[n, i]} at time {recording.times[n]}. "
-            "Use sd='steady', or leave sd to be inferred."
+            f"{recording.channels[i]!r} has {count[n, i]} at time "
+            f"{format_time(recording.times[n])}. Use sd='steady', or leave sd to be inferred."
         )
     return _root_mean_square(residuals, (0,)) * np.sqrt(count / freedom)

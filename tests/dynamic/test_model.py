@@ -139,6 +139,12 @@ def test_a_bad_edit_is_named(tmp_path, old, new, message):
         quick(sc.DynamicModel(Y, stan_file=tmp_path / "mine.stan"))
 
 
+def test_an_empirical_sd_without_trials_names_the_date():
+    dates = np.datetime64("2024-03-01") + np.arange(15)
+    with pytest.raises(ValueError, match=r"has 1 at time 2024-03-01\. Use sd='steady'"):
+        sc.DynamicModel(Y[0], times=dates, sd="empirical")
+
+
 def test_added_data_and_parameters_reach_the_fit(tmp_path):
     text = source("vector[3] log_length;", "vector[3] log_length;\nreal<lower=0> x;")
     text = text.replace("}\ntransformed data", "real centre;\n}\ntransformed data")
