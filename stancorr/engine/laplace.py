@@ -14,6 +14,7 @@ from .scan import Array, State
 _ROUNDS = 12
 _PROBE = 0.2  # finite-difference step in a log hyperparameter
 _LEAST_CURVATURE = 0.5
+_WIDEST_GAP = 15.0  # for each curve
 _MOST_LOSS = 4.0  # of the bound, from the best round to the one that is used
 
 
@@ -37,7 +38,7 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
             guide = find_mode(target, position)
             hyper = guide.reference[target.hyper].copy()
             objective, bound = _objective(guide, hyper)
-            value = first = bound if math.isfinite(bound) else objective(hyper)
+            value = first = objective(hyper)
             for pair in climbing:
                 hyper, value, covariance[np.ix_(pair, pair)] = _climb(
                     objective, hyper, value, target.sampled[pair]
@@ -62,8 +63,11 @@ def _objective(guide: Guide, hyper: Array) -> tuple[Callable[[Array], float], fl
     for _ in range(4):  # with very little data, a draw can leave the support
         noise = guide.precision(hyper).noise(rng, len(guide.target.kernels.times))
         if math.isfinite(bound := _lower_bound(guide, noise, hyper)):
-            return partial(_lower_bound, guide, noise), bound
-    return partial(_marginal, guide), -math.inf
+            break
+    # A bound far below Laplace's value is ruled by one bad draw, and climbing it leads anywhere.
+    if bound > _marginal(guide, hyper) - _WIDEST_GAP * len(guide.target.process):
+        return partial(_lower_bound, guide, noise), bound
+    return partial(_marginal, guide), bound if math.isfinite(bound) else -math.inf
 
 
 @np.errstate(all="ignore")
