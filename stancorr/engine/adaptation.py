@@ -31,6 +31,25 @@ def step_size(state: Array, warming_up: bool) -> float:
     return math.exp(state[0 if warming_up else 1])
 
 
+def add_draw(moments: Array, draw: Array, count: int) -> None:
+    """Update, in place, the mean, squared deviations, squared jumps and last of ``count`` draws."""
+    mean, squares, jumps, last = moments
+    if count == 1:
+        mean[:], squares[:], jumps[:] = draw, 0, 0
+    else:
+        deviation = draw - mean
+        mean += deviation / count
+        squares += deviation * (draw - mean)
+        jumps += (draw - last) ** 2
+    last[:] = draw
+
+
+def autocorrelation(moments: Array) -> Array:
+    """At lag 1, and 0 for a coordinate that does not move."""
+    _, squares, jumps, _ = moments
+    return np.where(squares > 1e-20, 1 - jumps / (2 * squares + 1e-300), 0)
+
+
 def acceptance_probability(log_ratio: float) -> float:
     """min(1, exp(log_ratio)), and 0 for NaN."""
     return 0.0 if math.isnan(log_ratio) else math.exp(min(0.0, log_ratio))

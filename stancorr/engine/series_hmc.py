@@ -77,7 +77,8 @@ def series_hmc(
         np.sqrt(guide.extra_mass) * rng.standard_normal(len(target.extras)),
     )
     # A random duration keeps any one direction from returning to where it began.
-    duration = _DURATION * math.exp(tuning["log_reach"][0]) * rng.uniform(0.75, 1.25)
+    duration = _DURATION * tuning["stretch"][0] * math.exp(tuning["log_reach"][0])
+    duration *= rng.uniform(0.75, 1.25)
     longest = min(step_size(tuning["step_size"], clock.warming_up), _LONGEST_STEP)
     careful = rng.random() < _CAREFUL_SHARE
     limit = longest / 4 if careful else longest

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from .adaptation import start_step_size, step_size
+from .adaptation import add_draw, autocorrelation, start_step_size, step_size
 from .guide import Guide, Guides
 from .laplace import Laplace, draw_start, find_mode
 from .scan import Array, Clock, Info, State, Transition
@@ -14,6 +14,8 @@ from .transport import allot_moves, retune, start_proposal, transport
 # Warm-up windows end at these fractions. The guide stays fixed through the last one.
 _WINDOWS = (0.2, 0.45, 0.75, 1.0)
 _FEWEST_DRAWS = 10
+_SLOW = 0.55  # a lag-1 autocorrelation
+_STRETCH = 2.15  # to about three quarters of a period, where the other directions also decorrelate
 _CLEARLY_BETTER = 20.0  # in the log density of a draw
 
 
@@ -23,7 +25,8 @@ def start(guides: Guides, laplace: Laplace, rng: np.random.Generator) -> State:
         "reference": laplace.position,
         "spread": np.sqrt(np.diag(laplace.covariance)),
         "step_size": start_step_size(0.4),
-        "average": laplace.position,
+        "moments": np.zeros((4, len(laplace.position))),
+        "stretch": np.ones(1),
         "log_reach": np.zeros(1),
         "window": np.empty((0, len(target.sampled))),
     }
@@ -48,15 +51,21 @@ def _refit(
     target, tuning = guides.target, state.tuning
     hyper = state.position[target.hyper][target.sampled]
     drawn = tuning["window"] = np.vstack([tuning["window"], hyper])
-    tuning["average"] = tuning["average"] + (state.position - tuning["average"]) / len(drawn)
+    add_draw(tuning["moments"], state.position, len(drawn))
     ends = [int(fraction * clock.tune) for fraction in _WINDOWS]
     if clock.iteration + 1 not in ends or len(drawn) < _FEWEST_DRAWS:
         return state, {}
     allot_moves(tuning, drawn)
+    # Where correlations swing towards ±1 the guide is too stiff in a few directions, which a
+    # trajectory of the usual length hardly crosses. The first window still holds the transient.
+    # A row's last entry is left out: it is even in the rest, so it looks slow when they alternate.
+    slowest = target.curves(autocorrelation(tuning["moments"]))[target.spheres.tangent_rows].max()
+    if slowest > _SLOW and clock.iteration + 1 > ends[0]:
+        tuning["stretch"][0] = _STRETCH
     if clock.iteration + 1 == clock.tune:
         return state, {}
 
-    tuning["reference"] = _new_reference(guides(tuning), tuning["average"], state)
+    tuning["reference"] = _new_reference(guides(tuning), tuning["moments"][0], state)
     retune(tuning, drawn)
     tuning["spread"] = np.linalg.norm(tuning["hyper_factor"][0], axis=1)
     tuning["window"] = drawn[:0]
