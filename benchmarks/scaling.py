@@ -8,6 +8,8 @@ Each point is one chain, warm-up included.
 
 from pathlib import Path
 
+from matplotlib.ticker import LogLocator
+
 import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.harness import Row, metered, select
@@ -48,7 +50,7 @@ def report(rows: list[Row], figures: Path) -> None:
         for row in runs:
             cost = [row["milliseconds"], row["milliseconds"] / runs[0]["milliseconds"]]
             gradients = row["gradients"] / row["draws"]
-            lines.append([label, row["size"], *cost, gradients, row["ess"], row["peak_mb"]])
+            lines.append([label, row["size"], *cost, gradients, row["peak_mb"]])
         for axis, key in zip(column, ["milliseconds", "peak_mb"], strict=True):
             axis.loglog(sizes, [row[key] for row in runs], "o-")
         if runs:
@@ -58,10 +60,14 @@ def report(rows: list[Row], figures: Path) -> None:
         column[1].set_xlabel(label)
         column[1].set_xticks(sizes, map(str, sizes))
         column[1].set_xticks([], minor=True)
+    for axis in axes[:, 0]:
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.yaxis.set_minor_formatter("")
     axes[0, 0].set_ylabel("CPU ms per iteration")
     axes[1, 0].set_ylabel("peak memory, MB")
     harness.save_figure(axes, figures / "scaling.png")
-    header = "Growing|Size|CPU ms per iteration|Growth|Gradients per iteration|Worst ESS|Peak MB"
+    header = "Growing|Size|CPU ms per iteration|Growth|Gradients per iteration|Peak MB"
     harness.print_table("Cost as work grows", header.split("|"), lines)
 
 
