@@ -50,7 +50,7 @@ def assert_clean(recording):
 
 SAME = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -145,7 +145,7 @@ def test_any_table_in_any_row_order_reads_back_exactly(
         (bytes(range(256)), "not a text table"),
         (b"\xd0\xcf\x11\xe0 old workbook", "save it as xlsx"),
         (b"PK\x03\x04 cut short", "damaged"),
-        (gzip.compress(CLEAN.encode())[:40], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:40], "damaged"),
         (CLEAN.replace("0.25,1", "oops,1"), "row 2, column 'Fz': 'oops' is not a number"),
         (CLEAN.replace("5.5", "5.5.5"), "row 6, column 'Fz'"),
         (CLEAN.replace("5.5", "inf"), "row 6, column 'Fz': 'inf' is infinite"),
