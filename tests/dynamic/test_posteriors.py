@@ -32,11 +32,11 @@ def everything(fit):
     return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
 
-def ours(model, draws=1000, seed=1, **options):
+def ours(model, draws=3000, seed=1, **options):
     return model.sample(seed=seed, chains=2, draws=draws, cores=1, **options)
 
 
-def nuts(model, draws=600):
+def nuts(model, draws=1000):
     return model.sample_nuts(
         seed=2, chains=2, tune=300, draws=draws, cores=1, engine="stanli", target_accept=0.95
     )
@@ -61,7 +61,7 @@ def test_the_default_model_agrees_with_nuts(plain):
 
 def test_an_edited_program_agrees_with_nuts_and_not_with_the_original(plain, tmp_path):
     model = sc.DynamicModel(recording(), stan_file=edited(tmp_path))
-    draws = everything(ours(model))
+    draws = everything(ours(model, 6000))
     assert_same(draws, everything(nuts(model)))
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         assert_same(draws, everything(plain))
@@ -111,4 +111,4 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_agrees_with_nuts(name):
     model = VARIANTS[name]()
-    assert_same(everything(ours(model, 4000)), everything(nuts(model, 2000)))
+    assert_same(everything(ours(model, 6000)), everything(nuts(model, 2000)))

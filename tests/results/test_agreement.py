@@ -138,9 +138,9 @@ def dynamic(**options):
 
 
 def test_dynamic_model_agrees_with_nuts_and_not_with_another_prior():
-    baseline = dynamic().sample_nuts(chains=2, tune=300, draws=700, **NUTS)
+    baseline = dynamic().sample_nuts(chains=2, tune=300, draws=2500, **NUTS)
     result = sc.agreement(dynamic().sample(seed=1, cores=1), baseline)
     assert result, result
     assert {"corr", "sd", "mean", "amplitude", "length_scale"} <= set(result.table.index)
-    other = dynamic(corr=sc.Process(length_scale=sc.LogNormal(0.4, 1))).sample(seed=1, cores=1)
-    assert sc.agreement(other, baseline).verdict == "differ"
+    other = dynamic(corr=sc.Process(length_scale=sc.LogNormal(0.4, 1)))
+    assert sc.agreement(other.sample(seed=1, draws=3000, cores=1), baseline).verdict == "differ"
