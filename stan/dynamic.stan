@@ -47,6 +47,8 @@ model {
   }
   target += process_lpdf(less_identity(l, diag_at) | amplitude[3], length_scale[3], level[3],
                          free[3], order[3], span, span_at, reach[3], power[3], nugget[3]);
+  target += -rough_rows_log_normaliser(row_free, amplitude[3], length_scale[3], order[3], span,
+                                       span_at, power[3]);
 
   // Each observation's squared Mahalanobis distance, and the sum of their half log determinants.
   // A diagonal entry of L that is not positive makes the latter NaN, which rejects the point.

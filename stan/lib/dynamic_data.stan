@@ -37,6 +37,7 @@ vector[3] power;
 vector[3] nugget;
 vector[3] level;
 array[3] int free;
+vector[D] row_free;
 int<lower=1> n_spans;
 vector[n_spans] span;
 array[3, N] int span_at;

@@ -153,3 +153,27 @@ real process_lpdf(array[] vector f, real amplitude, real length_scale, real leve
                                                              amplitude, level), free);
   }
 }
+
+/**
+ * What the count of free coordinates misses of a unit-vector GP's log normaliser, where its curves
+ * are rough on the scale of the grid. Left out, it rewards white noise in proportion to N.
+ *
+ * With a constant term, a row with k free coordinates and s = k * amplitude^2 gains s / 4 at a
+ * time point that is independent of the last, to first order. The factors on s follow the exact
+ * gain of long rows, which is gone by s = 1.5. A correlation r between neighbours scales it by
+ * (1 - r)(1 + 2r) / (1 + r), which is exact for Matern 1/2 and too much for smoother kernels.
+ *
+ * @param row_free k for each row; 0 for a row that is to be left alone
+ */
+real rough_rows_log_normaliser(vector row_free, real amplitude, real length_scale, int order,
+                               vector span, array[,] int span_at, real power) {
+  vector[rows(row_free)] s = fmin(row_free * square(amplitude), 2);
+  vector[rows(span)] r;
+  if (order > 0) {
+    r = col(matern_partials(span, length_scale, order, 1), 1);
+  } else {
+    r = exp(-0.5 * pow(span / length_scale, power));
+  }
+  return 0.25 * dot_product(expm1(s), exp(-square(s .* square(s))))
+         * sum(tail(((1 - r) .* (1 + 2 * r) ./ (1 + r))[span_at[1]], size(span_at[1]) - 1));
+}

@@ -86,6 +86,12 @@ class Problem:
             rows = sizes[sizes > 1].sum() if self.count_all else rows - len(sizes)
         return np.array([self.n_mu, self.n_tau, rows])
 
+    @property
+    def row_free(self) -> Array:
+        """Each row's free coordinates, or 0 where its normaliser gets no term for rough curves."""
+        corrected = self.corr.level > 0 and not (self.covariance or self.count_all)
+        return (self.structure.sizes - 1.0) * corrected
+
     @cached_property
     def kernels(self) -> Kernels:
         order, power, nugget = zip(
@@ -126,6 +132,7 @@ class Problem:
             "nugget": kernels.nugget,
             "level": kernels.level,
             "free": self.free_curves,
+            "row_free": self.row_free,
             "n_spans": len(kernels.span),
             "span": kernels.span,
             "span_at": kernels.span_at + 1,

@@ -94,6 +94,14 @@ class Case:
             free = len(own) - 4 * (g == 2 and not problem.covariance)
             total -= 0.5 * np.sum(own.T * np.linalg.solve(kernel, own.T))
             total -= 0.5 * free * np.linalg.slogdet(kernel)[1]
+        if not problem.covariance:
+            s = (problem.structure.sizes - 1) * amplitude**2
+            r = np.diag(gp.correlation(target.kernels, 2, length), 1)
+            total -= (
+                np.sum(np.expm1(s) * np.exp(-(s**6)))
+                * np.sum(2 - (1 + r**2 - 2 * r**3) / (1 - r**2))
+                / 4
+            )
         return total
 
 

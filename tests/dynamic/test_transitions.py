@@ -53,6 +53,8 @@ def posterior(x, y):
     log_density = np.log(abs(np.sin(angle) / angle))[:, 1].sum(1) - 0.5 * np.sum(x[:, :24] ** 2, 1)
     centred = factor - np.array([1, 0, 1, 0, 0, 1])[:, None]
     log_density -= 0.5 * np.sum(np.linalg.solve(roots[2], centred.mT) ** 2, axis=(1, 2))
+    s, r = amplitude[2, :, 0] ** 2 * [1, 2], np.exp(-0.5 / length[2, :, 0, 0])
+    log_density -= np.sum(np.expm1(s) * np.exp(-(s**6)), 1) * (1 - r) * (1 + 2 * r) / (1 + r) / 2
     for trial in y:
         r = (trial.T - mu) * np.exp(-tau)
         r[:, 1] = (r[:, 1] - factor[:, 1] * r[:, 0]) / factor[:, 2]
