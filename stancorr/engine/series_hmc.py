@@ -3,7 +3,8 @@
 Given the hyperparameters, momentum is drawn from N(0, H), with H the guide's precision. A kick
 adds the log density's derivative along the rotations, and a drift follows them with velocity
 H⁻¹p. Both preserve surface measure times Lebesgue measure, and their symmetric composition is
-reversible, so the Metropolis test on −log density + ½ p'H⁻¹p is exact.
+reversible, so the Metropolis test on −log density + ½ p'H⁻¹p is exact. A trajectory that
+fails it badly gets a second try with shorter steps, as in Modi, Barnett and Carpenter (2024).
 """
 
 import math
@@ -24,6 +25,8 @@ _CAREFUL_SHARE = 0.04  # of trajectories, which take short steps to leave any st
 _LONGEST_STEP = 1.2
 _SHORT_STEP = 0.1
 _MOST_STEPS = 256
+_FAILURE = 2.0  # the energy error from which a rejected trajectory is tried again
+_RETRY_STEPS = 4  # for each step of the first try
 _DIVERGENCE = 1000.0
 _WALL_SHARE = 0.4  # of trajectories, that may end outside the support before they are shortened
 
@@ -31,6 +34,28 @@ _WALL_SHARE = 0.4  # of trajectories, that may end outside the support before th
 class Momentum(NamedTuple):
     curves: Array
     extras: Array
+
+
+class Point(NamedTuple):
+    position: Array
+    log_density: float
+    momentum: Momentum
+
+
+class Trip(NamedTuple):
+    end: Point
+    energy: float  # at the start
+    error: float
+    walled: bool
+
+    @property
+    def acceptance(self) -> float:
+        return acceptance_probability(-self.error)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the step was far too long for where it went."""
+        return not (self.error < _FAILURE or self.walled)
 
 
 def kinetic_energy(guide: Guide, precision: Precision, momentum: Momentum) -> float:
@@ -65,6 +90,27 @@ def integrate(
     return True
 
 
+def _travel(guide: Guide, precision: Precision, start: Point, step: float, steps: int) -> Trip:
+    """Follow one trajectory. Its end has the momentum reversed, so that it leads back."""
+    position, momentum = start.position.copy(), Momentum(*(p.copy() for p in start.momentum))
+    with np.errstate(all="ignore"):
+        before = kinetic_energy(guide, precision, momentum)
+        arrived = integrate(guide, precision, position, momentum, step, steps)
+        log_density = guide.target.density.log_density(position) if arrived else -math.inf
+        after = kinetic_energy(guide, precision, momentum)
+    energy = before - start.log_density
+    # Where no data hold the curves back, as in a gap, a sound trajectory can run into the edge of
+    # the support. That calls for a shorter trajectory, and a shorter step would not help.
+    walled = log_density == -math.inf and after < before + 6 * math.sqrt(abs(before))
+    end = Point(position, log_density, Momentum(-momentum.curves, -momentum.extras))
+    return Trip(end, energy, after - log_density - energy, walled)
+
+
+def _log_retry(first: Trip) -> float:
+    """The log probability that a second try follows this one."""
+    return math.log1p(-first.acceptance) if first.failed else -math.inf
+
+
 def series_hmc(
     guides: Guides, state: State, rng: np.random.Generator, clock: Clock
 ) -> tuple[State, Info]:
@@ -85,20 +131,21 @@ def series_hmc(
     steps = min(math.ceil(duration / limit), _MOST_STEPS)
     step = min(duration / steps, limit)
 
-    position = state.position.copy()
-    before = kinetic_energy(guide, precision, momentum)
-    energy = before - state.log_density
-    with np.errstate(all="ignore"):
-        arrived = integrate(guide, precision, position, momentum, step, steps)
-        log_density = target.density.log_density(position) if arrived else -math.inf
-        after = kinetic_energy(guide, precision, momentum)
-    error = after - log_density - energy
-    # Where no data hold the curves back, as in a gap, a sound trajectory can run into the edge of
-    # the support. That calls for a shorter trajectory, and a shorter step would not help.
-    walled = log_density == -math.inf and after < before + 6 * math.sqrt(abs(before))
-    acceptance = acceptance_probability(-error)
-    if rng.random() < acceptance:
-        state, energy = State(position, log_density, tuning), energy + error
+    start = Point(state.position, state.log_density, momentum)
+    first = last = _travel(guide, precision, start, step, steps)
+    acceptance, walled, gradients = first.acceptance, first.walled, steps + 1
+    accepted = rng.random() < acceptance
+    if first.failed and not accepted:
+        last = _travel(guide, precision, start, step / _RETRY_STEPS, steps * _RETRY_STEPS)
+        gradients += steps * _RETRY_STEPS + 1
+        # Delayed rejection: from the far end too, a first try must have failed and been rejected.
+        log_ratio = -last.error - _log_retry(first)
+        if (chance := rng.random()) < acceptance_probability(log_ratio):
+            back = _travel(guide, precision, last.end, step, steps)
+            gradients += steps + 1
+            accepted = chance < acceptance_probability(log_ratio + _log_retry(back))
+    if accepted:
+        state = State(last.end.position, last.end.log_density, tuning)
     if clock.warming_up:
         tuning["log_reach"][0] = min(tuning["log_reach"][0] + 0.1 * (_WALL_SHARE - walled), 0)
     if clock.warming_up and not (careful or walled):
@@ -108,9 +155,9 @@ def series_hmc(
         adapt_step_size(tuning["step_size"], goal, wanted, gain=2.0)
     return state, {
         "acceptance_rate": acceptance,
-        "diverging": not (error < _DIVERGENCE or walled),
-        "energy": energy,
-        "energy_error": error,
-        "n_steps": steps + 1,
+        "diverging": not (last.error < _DIVERGENCE or last.walled),
+        "energy": last.energy + (last.error if accepted else 0),
+        "energy_error": last.error,
+        "n_steps": gradients,
         "step_size": step,
     }

@@ -15,6 +15,7 @@ from scipy.special import softmax
 import stancorr as sc
 from stancorr.dynamic import gibbs
 from stancorr.engine import gp, rotations, series_hmc, transport
+from stancorr.engine.adaptation import start_step_size
 from stancorr.engine.observed import ObservedGuide
 from stancorr.engine.scan import Clock, State
 
@@ -131,6 +132,33 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_a_transition_leaves_the_posterior_invariant(scans, exact, name):
     assert_invariant(scans, exact, *STEPS[name])
+
+
+def assert_retries_invariant(scans, exact, monkeypatch):
+    """Long steps blow up in one part of the posterior, and stand still in the rest."""
+    integrate, edge = series_hmc.integrate, np.quantile(exact[:, 0], 0.2)
+
+    def unstable(guide, precision, position, momentum, step, steps):
+        if step < 0.3:
+            return integrate(guide, precision, position, momentum, step, steps)
+        if position[0] > edge:
+            momentum.curves[:] = np.nan
+        return True
+
+    monkeypatch.setattr(series_hmc, "integrate", unstable)
+    transitions, tuning = scans["default"]
+    tuning = tuning | {"step_size": start_step_size(0.8)}
+    assert_invariant({"default": (transitions, tuning)}, exact, *STEPS["trajectory"])
+
+
+def test_retried_trajectories_leave_the_posterior_invariant(scans, exact, monkeypatch):
+    assert_retries_invariant(scans, exact, monkeypatch)
+
+
+def test_the_check_fails_if_a_retry_ignores_the_way_back(scans, exact, monkeypatch):
+    monkeypatch.setattr(series_hmc, "_log_retry", lambda trip: 0.0)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_retries_invariant(scans, exact, monkeypatch)
 
 
 def without_hastings(judge):
