@@ -19,7 +19,15 @@ _SMALLEST_STEP = 1e-4
 
 
 def spans(times: Array) -> tuple[Array, Array]:
-    """The distinct mean steps over 1 to 3 lags, and an index (lag, time) into them."""
+    """The distinct mean steps over 1 to 3 lags, and an index (lag, time) into them.
+
+    Times that almost coincide are first moved a little apart. Otherwise their step would sit at
+    its floor while the others follow the length scale, and a curve that is smooth at one length
+    scale would have a kink at every other.
+    """
+    gaps = np.diff(times)
+    least = min(_SMALLEST_STEP * (times[-1] - times[0]), 0.2 * np.median(gaps)) if gaps.size else 0
+    times = times + np.concatenate([[0], np.cumsum(np.maximum(least - gaps, 0))])
     steps = np.full((LAGS, len(times)), _NO_NEIGHBOUR)
     for lag in range(1, LAGS + 1):
         steps[lag - 1, lag:] = (times[lag:] - times[:-lag]) / lag
