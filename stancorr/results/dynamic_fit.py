@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _QUANTITIES = {"correlation": "corr", "covariance": "cov", "mean": "mean", "sd": "sd"}
+# In a series of this many points, a length scale of this few steps is suspicious.
+_LONG_ENOUGH, _FEW_STEPS = 40, 2.0
 
 
 class DynamicFit(Fit):
@@ -39,6 +41,26 @@ class DynamicFit(Fit):
     def covariance(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The table of covariances between channels: time, a, b, mean, lower, upper."""
         return cell_table(self._variable("corr"), self._curves("cov", prob)._asdict())
+
+    def _elapsed(self, times: Array) -> Array:
+        """Since the first fitted time, in the unit of the length scales."""
+        unit = np.timedelta64(1, "D") if self.times.dtype.kind == "M" else 1.0
+        return (times - self.times[0]) / unit
+
+    def _causes(self) -> list[str]:
+        posterior = self.idata["posterior"]
+        if self.settings.get("likelihood") != "normal" or len(self.times) < _LONG_ENOUGH:
+            return []
+        shortest = posterior["length_scale"].median("draw").min("chain").to_series()
+        steps = shortest.drop("mean", errors="ignore") / np.median(
+            np.diff(self._elapsed(self.times))
+        )
+        if steps.min() > _FEW_STEPS:
+            return []
+        return [
+            f"The {steps.idxmin()} curves change almost from one time point to the next. Outliers "
+            "can cause that, and likelihood='student-t' allows for them."
+        ]
 
     def plot(
         self,
@@ -105,8 +127,7 @@ class DynamicFit(Fit):
         posterior = self.idata["posterior"].to_dataset()
         size = self._draws("corr")[:, :, 0].size + 2 * self._draws("sd")[:, :, 0].size
         require_memory(size * len(times), "Predict at fewer times.")
-        unit = np.timedelta64(1, "D") if dated else 1.0
-        grid, wanted = ((points - self.times[0]) / unit for points in (self.times, times))
+        grid, wanted = self._elapsed(self.times), self._elapsed(times)
         rng = np.random.default_rng(checked_seed(seed))
         draws = predict(self.idata, self.settings, self._pattern(), grid, wanted, rng)
         predicted = posterior.drop_dims("time").assign_coords(time=times)

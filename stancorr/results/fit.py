@@ -183,7 +183,7 @@ class Fit:
         draws, tune = self.idata["posterior"].sizes["draw"], int(self.idata.attrs["tune"])
         try:
             failures = complaints(self.diagnostics(), draws=draws, tune=tune)
-            lines = ["The fit has not converged.", *failures] if failures else []
+            lines = ["The fit has not converged.", *failures, *self._causes()] if failures else []
         except KeyboardInterrupt:  # It would take the finished draws with it.
             lines = ["The convergence check was interrupted. Run it with fit.diagnostics()."]
         adjustable = (self.idata.attrs["kind"], self.sampler) != ("dynamic", "stancorr")
@@ -195,6 +195,10 @@ class Fit:
             member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
         elif lines:
             warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
+
+    def _causes(self) -> list[str]:
+        """Likely reasons for a failure to converge, where the draws suggest any."""
+        return []
 
     def summary(self, name: str, *, prob: float = 0.95) -> pd.DataFrame:
         """A row for each element of a variable: its labels, mean, lower, upper, ess_bulk, r_hat.
