@@ -130,11 +130,18 @@ def correlation(kernels: Kernels, process: int, length: float) -> Array:
     return responses.T @ responses
 
 
+def spectral_shape(kernels: Kernels, process: int, length: float) -> tuple[int, float, float]:
+    """The order, rate and strength of the nearest Matérn kernel, at unit amplitude.
+
+    Its spectral density is strength / (rate² + frequency²)^order.
+    """
+    order = int(kernels.order[process]) or (3 if kernels.power[process] > 1.9 else 1)
+    rate = np.sqrt(2 * order - 1) / length
+    return order, rate, (2, 4, 16 / 3)[order - 1] * rate ** (2 * order - 1)
+
+
 def resolution(kernels: Kernels, hyper: Array, process: int, information: Array) -> Array:
     """The angular frequency above which the prior outweighs ``information`` per unit time."""
     amplitude, length = np.exp(hyper).reshape(2, -1)[:, process]
-    order = int(kernels.order[process]) or (3 if kernels.power[process] > 1.9 else 1)
-    rate = np.sqrt(2 * order - 1) / length
-    # The Matérn spectral density is strength / (rate² + frequency²)^order.
-    strength = (2, 4, 16 / 3)[order - 1] * amplitude**2 * rate ** (2 * order - 1)
-    return np.sqrt(np.maximum((strength * information) ** (1 / order) - rate**2, 0))
+    order, rate, strength = spectral_shape(kernels, process, length)
+    return np.sqrt(np.maximum((amplitude**2 * strength * information) ** (1 / order) - rate**2, 0))

@@ -93,7 +93,9 @@ class Guide:
         self.target, self.reference = target, reference
         self._buffer = np.zeros_like(reference)
         self.frames = Frames(target.spheres, target.curves(reference))
-        self.information = _information(target, reference, spread, self.frames)
+        fisher = target.fisher(target.curves(reference), self.frames)
+        self.diagonal = fisher.diagonal()
+        self.information = _information(target, reference, spread, fisher)
         self.extra_mass = _curvatures(target, reference)
         self._recent: dict[bytes, Precision] = {}
         self._centres: dict[bytes, Array] = {}
@@ -166,9 +168,8 @@ class Guides:
 
 
 def _information(
-    target: SeriesTarget, reference: Array, spread: Array | float, frames: Frames
+    target: SeriesTarget, reference: Array, spread: Array | float, fisher: Fisher
 ) -> Information:
-    fisher = target.fisher(target.curves(reference), frames)
     times = target.kernels.times
     diagonal = fisher.diagonal()
     # Data with a few per cent of the prior's precision at a frequency hardly change its posterior.

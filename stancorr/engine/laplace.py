@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from .gaussian import Noise
 from .guide import Guide, SeriesTarget
 from .scan import Array, State
+from .spectrum import faster_hyper
 
 _ROUNDS = 12
 _PROBE = 0.2  # finite-difference step in a log hyperparameter
@@ -27,7 +29,34 @@ class Laplace(NamedTuple):
 
 @np.errstate(all="ignore")
 def approximate(target: SeriesTarget, position: Array) -> Laplace:
-    """Alternate Fisher scoring for the curves with Newton steps on the marginal likelihood."""
+    """Climb from ``position``, then again from any shorter length scale that the data hint at.
+
+    Laplace's value chooses between them. The variational bound would be unfair to rough curves,
+    and a chain finds its way from rough to smooth more easily than back.
+    """
+
+    def height(guide: Guide) -> float:
+        return _marginal(guide, guide.reference[target.hyper])
+
+    best, guide = _search(target, position)
+    for process in np.unique(target.tangent_process):
+        if (hyper := faster_hyper(guide, process)) is None:
+            continue
+        position = guide.reference.copy()
+        position[target.hyper] = hyper
+        if target.density.log_density(position) > -math.inf:
+            with suppress(np.linalg.LinAlgError):
+                other, its_guide = _search(target, position)
+                if height(its_guide) > height(guide):
+                    best, guide = other, its_guide
+    return best
+
+
+def _search(target: SeriesTarget, position: Array) -> tuple[Laplace, Guide]:
+    """Alternate Fisher scoring for the curves with Newton steps on the marginal likelihood.
+
+    Returns the result and a guide near it.
+    """
     count = len(target.sampled)
     covariance, rounds = np.eye(count), []
     # The processes barely interact, so each pair (amplitude, length) climbs by itself. The last
@@ -53,8 +82,9 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
     # rougher mean look better, which makes the sd smaller still.
     least = max(bound for bound, _ in rounds) - _MOST_LOSS
     if bound >= least:
-        return Laplace(position, covariance)
-    return next(found for bound, found in reversed(rounds) if bound >= least)
+        return Laplace(position, covariance), guide
+    found = next(found for bound, found in reversed(rounds) if bound >= least)
+    return found, Guide(target, found.position)
 
 
 def _objective(guide: Guide, hyper: Array) -> tuple[Callable[[Array], float], float]:
