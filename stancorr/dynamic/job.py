@@ -33,6 +33,7 @@ class DynamicJob:
     laplace: Laplace
     fused: bool
     guide: type[Guide]
+    steady: Array | None
 
     @property
     def fingerprint(self) -> str:
@@ -55,7 +56,7 @@ class DynamicJob:
             return Scan(*paper_scan(self.problem, target, self.laplace), record)
         guides = Guides(target, self.guide)
         start = partial(series_scan.start, guides, self.laplace)
-        return Scan(start, series_scan.transitions(guides), record)
+        return Scan(start, series_scan.transitions(guides, self.steady), record)
 
 
 class Recorder:

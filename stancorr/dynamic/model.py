@@ -15,6 +15,7 @@ from ..engine.driver import Run, run_chains, whole_number
 from ..engine.guide import Guide
 from ..engine.laplace import approximate
 from ..engine.observed import ObservedGuide
+from ..engine.steady import steady_reference
 from ..engine.workers import single_threaded_blas, usable_cores
 from ..inputs.checks import check_recording
 from ..inputs.reading import as_recording
@@ -349,8 +350,17 @@ class DynamicModel:
             target = with_fused_gradient(problem, target) if fused else target
             laplace = approximate(target, guess)
             guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
+            steady = steady_reference(target, laplace)
         return DynamicJob(
-            problem, self._program, self._data, self._backend, sampler, laplace, fused, guide
+            problem,
+            self._program,
+            self._data,
+            self._backend,
+            sampler,
+            laplace,
+            fused,
+            guide,
+            steady,
         )
 
     def _fit(self, run: Run, **settings: Any) -> DynamicFit:

@@ -36,7 +36,7 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
     """
 
     def height(guide: Guide) -> float:
-        return _marginal(guide, guide.reference[target.hyper])
+        return marginal(guide, guide.reference[target.hyper])
 
     best, guide = _search(target, position)
     for process in np.unique(target.tangent_process):
@@ -95,9 +95,9 @@ def _objective(guide: Guide, hyper: Array) -> tuple[Callable[[Array], float], fl
         if math.isfinite(bound := _lower_bound(guide, noise, hyper)):
             break
     # A bound far below Laplace's value is ruled by one bad draw, and climbing it leads anywhere.
-    if bound > _marginal(guide, hyper) - _WIDEST_GAP * len(guide.target.process):
+    if bound > marginal(guide, hyper) - _WIDEST_GAP * len(guide.target.process):
         return partial(_lower_bound, guide, noise), bound
-    return partial(_marginal, guide), bound if math.isfinite(bound) else -math.inf
+    return partial(marginal, guide), bound if math.isfinite(bound) else -math.inf
 
 
 @np.errstate(all="ignore")
@@ -156,7 +156,7 @@ def _lower_bound(guide: Guide, noise: Noise, hyper: Array) -> float:
     return total / 2 - log_guide
 
 
-def _marginal(guide: Guide, hyper: Array) -> float:
+def marginal(guide: Guide, hyper: Array) -> float:
     """Laplace's value for the log marginal posterior, up to a constant.
 
     The chart's volume term is left out: it cancels the part of log |H| that the guide omits by

@@ -9,6 +9,7 @@ from .guide import Guide, Guides
 from .laplace import Laplace, draw_start, find_mode
 from .scan import Array, Clock, Info, State, Transition
 from .series_hmc import series_hmc
+from .steady import SteadyMoves
 from .transport import allot_moves, retune, start_proposal, transport
 
 # Warm-up windows end at these fractions. The guide stays fixed through the last one.
@@ -34,12 +35,13 @@ def start(guides: Guides, laplace: Laplace, rng: np.random.Generator) -> State:
     return draw_start(guides(tuning), laplace.covariance, rng)._replace(tuning=tuning)
 
 
-def transitions(guides: Guides) -> list[Transition]:
-    return [
-        partial(series_hmc, guides),
-        partial(transport, guides),
-        partial(_refit, guides),
-    ]
+def transitions(guides: Guides, steady: Array | None) -> list[Transition]:
+    """``steady`` is the reference of a second guide, if one is needed."""
+    shared: list[Transition] = [partial(transport, guides), partial(_refit, guides)]
+    if steady is None:
+        return [partial(series_hmc, guides), *shared]
+    second = SteadyMoves(guides, steady)
+    return [second.trajectory, *shared, second.transport]
 
 
 def _refit(

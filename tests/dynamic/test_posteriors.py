@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mcse import assert_same
+from mcse import assert_same, assert_share
 
 import stancorr as sc
 
@@ -90,6 +90,14 @@ def with_gaps(y):
     y = np.where(np.random.default_rng(0).random(y.shape) < 0.1, np.nan, y)
     y[:, 5] = np.nan
     return y
+
+
+def test_chains_reach_long_length_scales_where_a_change_is_uncertain():
+    """The quantile is that of 16,000 draws from NUTS; the validation of this variant reruns it."""
+    fit = ours(VARIANTS["missing values"](), 2000)
+    lengths = fit.idata.posterior["length_scale"].sel(process="corr")
+    assert_share(np.log(lengths) > 2.48, 0.01, expected_se=0.002)
+    assert np.log(lengths).max() > 2.9
 
 
 VARIANTS = {

@@ -84,7 +84,11 @@ def scans(model):
     found = {}
     default, paper = (model[1]._job(model[1]._problem, name) for name in ("default", "paper"))
     observed = replace(default, guide=ObservedGuide)
-    for sampler, job in {"default": default, "observed": observed, "paper": paper}.items():
+    # The same curves will do for a second guide, with a length scale that splits the posterior.
+    reference = default.laplace.position.copy()
+    reference[-1] += 0.7
+    jobs = {"default": default, "observed": observed, "paper": paper}
+    for sampler, job in (jobs | {"steady": replace(default, steady=reference)}).items():
         scan, rng = job.build(), np.random.default_rng(2)
         state = scan.start(rng)
         for iteration in range(100):
@@ -121,6 +125,7 @@ STEPS = {
     "trajectory": ("default", slice(0, 1)),
     "transport": ("default", slice(1, 2)),
     "observed curvature and leaps": ("observed", slice(0, 2), 1),
+    "a second guide": ("steady", slice(0, 4, 3)),
     "conjugate amplitude": ("paper", slice(0, 3)),
     "slice": ("paper", slice(3, 6)),
     "conjugate mean": ("paper", slice(6, 7)),
@@ -184,6 +189,10 @@ FAULTS = {
     ),
     "no Hastings ratio for the hyperparameters": (
         "transport",
+        (transport, "_propose", lambda f: lambda *a: (f(*a)[0], 0.0)),
+    ),
+    "no Hastings ratio under the second guide": (
+        "a second guide",
         (transport, "_propose", lambda f: lambda *a: (f(*a)[0], 0.0)),
     ),
     "no Hastings ratio for the amplitude": (
