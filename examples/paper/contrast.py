@@ -14,8 +14,6 @@ FACTOR_SETTINGS = {
     2: {"dictionary": 4, "factors": 4, "chains": 4, "tune": 400, "draws": 400, "max_depth": 9},
     10: {"dictionary": 10, "factors": 5, "chains": 2, "tune": 150, "draws": 150, "max_depth": 8},
 }
-# Sds that touch zero make an iteration of ours ten times dearer than usual at D = 10.
-OUR_SETTINGS = {2: {}, 10: {"chains": 2, "draws": 700}}
 
 
 def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> Row:
@@ -81,7 +79,7 @@ def main() -> None:
     for channels in options.channels:
         for model in options.models:
             factor = {"basis": 30} | FACTOR_SETTINGS[channels] | chosen
-            usual = factor if model == "factor" else OUR_SETTINGS[channels]
+            usual = factor if model == "factor" else {}
             settings = {"cores": options.cores, "schedule": usual | harness.schedule(options)}
             tasks += [
                 harness.make_task(settings, model=model, channels=channels, seed=seed)
