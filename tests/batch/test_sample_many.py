@@ -48,7 +48,7 @@ def test_one_failure_loses_no_other_fit():
     assert "'bad'" in caught.value.__notes__[0]
 
 
-def test_ctrl_c_keeps_what_there_is():
+def test_ctrl_c_keeps_what_there_is(ctrl_c):
     stopper = ToyModel(pause=0.002, signal_at=(80, os.getpid(), signal.SIGINT))
     models = {"done": ToyModel(), "cut": stopper, "waiting": ToyModel()}
     with pytest.warns(UserWarning, match=r"before \['waiting'\]"):

@@ -63,7 +63,7 @@ def test_a_fresh_seed_is_recorded():
     assert run(seed=None).seed != result.seed
 
 
-def test_ctrl_c_keeps_the_draws_so_far():
+def test_ctrl_c_keeps_the_draws_so_far(ctrl_c):
     result = run(ToyJob(signal_at=(110, 0, signal.SIGINT)))
     kept = result.draws["x"].shape[1]
     assert result.interrupted and 0 < kept < 160
@@ -71,7 +71,7 @@ def test_ctrl_c_keeps_the_draws_so_far():
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_ctrl_c_in_warm_up_reaches_the_caller():
+def test_ctrl_c_in_warm_up_reaches_the_caller(ctrl_c):
     with pytest.raises(KeyboardInterrupt, match="warm-up"):
         run(ToyJob(signal_at=(5, 0, signal.SIGINT)))
 
