@@ -18,8 +18,8 @@ import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.harness import Row
 from examples import datasets
-from stancorr.engine.scan import Array
 from stancorr.simulate import Simulation
+from stancorr.types import Array
 
 CHAIN: dict[str, Any] = {"chains": 1, "tune": 100, "draws": 300, "cores": 1, "progress": False}
 SPLITS = ("meg-raw", "meg-beta", "eeg", "unequal-20", "unequal-10", "unequal-5")

@@ -12,9 +12,9 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from stancorr.engine.driver import run_chains
-from stancorr.engine.scan import Scan, State
+from stancorr.mcmc.scan import Scan, State
 from stancorr.results.mixing import ess_and_r_hat
+from stancorr.run.driver import run_chains
 
 
 class IdleJob:

@@ -6,8 +6,8 @@ mean across trials at each time, then pool them in the window and average their 
 
 import numpy as np
 
-from stancorr.engine.scan import Array
 from stancorr.simulate.simulation import lower_pairs
+from stancorr.types import Array
 
 
 def sliding_window(y: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import stanli
 
 from benchmarks.harness import Row, metered
-from stancorr.engine.scan import Array
+from stancorr.types import Array
 
 HERE = Path(__file__).parent
 

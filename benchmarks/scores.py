@@ -7,9 +7,9 @@ import numpy as np
 
 import stancorr as sc
 from benchmarks.harness import Row
-from stancorr.engine.scan import Array
-from stancorr.results.cells import band
 from stancorr.results.mixing import ess_and_r_hat
+from stancorr.results.summaries import band
+from stancorr.types import Array
 
 
 def worst_mixing(draws: Array) -> tuple[float, float]:

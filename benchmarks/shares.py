@@ -15,7 +15,7 @@ from benchmarks import harness, scores
 from benchmarks.cases import WAVES, load_case
 from benchmarks.harness import Row, metered
 from stancorr.bridge.program import BoundProgram
-from stancorr.dynamic import target
+from stancorr.models.dynamic import target
 
 PARTS = {"gradient": (target, "normal_gradient"), "density": (BoundProgram, "log_density")}
 

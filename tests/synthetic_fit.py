@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stancorr.engine.driver import Run
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.results.fit import Fit, build_tree, pair_coords
+from stancorr.run.driver import Run
 
 PROCESSES = ["mean", "sd", "corr"]
 MATERN = {"kernel": "matern", "smoothness": 2.5, "level": 1.0}

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stancorr.engine.checkpoint import Checkpoint
-from stancorr.engine.driver import run_chains
-from stancorr.engine.scan import Scan, State
-from stancorr.engine.workers import local_pool, run_segment
+from stancorr.mcmc.scan import Scan, State
+from stancorr.run.checkpoint import Checkpoint
+from stancorr.run.driver import run_chains
+from stancorr.run.workers import local_pool, run_segment
 
 
 @dataclass(frozen=True)

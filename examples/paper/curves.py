@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks import harness, scores
 from benchmarks.harness import Row
-from stancorr.engine.scan import Array
 from stancorr.simulate import Simulation
+from stancorr.types import Array
 
 NAMES = ("mean", "sd", "corr")
 SYMBOLS = {"trials": "M", "length": "N", "channels": "D"}

@@ -8,7 +8,7 @@ from benchmarks.harness import Row
 from benchmarks.rivals import sufficient_statistics
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
-from stancorr.engine.scan import Array
+from stancorr.types import Array
 
 PROGRAM = Path(__file__).with_suffix(".stan")
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from ..engine.scan import Array
+from stancorr.types import Array
+
 from .backends import load_model
 from .source import Declaration, Source, StanError
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.driver import Run, checked_seed, whole_number
-from ..engine.scan import Array
-from ..engine.workers import usable_cores
+from stancorr.run.driver import Run, checked_seed, whole_number
+from stancorr.run.workers import usable_cores
+from stancorr.types import Array
+
 from .backends import MODEL_SEED, cached_build, compile_mir, describe_toolchain
 from .data import to_json
 from .program import BoundProgram, Program, StanError, unpack

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.scan import Array
+from stancorr.types import Array
+
 from .backends import compile_mir, load_model
 from .data import check_data, evaluate_sizes, to_json
 from .source import Declaration, Source, StanError, read_source

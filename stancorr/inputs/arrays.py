@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from stancorr.inputs import limits
-from stancorr.inputs.recording import Recording, find_name, listing
+from . import limits
+from .recording import Recording, find_name, listing
 
 AXES = ("trial", "time", "channel")
 _NAMES = {

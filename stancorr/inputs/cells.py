@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stancorr.inputs.recording import label
+from .recording import label
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none", "missing", "#n/a"}
 _MISSING |= {"-", "--", "—", ".", "?"}

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stancorr.inputs.recording import Recording, default_channels, format_time, listing
+from .recording import Recording, default_channels, format_time, listing
 
 # Channels count as dependent when their correlation matrix has an eigenvalue below this.
 # Single precision leaves about 1e-14; a correlation of 0.999999 gives 1e-6.

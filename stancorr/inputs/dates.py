@@ -8,7 +8,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from stancorr.inputs.cells import Column, clean
+from .cells import Column, clean
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)? ?([AaPp]\.?[Mm]\.?)?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d),?(.*)")

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.inputs.arrays import AXES, arrange, axis_of
-from stancorr.inputs.cells import Column, clean
-from stancorr.inputs.recording import Recording, as_times, listing
-from stancorr.inputs.roles import role
-from stancorr.inputs.tables import from_columns
+from .arrays import AXES, arrange, axis_of
+from .cells import Column, clean
+from .recording import Recording, as_times, listing
+from .roles import role
+from .tables import from_columns
 
 
 def from_pandas(frame: Any, channels: Any = None, times: Any = None) -> Recording:

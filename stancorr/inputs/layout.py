@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
-from stancorr.inputs.cells import Column, clean, is_date, is_missing, is_number, is_value
-from stancorr.inputs.roles import role
-from stancorr.inputs.sheets import Row
+from .cells import Column, clean, is_date, is_missing, is_number, is_value
+from .roles import role
+from .sheets import Row
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|K|USD|EUR")
 _SUMMARY = re.compile(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.inputs import limits
+from . import limits
 
 
 def load_variables(path: Path) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.inputs import arrays, labelled, layout, limits, matlab, sheets, tables
-from stancorr.inputs.recording import Recording, label
+from . import arrays, labelled, layout, limits, matlab, sheets, tables
+from .recording import Recording, label
 
 _TABLE_OPTIONS = {"time", "trial", "condition", "header", "decimal", "dayfirst"}
 _ARRAY_OPTIONS = {"time", "condition", "variable", "axes"}

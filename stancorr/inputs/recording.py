@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.inputs import filtering
+from . import filtering
 
 
 def default_channels(count: int) -> tuple[str, ...]:

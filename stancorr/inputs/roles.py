@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stancorr.inputs.cells import Column, clean, content, is_number, parse_numbers
-from stancorr.inputs.recording import default_channels, find_name, listing
+from .cells import Column, clean, content, is_number, parse_numbers
+from .recording import default_channels, find_name, listing
 
 _NUMBERED = r"( ?(id|idx|index|n|no|nr|num|number))?"
 _ROLES = {

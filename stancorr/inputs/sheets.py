@@ -12,9 +12,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stancorr.inputs import limits
-from stancorr.inputs.cells import is_number, is_value
-from stancorr.inputs.recording import listing
+from . import limits
+from .cells import is_number, is_value
+from .recording import listing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

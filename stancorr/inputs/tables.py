@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.inputs import limits
-from stancorr.inputs.cells import Column, content, parse_labels, parse_numbers
-from stancorr.inputs.dates import dates_from_numbers, join_calendar, parse_dates
-from stancorr.inputs.recording import Recording, format_time
-from stancorr.inputs.roles import assign
+from . import limits
+from .cells import Column, content, parse_labels, parse_numbers
+from .dates import dates_from_numbers, join_calendar, parse_dates
+from .recording import Recording, format_time
+from .roles import assign
 
 
 def from_columns(

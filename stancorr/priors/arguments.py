@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.scan import Array
+from stancorr.types import Array
 
 
 def numbers(value: Any, label: str, *ranks: int) -> Array:

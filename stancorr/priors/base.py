@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..engine.driver import whole_number
-from ..engine.scan import Array
+from stancorr.run.driver import whole_number
+from stancorr.types import Array
+
 from .arguments import call_text
 
 if TYPE_CHECKING:

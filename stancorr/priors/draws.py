@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..engine.scan import Array
+from stancorr.types import Array
 
 _LEAST_ACCEPTANCE = 1e-4
 _BATCH_VALUES = 2**20

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.scan import Array
+from stancorr.types import Array
+
 from . import arguments
 from .base import Prior, blank_data
 from .draws import bartlett, inverse_wishart_factors

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.scan import Array
+from stancorr.types import Array
+
 from . import arguments, draws
 from .base import Prior, blank_data
 

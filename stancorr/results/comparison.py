@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..engine.scan import Array
-from ..inputs.recording import listing
-from .cells import Band, check_prob, sorted_quantile, spans
+from stancorr.inputs.recording import listing
+from stancorr.types import Array
+
 from .dynamic_fit import DynamicFit
+from .summaries import Band, check_prob, sorted_quantile, spans
 from .tables import cell_table, pick_pairs
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ class Comparison:
         Unless ``channels`` or ``pairs`` say otherwise, it shows at most the six pairs whose
         differences are clearest.
         """
-        from . import comparison_plots
+        from stancorr.report import comparison_plots
 
         fit = self.fits[0]
         stored = fit._pair_names()
@@ -131,7 +132,7 @@ class Comparison:
 
     def plot_heatmap(self) -> "Figure":
         """Every pair's mean difference, faded where its simultaneous band includes zero."""
-        from . import comparison_plots
+        from stancorr.report import comparison_plots
 
         fit = self.fits[0]
         return comparison_plots.heatmap(

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..engine.scan import Array
+from stancorr.types import Array
+
 from .mixing import MIN_DRAWS
 
 # (largest R-hat, smallest bulk ESS)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.driver import checked_seed, whole_number
-from ..engine.scan import Array
+from stancorr.geometry.stored_pairs import Pattern
+from stancorr.run.driver import checked_seed, whole_number
+from stancorr.types import Array
+
 from . import observation
-from .cells import Band, band, check_prob, require_memory, spans
-from .factor import Pattern
 from .fit import Fit
+from .summaries import Band, band, check_prob, require_memory, spans
 from .tables import cell_table, pick_channels, pick_pairs
 
 if TYPE_CHECKING:
@@ -80,13 +81,13 @@ class DynamicFit(Fit):
             What to show. With neither, a fit with more than 66 curves shows the 12 that change
             most against the width of their bands; `plot_heatmap` shows them all.
         """
-        from . import plots
+        from stancorr.report import fit_plots
 
         name = _variable_name(quantity)
         chosen, labels = self._choose(name, channels, pairs)
         curves = Band(*(part[:, chosen] for part in self._curves(name, prob)))
-        crowded = channels is None and pairs is None and len(chosen) > plots.MAX_PANELS
-        return plots.curves(self.times, curves, labels, name, prob, shortlist=crowded)
+        crowded = channels is None and pairs is None and len(chosen) > fit_plots.MAX_PANELS
+        return fit_plots.curves(self.times, curves, labels, name, prob, shortlist=crowded)
 
     def plot_heatmap(
         self,
@@ -96,7 +97,7 @@ class DynamicFit(Fit):
         pairs: Sequence[tuple[str, str]] | None = None,
     ) -> "Figure":
         """Posterior means as colours, with a row for each pair or channel. See `plot`."""
-        from . import plots
+        from stancorr.report import fit_plots
 
         name = _variable_name(quantity)
         chosen, labels = self._choose(name, channels, pairs)
@@ -104,7 +105,7 @@ class DynamicFit(Fit):
             means = self._curves(name, 0.95).mean
         else:
             means = self._draws(name).mean(axis=(0, 1))
-        return plots.heatmap(self.times, means[:, chosen], labels, name)
+        return fit_plots.heatmap(self.times, means[:, chosen], labels, name)
 
     def predict(self, times: Any, *, seed: int | None) -> "DynamicFit":
         """The posterior at other times, between or beyond the fitted ones, as a fit without data.
@@ -112,7 +113,8 @@ class DynamicFit(Fit):
         A fitted time keeps its draws. A plugged-in mean or sd is interpolated linearly, and held
         level beyond the ends.
         """
-        from ..inputs.recording import as_times
+        from stancorr.inputs.recording import as_times
+
         from .prediction import predict
 
         times = np.unique(as_times(times if np.ndim(times) else [times]))
@@ -184,10 +186,10 @@ class DynamicFit(Fit):
         likelihood: str | None = None,
     ) -> "Figure":
         """`predictive_check` as a figure, with a panel for each statistic."""
-        from . import plots
+        from stancorr.report import fit_plots
 
         table = self.predictive_check(seed=seed, draws=draws, prob=prob, likelihood=likelihood)
-        return plots.checks(table, prob)
+        return fit_plots.checks(table, prob)
 
     def log_likelihood(self, *, likelihood: str | None = None) -> xr.DataArray:
         """Each trial's log likelihood (chain, draw, trial), without the likelihood weight.

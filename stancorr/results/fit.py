@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import __version__
-from ..engine.console import batch_member
-from ..engine.driver import Run
-from ..engine.scan import Array
-from .cells import Band, band, draw_spans, is_fixed, require_memory
+from stancorr import __version__
+from stancorr.run.driver import Run
+from stancorr.run.progress import batch_member
+from stancorr.types import Array
+
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
 from .mixing import MIN_DRAWS, ess_and_r_hat
+from .summaries import Band, band, draw_spans, is_fixed, require_memory
 from .tables import cell_table
 
 FORMAT_VERSION = 1

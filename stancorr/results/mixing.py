@@ -10,8 +10,9 @@ import math
 import numba
 import numpy as np
 
-from ..engine.scan import Array
-from .cells import cell_blocks
+from stancorr.types import Array
+
+from .summaries import cell_blocks
 
 MIN_DRAWS = 4
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.scan import Array
-from .cells import band, draw_spans
-from .factor import Pattern
+from stancorr.geometry.stored_pairs import Pattern
+from stancorr.types import Array
+
+from .summaries import band, draw_spans
 
 
 def trial_log_likelihood(

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.scan import Array
-from .cells import draw_spans, is_fixed
-from .extension import extend_curves, plan_extension
-from .factor import Pattern
+from stancorr.geometry.stored_pairs import Pattern
+from stancorr.gp.conditioning import extend_curves, plan_extension
+from stancorr.types import Array
+
+from .summaries import draw_spans, is_fixed
 
 
 def predict(

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .cells import is_fixed
 from .dynamic_fit import DynamicFit
 from .fit import FORMAT_VERSION, Fit
+from .summaries import is_fixed
 
 # A plug-in is the same in every draw, so a file holds it once, in this group.
 _FIXED = "fixed_posterior"

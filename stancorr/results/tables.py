@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.scan import Array
-from ..inputs.recording import listing
+from stancorr.inputs.recording import listing
+from stancorr.types import Array
 
 
 def cell_table(labelled: xr.DataArray, columns: Mapping[str, Array]) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Simulated recordings with their true curves, and draws from the prior."""
 
-from stancorr.simulate.cases import clausen, contrast, periodic, sparse, structure, swing, waves
-from stancorr.simulate.prior import PriorDraws, prior_draws
-from stancorr.simulate.simulation import Simulation, from_curves
+from .cases import clausen, contrast, periodic, sparse, structure, swing, waves
+from .prior import PriorDraws, prior_draws
+from .simulation import Simulation, from_curves
 
 __all__ = [
     "PriorDraws",

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stancorr.engine.scan import Array
-from stancorr.simulate.simulation import Simulation, check_count, from_curves, lower_pairs
+from stancorr.types import Array
+
+from .simulation import Simulation, check_count, from_curves, lower_pairs
 
 # (channels, length, trials)
 _WAVES = {"small": (2, 200, 10), "lfp": (4, 300, 20), "wide": (10, 100, 20)}

@@ -5,9 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from stancorr.dynamic.process import LogNormal, Matern, PoweredExponential, Process
-from stancorr.engine.scan import Array
-from stancorr.simulate.simulation import check_count, lower_pairs
+from stancorr.models.distributions import LogNormal, Matern, PoweredExponential, Process
+from stancorr.types import Array
+
+from .simulation import check_count, lower_pairs
 
 _THINNING = 10
 # The model samples its hyperparameters; a hyperprior of this log sd pins them.
@@ -99,7 +100,8 @@ def prior_draws(
 
 def _kernel_matrix(kernel: Matern | PoweredExponential, times: Array, length_scale: float) -> Array:
     """The model's own kernel, whose Markov Matérn form departs from the usual on a coarse grid."""
-    from stancorr.engine import gp, markov
+    from stancorr.gp import markov
+    from stancorr.gp import priors as gp
 
     order, power, nugget = (
         (round(kernel.smoothness + 0.5), 2.0, 0.0)
@@ -113,7 +115,7 @@ def _kernel_matrix(kernel: Matern | PoweredExponential, times: Array, length_sca
 def _conditioned(
     process: Process, times: Array, channels: int, draws: int, seed: int | None
 ) -> Array:
-    from stancorr.dynamic.model import DynamicModel
+    from stancorr.models.dynamic.model import DynamicModel
 
     # The prior ignores the data, which only give the model its shape.
     y = np.random.default_rng(0).standard_normal((channels + 1, len(times), channels))

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.engine.scan import Array
+from stancorr.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from scipy import stats
 from synthetic_fit import fit_of, make_fit, static_fit
 
 import stancorr as sc
-from stancorr.results import cells
+from stancorr.results import summaries as cells
 
 TIMES = np.arange(20.0)
 SPREAD = 0.05

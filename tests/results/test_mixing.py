@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from stancorr.results import cells
+from stancorr.results import summaries as cells
 from stancorr.results.mixing import ess_and_r_hat, mean_ess
 
 AXES = {"chain_axis": 0, "draw_axis": 1}

@@ -1,0 +1,224 @@
+"""The ``stancorr`` command: its options, messages and exit codes."""
+
+import argparse
+import csv
+import re
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from stancorr import __version__
+
+FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    options = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A terminal that lacks a letter must not end a run.
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from .analysis import run
+
+            outcome = run(options)
+    except KeyboardInterrupt:
+        _complain("interrupted; run the same command again to continue")
+        return INTERRUPTED
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        if options.debug:
+            raise
+        _complain(f"error: {_explain(error)}")
+        return FAILED
+    if outcome.interrupted:
+        _complain("interrupted; the draws so far are saved, and the same command continues the run")
+        return INTERRUPTED
+    return UNCONVERGED if options.strict and not outcome.converged else 0
+
+
+def _complain(message: str) -> None:
+    print(f"stancorr: {message}", file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _complain(f"warning: {_in_flags(str(message))}")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return _in_flags(str(error) or type(error).__name__)
+
+
+def _in_flags(message: str) -> str:
+    """Respell a library message's options as the command's flags."""
+    message = re.sub(r"\bthe (time|trial|condition) option", r"--\1-column", message)
+    message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
+    message = re.sub(r"\b(tune|draws|band)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
+    message = re.sub(r"\b(sd|likelihood)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
+    for library, command in (
+        ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
+        (" band=,", " --band,"),
+        ("(low, high) in Hz", "a range in Hz like 8-13"),
+        ("give the sampling rate", "give --rate"),
+        ("Try y.T, or name the channels", "Try --axes channel,time, or name the channels"),
+        ("try y.transpose(1, 0, 2)", "give --axes time,trial,channel"),
+        ("Try y.transpose(0, 2, 1),", "Give the order with --axes, such as trial,channel,time,"),
+    ):
+        message = message.replace(library, command)
+    return message
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Left to itself, argparse takes a value such as -1e-2 for an unknown flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        _complain(f"error: {message} (see {self.prog} --help)")
+        raise SystemExit(BAD_USAGE)
+
+
+class _Names(argparse.Action):
+    """Names between commas, spaces or both."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        names = [name for value in values for name in _split(value)]
+        if not names:
+            raise argparse.ArgumentError(self, "needs at least one name")
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or []) + names)
+
+
+def _split(text: str) -> list[str]:
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _checked(
+    convert: Callable[[str], Any], good: Callable[[Any], bool], wanted: str
+) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if good(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return parse
+
+
+def _band(text: str) -> str | tuple[float, ...]:
+    return text.lower() if text.isalpha() else tuple(map(float, re.split("[-,: ]", text)))
+
+
+def _weight(text: str) -> str | float:
+    return text if text == "auto" else 1.0 if text == "none" else float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    count = _checked(int, lambda n: n >= 1, "a whole number from 1")
+    natural = _checked(int, lambda n: n >= 0, "a whole number from 0")
+    parser = _Parser(prog="stancorr", description="Time-varying correlations with credible bands.")
+    parser.add_argument("--version", action="version", version=f"stancorr {__version__}")
+    fit = parser.add_subparsers(dest="command", required=True).add_parser(
+        "fit",
+        help="fit a recording, and compare its conditions",
+        usage="%(prog)s FILE [--out FOLDER] [--seed N] [options]",
+        description="Fit each condition of a recording, and write tables, fits and figures. "
+        "A run that was stopped continues when the same command is given again.",
+        epilog="exit codes: 0 done, 1 error, 2 bad usage, 3 not converged (with --strict), "
+        "130 interrupted",
+        allow_abbrev=False,
+    )
+    add = fit.add_argument
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, npy, npz, mat, nc or fif")
+    add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
+    add("--overwrite", action="store_true", help="replace the results of an earlier run there")
+    add("--dry-run", action="store_true", help="show the data and the model, and stop")
+    add("--strict", action="store_true", help="exit with code 3 unless every fit converges")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--debug", action="store_true", help="show the traceback of an error")
+
+    add = fit.add_argument_group("what to fit").add_argument
+    names: dict[str, Any] = {"action": _Names, "nargs": "+", "metavar": "NAME"}
+    add("--channels", **names, help="such as Fz,Cz,Pz (default: all)")
+    add("--conditions", **names, help="differences are earlier minus later (default: all, sorted)")
+    add("--pool", action="store_true", help="fit the trials of those conditions as one")
+    add(
+        "--bandpass",
+        "--filter",
+        type=_checked(
+            _band,
+            lambda band: isinstance(band, str) or len(band) == 2,
+            "theta, beta or a range in Hz like 8-13",
+        ),
+        metavar="BAND",
+        help="zero-phase filter: theta (4-12 Hz), beta (20-40 Hz) or a range like 8-13",
+    )
+    add("--decimate", type=count, default=1, metavar="K", help="low-pass, then keep 1 time in K")
+    add(
+        "--window",
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="times or dates to keep, after filtering; 'start' and 'end' leave a side open",
+    )
+    add(
+        "--rate",
+        type=_checked(float, lambda rate: 0 < rate < float("inf"), "a positive number"),
+        metavar="HZ",
+        help="samples per second, where the file's times are not seconds",
+    )
+
+    add = fit.add_argument_group("model").add_argument
+    add("--likelihood", choices=["normal", "student-t"], default="normal", help="default: normal")
+    add(
+        "--weight",
+        type=_checked(_weight, lambda w: w == "auto" or 0 < w <= 1, "auto, none or in (0, 1]"),
+        default="auto",
+        metavar="W",
+        help="likelihood weight for dependent noise: auto (default), none or a number",
+    )
+    add(
+        "--band",
+        type=_checked(int, lambda n: n >= 2, "a whole number from 2 (to filter, use --bandpass)"),
+        metavar="W",
+        help="banded factor: channels W or more places apart are uncorrelated",
+    )
+    add("--groups", type=_split, nargs="+", metavar="A,B", help="independent groups of channels")
+    add("--mean", choices=["0"], help="take the mean as known (default: infer it)")
+    add("--sd", choices=["1", "steady", "empirical"], help="plug in the sd (default: infer it)")
+    add("--stan-file", type=Path, metavar="PATH", help="an edited copy of a shipped program")
+
+    add = fit.add_argument_group("sampling").add_argument
+    add("--seed", type=natural, metavar="N", help="default: a random one, which is recorded")
+    add("--chains", type=count, default=4, metavar="N", help="default: 4")
+    add("--tune", type=natural, metavar="N", help="warm-up iterations for each chain")
+    add("--draws", type=count, metavar="N", help="kept draws for each chain")
+    add("--cores", type=count, metavar="N", help="default: all; does not change the draws")
+
+    group = fit.add_argument_group("reading the file (an error says when one is needed)")
+    add = group.add_argument
+    for role in ("time", "trial", "condition"):
+        add(f"--{role}-column", metavar="NAME", help=f"the column or variable with the {role}")
+    add("--missing", type=float, nargs="+", metavar="X", help="numbers that mean missing")
+    add("--header", type=natural, metavar="ROW", help="the row of names, or 0 for none")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="or in January")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        metavar="CHAR",
+        help="such as ';' or tab",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--variable", metavar="NAME", help="the data in an npz, mat or nc file")
+    add("--axes", metavar="ORDER", help="of that array, such as channel,time,trial")
+    return parser

@@ -1,1 +1,0 @@
-"""Markov chain transitions and their driver. Nothing here knows of models, Stan or plots."""

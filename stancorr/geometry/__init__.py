@@ -1,0 +1,1 @@
+"""Spheres, curves on spheres, and the pattern of a Cholesky factor."""

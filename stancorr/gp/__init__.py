@@ -1,0 +1,1 @@
+"""Gaussian processes as linear operators: kernels, solvers and conditioning."""

@@ -1,0 +1,1 @@
+"""Markov chain transitions. Nothing here knows of models, Stan, files or plots."""

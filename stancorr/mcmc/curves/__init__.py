@@ -1,0 +1,1 @@
+"""Transitions for curves over time, on spheres or off them."""

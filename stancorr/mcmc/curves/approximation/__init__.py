@@ -1,0 +1,1 @@
+"""The Gaussian approximation that guides the moves of curves."""

@@ -1,0 +1,74 @@
+"""Slice samplers: gradient-free transitions that need no tuning to be exact."""
+
+import math
+
+import numpy as np
+
+from stancorr.types import Array
+
+from .scan import Density, State
+
+_MOST_WIDTHS = 20
+_MOST_SHRINKS = 200
+
+
+def slice_coordinate(
+    density: Density, state: State, index: int, width: float, rng: np.random.Generator
+) -> State:
+    """Update one coordinate by stepping out and shrinking (Neal 2003, figures 3 and 5)."""
+    position, origin = state.position.copy(), state.position[index]
+    height = state.log_density - rng.exponential()
+
+    def at(value: float) -> float:
+        position[index] = value
+        return density.log_density(position)
+
+    lower = origin - width * rng.random()
+    upper = lower + width
+    left = int(rng.integers(_MOST_WIDTHS))
+    for _ in range(left):
+        if at(lower) <= height:
+            break
+        lower -= width
+    for _ in range(_MOST_WIDTHS - 1 - left):
+        if at(upper) <= height:
+            break
+        upper += width
+    for _ in range(_MOST_SHRINKS):
+        value = rng.uniform(lower, upper)
+        if (log_density := at(value)) > height:
+            return State(position, log_density, state.tuning)
+        lower, upper = (value, upper) if value < origin else (lower, value)
+    return state
+
+
+def elliptical_slice(
+    density: Density,
+    state: State,
+    span: slice,
+    mean: Array,
+    draw: Array,
+    whitened: tuple[Array, Array],
+    rng: np.random.Generator,
+) -> State:
+    """Update ``position[span]`` along an ellipse (Murray, Adams and MacKay 2010).
+
+    ``draw`` is from a zero-mean Gaussian, and ``whitened`` holds ``position[span] − mean`` and
+    ``draw`` times a square root of its precision. The slice is taken in the density divided by
+    that Gaussian, so the move is exact whether or not the Gaussian is the target's prior.
+    """
+    position, offset = state.position.copy(), state.position[span] - mean
+    here, there = whitened
+    a, b, c = np.vdot(here, here), np.vdot(here, there), np.vdot(there, there)
+    height = state.log_density + 0.5 * a - rng.exponential()
+    angle = rng.uniform(0, 2 * math.pi)
+    lower, upper = angle - 2 * math.pi, angle
+    for _ in range(_MOST_SHRINKS):
+        cos, sin = math.cos(angle), math.sin(angle)
+        position[span] = mean + cos * offset + sin * draw
+        log_density = density.log_density(position)
+        if log_density + 0.5 * (a * cos**2 + 2 * b * cos * sin + c * sin**2) > height:
+            return State(position, log_density, state.tuning)
+        lower, upper = (angle, upper) if angle < 0 else (lower, angle)
+        angle = rng.uniform(lower, upper)
+    return state

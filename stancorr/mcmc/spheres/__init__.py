@@ -1,0 +1,1 @@
+"""Transitions for a few unit vectors and Euclidean coordinates."""

@@ -1,0 +1,1 @@
+"""The models: data and options in, a target for the samplers out."""

@@ -1,0 +1,111 @@
+"""Stan's NUTS on a dynamic program, rewritten in non-centred unconstrained coordinates."""
+
+from typing import Literal
+
+import numpy as np
+
+from stancorr.bridge.nuts import run_nuts
+from stancorr.bridge.program import Program, stan_path
+from stancorr.gp.priors import prior_at
+from stancorr.mcmc.curves.approximation.guide import Guide, SeriesTarget
+from stancorr.mcmc.curves.approximation.laplace import draw_start
+from stancorr.run.driver import Run, checked_seed, whole_number
+from stancorr.types import Array
+
+from .recipe import DynamicJob, Recorder
+from .specification import Problem
+from .target import bind
+
+
+def noncentred(program: Program, covariance: bool) -> Program:
+    """The same model block, with ``mu``, ``tau`` and ``l`` computed from whitened parameters."""
+
+    def coloured(name: str, p: int) -> str:
+        return (
+            f"colour_lp({name}_white, exp(log_amplitude[{p}]), exp(log_length[{p}]), level[{p}], "
+            f"order[{p}], span, span_at, reach[{p}], power[{p}], nugget[{p}])"
+        )
+
+    rows = (
+        f"positive_rows_lp({coloured('l', 3)}, diag_at)"
+        if covariance
+        else f"unit_rows_lp({coloured('l', 3)}, N, first, diag_at)"
+    )
+    return program.reparameterise(
+        drop=["mu", "tau", "l"],
+        functions=stan_path("lib/noncentred.stan").read_text(encoding="utf-8"),
+        parameters=f"""
+            array[D_mu] vector[N] mu_white;
+            array[D_tau] vector[N] tau_white;
+            array[{"E" if covariance else "E - D"}] vector[N] l_white;""",
+        transformed=f"""
+            array[D_mu] vector[N] mu;
+            array[D_tau] vector[N] tau;
+            array[E] vector[N] l = {rows};
+            if (D_mu > 0) mu = {coloured("mu", 1)};
+            if (D_tau > 0) tau = {coloured("tau", 2)};""",
+    )
+
+
+def whiten(problem: Problem, target: SeriesTarget, position: Array) -> Array:
+    """A position of the original program, in the coordinates of the non-centred one."""
+    curves = target.curves(position).copy()
+    factor, structure = curves[problem.n_mu + problem.n_tau :], problem.structure
+    if problem.covariance:
+        factor[structure.diagonal] = np.log(factor[structure.diagonal])
+    else:
+        factor /= factor[structure.diagonal[structure.entries[0]]]
+    free, process = curves[target.spheres.tangent_rows], target.tangent_process
+    white = np.empty_like(free)
+    for g in np.unique(process):
+        # The Stan side treats each kernel by itself, whatever the others are.
+        prior = prior_at(target.kernels.select(g), position[target.hyper][g::3])
+        white[process == g] = prior.root(process[process == g] - g, free[process == g])
+    return np.concatenate([np.delete(position, target.curve_span), white.ravel()])
+
+
+def run_baseline(
+    job: DynamicJob,
+    *,
+    seed: int | None,
+    chains: int,
+    tune: int,
+    draws: int,
+    cores: int | None,
+    progress: bool | None,
+    engine: Literal["auto", "cmdstan", "stanli"],
+    target_accept: float,
+    max_depth: int,
+) -> Run:
+    """Chains start where the default sampler's do, and their draws are recorded as its are."""
+    problem, seed = job.problem, checked_seed(seed, resumable=False)
+    bound, target = bind(problem, job.program, job.data, "stanli")
+    guide, rng = Guide(target, job.laplace.position), np.random.default_rng(seed)
+    starts = [
+        whiten(problem, target, draw_start(guide, job.laplace.covariance, rng).position)
+        for _ in range(whole_number("chains", chains, 1))
+    ]
+    program = noncentred(job.program, problem.covariance)
+    run = run_nuts(
+        program,
+        problem.stan_data() | dict(job.data),
+        seed=seed,
+        chains=chains,
+        tune=tune,
+        draws=draws,
+        cores=cores,
+        progress=progress,
+        inits=np.array(starts),
+        engine=engine,
+        target_accept=target_accept,
+        max_depth=max_depth,
+        keep=[name for name, shape in bound.shapes.items() if all(shape)],
+    )
+    record, shape = Recorder(problem, bound), run.draws["l"].shape[:2]
+    recorded: dict[str, Array] = {}
+    for index in np.ndindex(shape):
+        for name, value in record.convert({k: v[index] for k, v in run.draws.items()}).items():
+            if name not in recorded:
+                recorded[name] = np.empty(shape + np.shape(value))
+            recorded[name][index] = value
+    return run._replace(draws=recorded)

@@ -1,0 +1,147 @@
+"""A dynamic model's Stan program, bound to its data and described to the engine."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stancorr.bridge.program import BoundProgram, Program, StanError
+from stancorr.gp.priors import prior_at
+from stancorr.mcmc.curves.approximation.guide import SeriesTarget
+from stancorr.models.distributions import LogNormal
+from stancorr.types import Array
+
+from .gradient import normal_gradient
+from .information import NormalFisher, Sampling
+from .specification import Problem
+
+CORE_PARAMETERS = ("mu", "tau", "l", "log_amplitude", "log_length")
+
+
+def bind(
+    problem: Problem, program: Program, data: Mapping[str, Any], backend: str
+) -> tuple[BoundProgram, SeriesTarget]:
+    """The program's density, and a target that takes its gradient from Stan."""
+    bound = program.bind(problem.stan_data() | dict(data), backend)
+    times = len(problem.times)
+    sizes = (problem.n_mu * times, problem.n_tau * times, problem.n_entries * times, 3, 3)
+    spans = [bound.layout.get(name, slice(0, -1)) for name in CORE_PARAMETERS]
+    ends = spans[0].start + np.cumsum(sizes)
+    if spans != [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]:
+        raise _changed_parameters(program)
+    curves, hyper = slice(spans[0].start, spans[2].stop), slice(spans[3].start, spans[4].stop)
+    return bound, SeriesTarget(
+        density=bound,
+        curve_span=curves,
+        hyper=hyper,
+        sampled=np.array([g + offset for offset in (0, 3) for g in problem.active]),
+        extras=np.r_[: curves.start, hyper.stop : bound.size].astype(np.int64),
+        spheres=problem.spheres,
+        kernels=problem.kernels,
+        process=problem.process_of_curves,
+        prior_mean=problem.prior_mean,
+        fisher=partial(NormalFisher, problem, Sampling(problem)),
+        fast_gradient=None,
+    )
+
+
+def check_declarations(program: Program) -> None:
+    """The engine reads the five core parameters directly, so they must be as they are shipped."""
+    declared = {item.name: item.type_text for item in program.declarations("parameters")}
+    if any(
+        "vector" not in declared.get(name, "") or "<" in declared[name] for name in CORE_PARAMETERS
+    ):
+        raise _changed_parameters(program)
+
+
+def _changed_parameters(program: Program) -> StanError:
+    return StanError(
+        f"{program.name} must declare {', '.join(CORE_PARAMETERS)} exactly as dynamic.stan does: "
+        "in that order, next to each other and without bounds. Add your own parameters after them."
+    )
+
+
+def first_guess(problem: Problem, bound: BoundProgram, target: SeriesTarget) -> Array:
+    """Steady curves at the pooled estimates, with hyperparameters that leave them room to bend."""
+    data, structure = problem.observations, problem.structure
+    position = np.zeros(bound.size)
+    curves = target.curves(position)
+    seen = ~np.isnan(data.partial)
+    partial = np.nan_to_num(data.partial)
+    count = data.count.sum() + seen.sum(axis=1)
+    mean = np.zeros(problem.channels)
+    if problem.n_mu:
+        mean = (np.einsum("cin,cn->i", data.values, data.load) + partial.sum(axis=1)) / count
+        curves[: problem.n_mu] = mean[:, None]
+    columns = data.values - mean[:, None] * data.load[:, None]
+    residuals = np.hstack([*columns, partial - mean[:, None] * seen])
+    sd = np.sqrt(np.sum(residuals**2, axis=1) / count)
+    curves[problem.n_mu :][: problem.n_tau] = np.log(sd)[: problem.n_tau, None]
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True)
+    factor = curves[problem.n_mu + problem.n_tau :]
+    for i, (first, end) in enumerate(zip(structure.first, structure.diagonal + 1, strict=True)):
+        near = residuals[first : i + 1]
+        row = np.linalg.cholesky(0.99 * near @ near.T + 0.01 * np.eye(len(near)))[-1]
+        factor[end - len(row) : end] = row[:, None] * (sd[i] if problem.covariance else 1)
+
+    def within(prior: object, wish: float) -> float:
+        if not isinstance(prior, LogNormal):
+            return float(np.log(wish))
+        centre = np.log(prior.median)
+        return float(np.clip(np.log(wish), centre - prior.log_sd, centre + prior.log_sd))
+
+    duration = problem.times[-1] - problem.times[0]
+    position[target.hyper] = [within(p.amplitude, 0.3) for p in problem.processes] + [
+        within(p.length_scale, 0.1 * duration) for p in problem.processes
+    ]
+    if reason := bound.explain(position):
+        raise StanError(
+            f"The log density is not finite at the starting point ({reason}). Sampling starts from "
+            "steady curves at the pooled estimates, with any added parameter at 0 on Stan's "
+            "unconstrained scale; the program must allow that point."
+        )
+    return position
+
+
+def with_fused_gradient(problem: Problem, target: SeriesTarget) -> SeriesTarget:
+    return replace(target, fast_gradient=_fused(problem))
+
+
+def fused_gradient_agrees(problem: Problem, target: SeriesTarget, position: Array) -> bool:
+    """Whether the hand-written gradient is Stan's, at a rough point near ``position``.
+
+    It only ever guides proposals, so an edit that this misses costs speed and nothing else.
+    """
+    if target.extras.size or problem.observations.partial.size:
+        return False
+    probe = position.copy()
+    curves = target.curves(probe)
+    curves *= np.exp(np.random.default_rng(0).normal(0, 0.05, curves.shape))
+    curves[: problem.n_mu + problem.n_tau] += 0.1
+    # A short length scale keeps the prior's gradient from drowning out the likelihood's.
+    probe[target.hyper] = np.repeat([0.0, np.log(np.median(np.diff(problem.times)))], 3)
+    prior = prior_at(target.kernels, probe[target.hyper])
+    slow, fast = np.zeros((2, len(probe)))
+    if not target.gradient(probe, prior, slow):
+        return False
+    with_fused_gradient(problem, target).gradient(probe, prior, fast)
+    expected, found = slow[target.curve_span], fast[target.curve_span]
+    return bool(np.allclose(found, expected, rtol=1e-6, atol=1e-6 * np.median(np.abs(expected))))
+
+
+def _fused(problem: Problem) -> Callable[[Array, Array], None]:
+    data, structure = problem.observations, problem.structure
+    return partial(
+        normal_gradient,
+        data.values,
+        data.load,
+        data.lead,
+        data.count,
+        float(problem.weight),
+        problem.n_mu,
+        problem.n_tau,
+        structure.first,
+        structure.diagonal,
+    )

@@ -1,0 +1,1 @@
+"""Dependence of the noise within trials."""

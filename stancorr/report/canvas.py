@@ -1,0 +1,123 @@
+"""What all figures share: colours, axes, and text that is never read as markup."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from stancorr.results.summaries import Band
+from stancorr.types import Array
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "0.45"
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MAX_NAME = 24
+_MAX_ROW_LABELS = 70
+
+Label = tuple[str, ...]
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def caption(label: Label) -> str:
+    """A channel or a pair, with overlong names cut in the middle."""
+    keep = _MAX_NAME // 2
+    return " – ".join(n if len(n) <= _MAX_NAME else f"{n[:keep]}…{n[1 - keep :]}" for n in label)
+
+
+def percent(prob: float) -> str:
+    return f"{100 * prob:g}%"
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8, length=2.5)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set_fontsize(8)
+
+
+def time_axis(axes: Axes, times: Array, ticks: int) -> None:
+    """Fit the x axis to ``times``, with at most about ``ticks`` labels."""
+    tidy(axes)
+    if times.dtype.kind == "M":
+        locator = mdates.AutoDateLocator(minticks=1 if ticks < 4 else 2, maxticks=ticks + 1)
+        # With so few ticks, each unit needs a step that is long enough to reach the next unit.
+        for unit, step in ((mdates.DAILY, 31), (mdates.HOURLY, 24), (mdates.MONTHLY, 12)):
+            locator.intervald[unit] = [*locator.intervald[unit], step]
+        for unit in (mdates.MINUTELY, mdates.SECONDLY):
+            locator.intervald[unit] = [1, 2, 5, 10, 15, 30, 60]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+    axes.margins(x=0)
+
+
+def time_label(times: Array) -> str:
+    return "Date" if times.dtype.kind == "M" else "Time"
+
+
+def draw_band(axes: Axes, times: Array, curves: Band, column: int, colour: str) -> Artist:
+    """A mean within its band. Returns the line."""
+    mean, lower, upper = (part[:, column] for part in curves)
+    if len(times) == 1:
+        axes.vlines(times, lower, upper, color=colour, alpha=0.25, linewidth=6)
+    axes.fill_between(times, lower, upper, color=colour, alpha=0.25, linewidth=0)
+    return axes.plot(times, mean, "-" if len(times) > 1 else "o", color=colour, linewidth=1.2)[0]
+
+
+def zero_line(axes: Axes) -> None:
+    """Mark zero without stretching the axis to reach it."""
+    style: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "zorder": 0.5}
+    axes.add_artist(Line2D([0, 1], [0, 0], transform=axes.get_yaxis_transform(), **style))
+
+
+def legend(figure: Figure, entries: Sequence[tuple[Any, str]], columns: int) -> None:
+    """A legend below the panels. Labels are set afterwards: a leading underscore would hide one."""
+    handles, labels = zip(*entries, strict=True)
+    box = figure.legend(
+        handles, ["-"] * len(labels), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, fontsize=9, **LITERAL)
+
+
+def row_labels(axes: Axes, labels: Sequence[str], most: int = _MAX_ROW_LABELS) -> None:
+    """Name the rows from the top down: all of them, or evenly spaced ones if there are many."""
+    step = 1 if len(labels) <= most else -(-len(labels) // (most // 2))
+    axes.set_yticks(range(0, len(labels), step), labels[::step], fontsize=7.5, **LITERAL)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def colour_rows(
+    times: Array, values: Array, labels: Sequence[Label], meaning: str, style: dict[str, Any]
+) -> Figure:
+    """A heat map of ``values`` (time, row). Cells reach half-way to the neighbouring times."""
+    figure = new_figure(8, float(np.clip(1.3 + 0.14 * len(labels), 2.2, 10)))
+    axes = figure.subplots()
+    centres = mdates.date2num(times) if times.dtype.kind == "M" else times.astype(float)
+    halves = np.diff(centres) / 2 if len(times) > 1 else np.array([0.5])
+    edges = np.append(centres[0] - halves[0], centres + np.append(halves, halves[-1])[: len(times)])
+    rows = np.arange(len(labels) + 1) - 0.5
+    mesh = axes.pcolormesh(edges, rows, values.T, rasterized=True, **style)
+    time_axis(axes, times, 8)
+    axes.set_xlabel(time_label(times))
+    row_labels(axes, [caption(label) for label in labels])
+    bar = figure.colorbar(mesh, aspect=max(12, 4 * figure.get_figheight()), pad=0.02)
+    bar.set_label(meaning, **LITERAL)
+    bar.ax.tick_params(labelsize=8)
+    return figure
+
+
+def diverging_colours(values: Array) -> dict[str, Any]:
+    limit = float(abs(values).max()) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

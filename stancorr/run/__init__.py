@@ -1,0 +1,1 @@
+"""Running chains: segments, workers, checkpoints, progress and batches."""

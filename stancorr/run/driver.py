@@ -1,0 +1,222 @@
+"""Run several chains of a job to the end, a segment at a time, and gather their draws."""
+
+import operator
+import os
+import secrets
+import threading
+import time
+from collections.abc import Generator
+from concurrent import futures
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stancorr.mcmc.scan import Job
+from stancorr.types import Array
+
+from .checkpoint import Checkpoint
+from .progress import deferred_interrupt, progress_bar
+from .segment import Chain, Limits, Segment, advance, new_chains
+from .workers import as_executor, local_pool, run_segment, single_threaded_blas, usable_cores
+
+_SEGMENT_SECONDS = 1.0
+# A large job lengthens the segments, so that sending it stays a small part of their cost.
+_JOB_BYTES_PER_SECOND = 4e6
+# Even quick chains take turns, so that all have draws to show when a run is interrupted.
+_MIN_SEGMENTS = 8
+_POLL_SECONDS = 0.2
+
+
+class Run(NamedTuple):
+    """Draws of shape (chain, draw, ...) and statistics of shape (chain, draw), after warm-up.
+
+    ``cpu_seconds`` sums over the chains, warm-up included and building the job left out.
+    """
+
+    draws: dict[str, Array]
+    stats: dict[str, Array]
+    seed: int
+    tune: int
+    cpu_seconds: float
+    wall_seconds: float
+    interrupted: bool = False
+    sampler: str = "stancorr"
+
+
+def run_chains(
+    job: Job,
+    *,
+    seed: int | None,
+    chains: int,
+    tune: int,
+    draws: int,
+    cores: int | None,
+    progress: bool | None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Run:
+    """Sample ``job``. The draws depend on the job, ``seed`` and ``tune``, and on nothing else.
+
+    Parameters
+    ----------
+    seed
+        None picks one, which the result records.
+    cores
+        Local processes: 1 stays in this process, and None uses all. Ignored with ``executor``.
+    progress
+        None shows a bar in a terminal or a notebook.
+    executor
+        A ``concurrent.futures`` executor or a Dask client, which is left open.
+    checkpoint
+        A file that records the run as it goes. The same call resumes from it.
+
+    After Ctrl-C the result holds the draws that every chain has reached, and is marked
+    ``interrupted``. If there are none yet, the KeyboardInterrupt goes on to the caller.
+    """
+    started = time.perf_counter()
+    seed = checked_seed(seed, resumable=checkpoint is not None)
+    chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
+    tune = whole_number("tune", tune, 0)
+    cores = None if cores is None else whole_number("cores", cores, 1)
+    executor = None if executor is None else as_executor(executor)
+    trace = _Trace(new_chains(seed, chains), tune, draws)
+
+    with ExitStack() as stack:
+        journal = None
+        if checkpoint is not None:
+            identity = {"seed": seed, "chains": chains, "tune": tune, "draws": draws}
+            journal = Checkpoint(checkpoint, {"job": job.fingerprint, **identity})
+            stack.callback(journal.close)
+            for segment in journal.replay():
+                trace.add(segment)
+        stack.enter_context(single_threaded_blas())
+        stop = stack.enter_context(deferred_interrupt())
+        bar = stack.enter_context(progress_bar(progress, chains * trace.length, trace.iterations))
+        if executor is not None:
+            segments = _run_on(executor, chains, job, trace, stop)
+        elif (processes := usable_cores(cores, chains)) > 1:
+            segments = _run_on(local_pool(processes), processes, job, trace, stop)
+        else:
+            segments = _run_here(job, trace, stop)
+        try:
+            for segment in stack.enter_context(closing(segments)):
+                trace.add(segment)
+                if journal is not None:
+                    journal.append(segment)
+                if bar is not None:
+                    bar.update(trace.iterations - bar.n)
+        except KeyboardInterrupt:
+            pass  # Whatever is in the trace is whole, and is returned below.
+        except futures.BrokenExecutor as error:
+            if not stop.is_set():
+                error.add_note(
+                    "A worker process died, most often for lack of memory. Try fewer cores; "
+                    "with checkpoint=, the same call resumes where this one stopped."
+                )
+                raise
+    return trace.result(seed, time.perf_counter() - started)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """``value`` as an int, or an error that names the argument."""
+    message = f"{name} must be a whole number of at least {least}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(message)
+    if value < least:
+        raise ValueError(message)
+    return operator.index(value)
+
+
+def checked_seed(seed: int | None, *, resumable: bool = False) -> int:
+    """The user's seed, or a fresh one in place of None."""
+    if seed is not None:
+        return whole_number("seed", seed, 0)
+    if resumable:
+        raise ValueError("A checkpoint needs a fixed seed to resume with. Pass seed=1, say.")
+    return secrets.randbits(32)
+
+
+class _Trace:
+    """The chains' latest states, and their draws in arrays that are allocated once."""
+
+    def __init__(self, chains: list[Chain], tune: int, draws: int) -> None:
+        self.chains, self.tune, self.length = chains, tune, tune + draws
+        self.shape = (len(chains), draws)
+        self.draws: dict[str, Array] = {}
+        self.stats: dict[str, Array] = {}
+        self.cpu_seconds = 0.0
+
+    @property
+    def iterations(self) -> int:
+        return sum(chain.iteration for chain in self.chains)
+
+    def unfinished(self) -> list[Chain]:
+        """Those furthest behind come first, so that the chains stay level and end together."""
+        waiting = [chain for chain in self.chains if chain.iteration < self.length]
+        return sorted(waiting, key=lambda chain: chain.iteration)
+
+    def limits(self, chain: Chain, seconds: float) -> Limits:
+        stop = chain.iteration + -(-self.length // _MIN_SEGMENTS)
+        return Limits(self.tune, min(stop, self.length), seconds)
+
+    def add(self, segment: Segment) -> None:
+        number, end = segment.chain.number, segment.chain.iteration - self.tune
+        for name, values in segment.draws.items():
+            if name not in self.draws:
+                self.draws[name] = np.empty(self.shape + values.shape[1:], values.dtype)
+            self.draws[name][number, end - len(values) : end] = values
+        for name, values in segment.stats.items():
+            if name not in self.stats:
+                self.stats[name] = np.full(self.shape, np.nan)
+            self.stats[name][number, end - len(values) : end] = values
+        self.cpu_seconds += segment.cpu_seconds
+        # Last, so that an interrupt above leaves the chain at draws that it really has.
+        self.chains[number] = segment.chain
+
+    def result(self, seed: int, wall_seconds: float) -> Run:
+        kept = min(chain.iteration for chain in self.chains) - self.tune
+        if kept < 1:
+            raise KeyboardInterrupt("Interrupted during warm-up, before there were draws to keep.")
+        draws = {name: values[:, :kept] for name, values in self.draws.items()}
+        stats = {name: self.stats[name][:, :kept] for name in sorted(self.stats)}
+        stats["diverging"] = stats["diverging"] > 0
+        stats["n_steps"] = stats["n_steps"].astype(np.int64)
+        interrupted = kept < self.shape[1]
+        return Run(draws, stats, seed, self.tune, self.cpu_seconds, wall_seconds, interrupted)
+
+
+def _run_here(job: Job, trace: _Trace, stop: threading.Event) -> Generator[Segment, None, None]:
+    if not trace.unfinished():
+        return
+    scan = job.build()
+    while (waiting := trace.unfinished()) and not stop.is_set():
+        yield advance(scan, waiting[0], trace.limits(waiting[0], _SEGMENT_SECONDS))
+
+
+def _run_on(
+    executor: futures.Executor, slots: int, job: Job, trace: _Trace, stop: threading.Event
+) -> Generator[Segment, None, None]:
+    """Keep up to ``slots`` segments in flight, and never two of one chain."""
+    import cloudpickle
+
+    fingerprint, pickled = job.fingerprint, cloudpickle.dumps(job)
+    seconds = max(_SEGMENT_SECONDS, len(pickled) / _JOB_BYTES_PER_SECOND)
+    running: dict[futures.Future[Segment], int] = {}
+    try:
+        while (waiting := trace.unfinished()) and not stop.is_set():
+            idle = [chain for chain in waiting if chain.number not in running.values()]
+            for chain in idle[: slots - len(running)]:
+                limits = trace.limits(chain, seconds)
+                future = executor.submit(run_segment, fingerprint, pickled, chain, limits)
+                running[future] = chain.number
+            for future in futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done:
+                del running[future]
+                yield future.result()
+        # After Ctrl-C, segments under way are about to end, and are worth the short wait.
+        for future in futures.wait(running, 2 * seconds).done:
+            if not future.cancelled() and future.exception() is None:
+                yield future.result()
+    finally:
+        for future in running:
+            future.cancel()

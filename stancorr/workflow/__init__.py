@@ -1,1 +1,0 @@
-"""What `stancorr fit` does, from a file to a folder of results."""

@@ -1,0 +1,184 @@
+import json
+import signal
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from synthetic_fit import make_fit
+from toy_job import run_python
+
+import stancorr as sc
+from stancorr.cli import analysis
+from stancorr.cli import outputs as report
+from stancorr.cli.command import main
+
+QUICK = ["--seed", "1", "--chains", "2", "--tune", "30", "--draws", "30", "--cores", "1"]
+pytestmark = pytest.mark.filterwarnings("always::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    """Two channels that correlate at +0.7 in one condition and at -0.7 in the other."""
+    monkeypatch.chdir(tmp_path)
+    y = np.random.default_rng(1).normal(size=(2, 8 * 30, 2))
+    y[..., 1] += [[1], [-1]] * y[..., 0]
+    table = pd.DataFrame(y.reshape(-1, 2), columns=["=A1", "$x_$"])
+    table["time"] = np.tile(np.arange(-10, 20) / 100, 16)
+    table["trial"] = np.repeat(range(16), 30)
+    table["condition"] = np.repeat(["../up", "down"], 240)
+    table.to_csv("two.csv", index=False)
+    table[:240].drop(columns="condition").to_csv("one.csv", index=False)
+
+
+@pytest.fixture
+def no_sampling(monkeypatch):
+    monkeypatch.setattr(analysis, "_sample", lambda *_: pytest.fail("sampling began"))
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+
+
+def test_the_command_gives_what_the_library_gives(tmp_path, capsys):
+    steps = ["--bandpass", "5-15", "--decimate", "2", "--window", "-0.06", "end"]
+    model = ["--channels", "$x_$,=A1", "--weight", "0.5", "--likelihood", "student-t"]
+    assert main(["fit", "one.csv", *steps, *model, *QUICK, "--strict"]) == 3
+    warning = capsys.readouterr().err
+    assert "warning: The fit has not converged" in warning and "--tune 500 --draws" in warning
+
+    recording = sc.read("one.csv", channels=["$x_$", "=A1"])
+    recording = recording.bandpass((5, 15)).decimate(2).window(-0.06)
+    with pytest.warns(sc.ConvergenceWarning):
+        fit = sc.DynamicModel(recording, weight=0.5, likelihood="student-t").sample(
+            seed=1, chains=2, tune=30, draws=30, cores=1
+        )
+    table = pd.read_csv("results/correlation.csv")
+    assert list(table) == list(fit.correlation())
+    assert_allclose(table["mean"], fit.correlation()["mean"])
+    assert set(table["a"]) == {"'=A1"}
+    saved = sc.load("results/fit.nc")
+    assert_array_equal(saved.idata.posterior["corr"], fit.idata.posterior["corr"])
+    assert {f.name for f in (tmp_path / "results").iterdir()} == {
+        *report.file_names([""]),
+        "run.json",
+    }
+
+
+def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_path, capsys):
+    out = tmp_path / "results"
+    assert main(["fit", "two.csv", *QUICK]) == 0
+    difference = pd.read_csv(out / "difference.csv")
+    assert set(difference["condition_a"]) == {"../up"}
+    assert difference["mean"].between(1.1, 1.7).all()
+    assert len(pd.read_csv(out / "intervals.csv")) == 1
+    assert set(contents(out)) == {*report.file_names(["../up", "down"]), "run.json"}
+
+    (out / "notes.txt").write_text("mine")
+    before = contents(out)
+    assert main(["fit", "two.csv", *QUICK]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert main(["fit", "one.csv", *QUICK, "--overwrite", "--channels", "Oz"]) == 1
+    assert contents(out) == before
+
+    assert main(["fit", "two.csv", "--pool", *QUICK, "--overwrite"]) == 0
+    assert set(contents(out)) == {*report.file_names([""]), "run.json", "notes.txt"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "absent.csv: No such file"),
+        (["one.csv", "--channels", "Oz", "Pz"], "no channel 'Oz'"),
+        (["one.csv", "--channels", "=A1"], "at least 2 channels"),
+        (["one.csv", "--out", "two.csv"], "must be a folder"),
+        (["one.csv", "--out", "two.csv/inside"], "two.csv"),
+        (["one.csv", "--bandpass", "40-80"], "give --rate"),
+        (["one.csv", "--bandpass", "5-15", "--decimate", "3"], "the most that keeps it is 2"),
+        (["one.csv", "--bandpass", "gamma"], "'beta' or a range in Hz like 8-13"),
+        (["one.csv", "--window", "5", "6"], "no time lies in the window"),
+        (["one.csv", "--stan-file", "absent.stan"], "absent.stan"),
+        (["one.csv", "--sheet", "x"], "--sheet does not apply"),
+        (["one.csv", "--window", "-5e0", "-.4E1"], "no time lies in the window from -5e0"),
+        (["one.csv", "--window", "start", "0", "--missing", "-1e30", "--sheet", "x"], "--sheet"),
+        (["two.csv", "--conditions", "left"], "no condition 'left'"),
+    ],
+)
+def test_errors_are_one_line_and_come_before_sampling(
+    arguments, message, capsys, tmp_path, no_sampling
+):
+    assert main(["fit", *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("stancorr: error: ") and message in line
+    assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.parametrize(
+    "flags", [["--draws", "0"], ["--band", "beta"], ["--weight", "2"], ["--bandpass", "4"], ["-x"]]
+)
+def test_bad_usage(flags, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", "one.csv", *flags])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert flags[0] in line
+
+
+def test_existing_files_and_the_input_are_safe(tmp_path, capsys, no_sampling):
+    (tmp_path / "one.csv").rename("mean.csv")
+    assert main(["fit", "two.csv", "--out", "."]) == 1
+    assert "already has 'mean.csv'" in capsys.readouterr().err
+    assert main(["fit", "mean.csv", "--out", ".", "--overwrite"]) == 1
+    assert "would replace mean.csv" in capsys.readouterr().err
+
+
+def test_advice_is_given_in_flags(capsys, no_sampling):
+    np.save("series.npy", np.random.default_rng(1).normal(size=(50, 2)))
+    assert main(["fit", "series.npy", "--sd", "empirical"]) == 1
+    assert "Use --sd steady" in capsys.readouterr().err
+
+
+def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):
+    assert main(["fit", "two.csv", "--dry-run", "--mean", "0", "--sd", "steady"]) == 0
+    assert "16 trials × 30 times × 2 channels" in capsys.readouterr().out
+    assert not (tmp_path / "results").exists()
+
+
+def test_letters_that_the_font_lacks_get_one_warning(tmp_path):
+    with pytest.warns(UserWarning, match="font cannot show '前頭';") as caught:
+        report.write(tmp_path, [""], {"": make_fit(["前頭", "µ"])})
+    assert len(caught) == 1
+    assert set(pd.read_csv(tmp_path / "sd.csv")["channel"]) == {"前頭", "µ"}
+
+
+def test_file_names_are_safe_and_distinct():
+    names = report.file_names(["Aa", "AA", "a/b", "a\\b", "..", "休息", "x" * 300, "a-vs-b"])
+    assert len({name.lower() for name in names}) == len(names)
+    assert all(name.isascii() and len(name) < 150 and not {*"/\\: "} & {*name} for name in names)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("stop", ["kill", "ctrl_c"])
+def test_a_stopped_run_resumes_to_the_same_draws(tmp_path, capsys, stop):
+    arguments = ["fit", "one.csv", "--chains", "1", "--tune", "20", "--draws", "100"]
+    child = run_python(f"""
+from stancorr.cli.command import main
+when_checkpointed({stop}, chains=1, iteration=40)
+sys.exit(main({arguments}))
+""")
+    if stop == "ctrl_c":
+        assert child.returncode == 130
+        assert sc.load("results/fit.nc").interrupted
+        assert len(pd.read_csv("results/correlation.csv")) == 30
+    else:
+        assert child.returncode == -signal.SIGKILL
+
+    assert main([*arguments, "--weight", "0.5"]) == 1
+    assert main(arguments) == 0
+    assert "Resuming" in capsys.readouterr().out
+    assert not (tmp_path / "results" / ".stancorr-checkpoint").exists()
+    seed = json.loads((tmp_path / "results" / "run.json").read_text())["seed"]
+    with pytest.warns(sc.ConvergenceWarning):
+        plain = sc.DynamicModel("one.csv").sample(seed=seed, chains=1, tune=20, draws=100)
+    resumed = sc.load("results/fit.nc")
+    assert_array_equal(resumed.idata.posterior["corr"], plain.idata.posterior["corr"])

@@ -1,0 +1,232 @@
+"""Each transition leaves exact posterior draws exact, and stops doing so when it is broken.
+
+The draws come from importance resampling of a tiny model, written here in NumPy.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mcse import assert_mean
+from scipy import stats
+from scipy.special import softmax
+
+import stancorr as sc
+from stancorr.geometry import curves as rotations
+from stancorr.gp import priors as gp
+from stancorr.mcmc.adaptation import start_step_size
+from stancorr.mcmc.curves import hyper_moves as transport
+from stancorr.mcmc.curves import trajectories as series_hmc
+from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
+from stancorr.mcmc.scan import Clock, State
+from stancorr.models.dynamic import paper_scan as gibbs
+
+TRIALS, TIMES, WEIGHT = 4, 3, 0.2
+AMPLITUDE, LENGTH, LEVEL = sc.LogNormal(0.3, 0.3), sc.LogNormal(0.5, 0.4), 0.3
+PROPOSALS, KEPT = 200_000, 1200
+
+
+@pytest.fixture(scope="module")
+def model():
+    y = np.random.default_rng(0).standard_normal((TRIALS, TIMES, 3)) @ np.triu(np.ones((3, 3)))
+    process = sc.Process(
+        kernel=sc.Matern(0.5), amplitude=AMPLITUDE, length_scale=LENGTH, level=LEVEL
+    )
+    y = (y - y.mean((0, 1))) / y.std((0, 1))
+    return y, sc.DynamicModel(y, mean=process, sd=process, corr=process, weight=WEIGHT)
+
+
+def posterior(x, y):
+    """Positions, and the log posterior density of their whitened coordinates ``x``."""
+    t, z = np.linspace(0, 1, TIMES), x[:, 6:].reshape(-1, 3, 3, TIMES).swapaxes(0, 1)
+    location, spread = np.repeat(
+        [[np.log(p.median), p.log_sd] for p in (AMPLITUDE, LENGTH)], 3, 0
+    ).T
+    hyper = location + spread * x[:, :6]
+    amplitude, length = np.exp(hyper).T.reshape(2, 3, -1, 1, 1)
+    roots = np.linalg.cholesky(amplitude**2 * np.exp(-abs(t[:, None] - t) / length) + LEVEL**2)
+    mu, tau, u = z @ roots.mT
+    # Rows come from the exponential map at the pole. The Jacobian of z cancels each normaliser.
+    factor, angle = (
+        np.ones((len(x), 6, TIMES)),
+        np.stack([abs(u[:, 0]), np.hypot(u[:, 1], u[:, 2])], 1),
+    )
+    factor[:, [1, 3, 4]] = u * (np.sin(angle) / angle)[:, [0, 1, 1]]
+    factor[:, [2, 5]] = np.cos(np.minimum(angle, np.pi / 2))  # the likelihood is 0 at the equator
+    log_density = np.log(abs(np.sin(angle) / angle))[:, 1].sum(1) - 0.5 * np.sum(x[:, :24] ** 2, 1)
+    centred = factor - np.array([1, 0, 1, 0, 0, 1])[:, None]
+    log_density -= 0.5 * np.sum(np.linalg.solve(roots[2], centred.mT) ** 2, axis=(1, 2))
+    s, r = amplitude[2, :, 0] ** 2 * [1, 2], np.exp(-0.5 / length[2, :, 0, 0])
+    log_density -= np.sum(np.expm1(s) * np.exp(-(s**6)), 1) * (1 - r) * (1 + 2 * r) / (1 + r) / 2
+    for trial in y:
+        r = (trial.T - mu) * np.exp(-tau)
+        r[:, 1] = (r[:, 1] - factor[:, 1] * r[:, 0]) / factor[:, 2]
+        r[:, 2] = (r[:, 2] - factor[:, 3] * r[:, 0] - factor[:, 4] * r[:, 1]) / factor[:, 5]
+        log_density -= WEIGHT * np.sum(0.5 * r**2 + tau + np.log(factor[:, [0, 2, 5]]), axis=(1, 2))
+    return np.hstack([part.reshape(len(x), -1) for part in (mu, tau, factor, hyper)]), log_density
+
+
+@pytest.fixture(scope="module")
+def exact(model):
+    """Resampled draws of a Student-t proposal that earlier, smaller rounds have fitted."""
+    rng, centre, shape = np.random.default_rng(1), np.zeros(33), np.eye(33)
+    for count, power in [(20_000, 0.4), (20_000, 0.7), (30_000, 1), (PROPOSALS, 1)]:
+        proposal = stats.multivariate_t(centre, shape, 30)
+        x = proposal.rvs(count, random_state=rng)
+        positions, log_density = posterior(x, model[0])
+        weight = softmax(power * (log_density - proposal.logpdf(x)))
+        centre, shape = weight @ x, np.cov(x.T, aweights=weight)
+    assert 1 / np.sum(weight**2) > 10 * KEPT
+    return positions[rng.choice(PROPOSALS, KEPT, p=weight)]
+
+
+@pytest.fixture(scope="module")
+def scans(model):
+    """Each sampler's transitions, and its tuning after a warm-up."""
+    found = {}
+    default, paper = (model[1]._job(model[1]._problem, name) for name in ("default", "paper"))
+    observed = replace(default, guide=ObservedGuide)
+    # The same curves will do for a second guide, with a length scale that splits the posterior.
+    reference = default.laplace.position.copy()
+    reference[-1] += 0.7
+    jobs = {"default": default, "observed": observed, "paper": paper}
+    for sampler, job in (jobs | {"steady": replace(default, steady=reference)}).items():
+        scan, rng = job.build(), np.random.default_rng(2)
+        state = scan.start(rng)
+        for iteration in range(100):
+            for transition in scan.transitions:
+                state, _ = transition(state, rng, Clock(iteration, 100))
+        found[sampler] = scan.transitions, state.tuning
+    found["default"][1]["hyper_moves"][:] = [1, 0, 0, 1]
+    return found
+
+
+def summary(position, log_density):
+    curves, hyper = position[:-6].reshape(-1, TIMES), position[-6:]
+    curves = np.delete(curves, 6, axis=0)
+    roughness = np.mean(np.diff(curves) ** 2, axis=1)
+    return np.concatenate([curves.mean(1), roughness, hyper, (hyper + 1) ** 2, [log_density]])
+
+
+def assert_invariant(scans, exact, sampler, chosen, repeats=2):
+    transitions, tuning = scans[sampler]
+    density, rng = scans["default"][0][0].args[0].target.density, np.random.default_rng(3)
+    changes, tuning = [], copy.deepcopy(tuning)
+    for position in exact:
+        state = start = State(position.copy(), density.log_density(position), tuning)
+        for transition in transitions[chosen] * repeats:
+            state, _ = transition(state, rng, Clock(100, 100))
+        assert state.log_density == pytest.approx(density.log_density(state.position))
+        changes.append(summary(*state[:2]) - summary(*start[:2]))
+    changes = np.array(changes)
+    assert np.mean(changes[:, -1] != 0) > 0.5, "the transition hardly moves"
+    assert_mean(changes[None][..., changes.std(axis=0) > 1e-9], 0)
+
+
+STEPS = {
+    "trajectory": ("default", slice(0, 1)),
+    "transport": ("default", slice(1, 2)),
+    "observed curvature and leaps": ("observed", slice(0, 2), 1),
+    "a second guide": ("steady", slice(0, 4, 3)),
+    "conjugate amplitude": ("paper", slice(0, 3)),
+    "slice": ("paper", slice(3, 6)),
+    "conjugate mean": ("paper", slice(6, 7)),
+    "elliptical slice": ("paper", slice(7, 8)),
+    "identity metric": ("paper", slice(8, 9)),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_transition_leaves_the_posterior_invariant(scans, exact, name):
+    assert_invariant(scans, exact, *STEPS[name])
+
+
+def assert_retries_invariant(scans, exact, monkeypatch):
+    """Long steps blow up in one part of the posterior, and stand still in the rest."""
+    integrate, edge = series_hmc.integrate, np.quantile(exact[:, 0], 0.2)
+
+    def unstable(guide, precision, position, momentum, step, steps):
+        if step < 0.3:
+            return integrate(guide, precision, position, momentum, step, steps)
+        if position[0] > edge:
+            momentum.curves[:] = np.nan
+        return True
+
+    monkeypatch.setattr(series_hmc, "integrate", unstable)
+    transitions, tuning = scans["default"]
+    tuning = tuning | {"step_size": start_step_size(0.8)}
+    assert_invariant({"default": (transitions, tuning)}, exact, *STEPS["trajectory"])
+
+
+def test_retried_trajectories_leave_the_posterior_invariant(scans, exact, monkeypatch):
+    assert_retries_invariant(scans, exact, monkeypatch)
+
+
+def test_the_check_fails_if_a_retry_ignores_the_way_back(scans, exact, monkeypatch):
+    monkeypatch.setattr(series_hmc, "_log_retry", lambda trip: 0.0)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_retries_invariant(scans, exact, monkeypatch)
+
+
+def without_hastings(judge):
+    return lambda self, state, position, _, *rest: judge(self, state, position, 0.0, *rest)
+
+
+def from_the_wrong_height(step):
+    return lambda density, state, *rest: step(
+        density, state._replace(log_density=state[1] - 1), *rest
+    )
+
+
+FAULTS = {
+    "a kinetic energy unlike the momentum's": (
+        "trajectory",
+        (series_hmc, "kinetic_energy", lambda f: lambda *a: 0.7 * f(*a)),
+    ),
+    # With three channels the term is too small to miss here; test_rotations.py checks its value.
+    "the chart's volume term for a far larger sphere": (
+        "transport",
+        (rotations, "_chart", lambda f: lambda *a: 20 * f(*a)),
+        (rotations, "_unchart", lambda f: lambda *a: 20 * f(*a)),
+    ),
+    "no Hastings ratio for the hyperparameters": (
+        "transport",
+        (transport, "_propose", lambda f: lambda *a: (f(*a)[0], 0.0)),
+    ),
+    "no Hastings ratio under the second guide": (
+        "a second guide",
+        (transport, "_propose", lambda f: lambda *a: (f(*a)[0], 0.0)),
+    ),
+    "no Hastings ratio for the amplitude": (
+        "conjugate amplitude",
+        (gibbs._Steps, "_judge", without_hastings),
+    ),
+    "no Hastings ratio for the mean": (
+        "conjugate mean",
+        (gibbs._Steps, "_judge", without_hastings),
+    ),
+    "a slice at the wrong height": ("slice", (gibbs, "slice_coordinate", from_the_wrong_height)),
+    "an ellipse from another prior": (
+        "elliptical slice",
+        (gp.MarkovPrior, "draw", lambda f: lambda *a: 1.3 * f(*a)),
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_check_fails_on_a_broken_transition(scans, exact, fault, monkeypatch):
+    name, *patches = FAULTS[fault]
+    for owner, attribute, spoil in patches:
+        monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_invariant(scans, exact, *STEPS[name])
+
+
+def test_under_the_papers_priors_its_conjugate_draws_are_always_accepted(model):
+    with pytest.warns(sc.ConvergenceWarning):
+        fit = sc.DynamicModel.paper(model[0]).sample(
+            sampler="paper", seed=1, chains=1, tune=5, draws=20
+        )
+    for name in ("mean", "mean_amplitude", "sd_amplitude", "corr_amplitude"):
+        assert fit.idata.sample_stats[f"{name}_acceptance_rate"].min() > 0.999

@@ -1,0 +1,114 @@
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
+from toy_job import ToyJob, assert_same_run, run
+
+from stancorr.mcmc.scan import Clock
+from stancorr.run import segment
+from stancorr.run.workers import single_threaded_blas
+
+
+def test_draws_equal_a_plain_loop():
+    result = run()
+    for chain, stream in enumerate(np.random.SeedSequence(1).spawn(3)):
+        scan, rng = ToyJob().build(), np.random.default_rng(stream)
+        state = scan.start(rng)
+        for iteration in range(200):
+            for transition in scan.transitions:
+                state, _ = transition(state, rng, Clock(iteration, 40))
+            if iteration >= 40:
+                for name, value in scan.record(state, rng).items():
+                    assert np.array_equal(result.draws[name][chain, iteration - 40], value)
+                assert result.stats["lp"][chain, iteration - 40] == state.log_density
+    assert not np.array_equal(result.draws["x"][0], result.draws["x"][1])
+    assert result.draws["count"].dtype.kind == "i"
+    assert (result.seed, result.tune, result.interrupted) == (1, 40, False)
+
+
+def test_statistics_are_merged_across_transitions():
+    stats, iteration = run().stats, np.arange(40, 200)
+    assert (stats["n_steps"] == 5).all() and stats["n_steps"].dtype.kind == "i"
+    assert stats["diverging"].dtype == bool
+    assert (stats["diverging"] == (iteration % 50 == 7)).all()
+    assert (np.isnan(stats["rare"]) == (iteration % 40 != 0)).all()
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 300), st.integers(0, 12), st.integers(1, 12), st.integers(1, 9))
+def test_draws_do_not_depend_on_where_chains_are_cut(max_bytes, tune, draws, pieces):
+    expected = run(tune=tune, draws=draws)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(segment, "_MAX_BYTES", max_bytes)
+        patch.setattr("stancorr.run.driver._MIN_SEGMENTS", pieces)
+        assert_same_run(run(tune=tune, draws=draws), expected)
+
+
+def test_a_segment_can_be_repeated_and_stops_on_time():
+    scan = ToyJob().build()
+    chain = segment.advance(scan, segment.new_chains(1, 1)[0], segment.Limits(20, 50, 0.0)).chain
+    assert chain.iteration == 1
+    first, second = (segment.advance(scan, chain, segment.Limits(20, 50, 60.0)) for _ in range(2))
+    assert first.draws["x"].shape == (30, 3)
+    assert np.array_equal(first.draws["x"], second.draws["x"])
+
+
+def test_a_fresh_seed_is_recorded():
+    result = run(seed=None)
+    assert_same_run(run(seed=result.seed), result)
+    assert run(seed=None).seed != result.seed
+
+
+def test_ctrl_c_keeps_the_draws_so_far(ctrl_c):
+    result = run(ToyJob(signal_at=(110, 0, signal.SIGINT)))
+    kept = result.draws["x"].shape[1]
+    assert result.interrupted and 0 < kept < 160
+    assert_same_run(result, run(draws=kept))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_in_warm_up_reaches_the_caller(ctrl_c):
+    with pytest.raises(KeyboardInterrupt, match="warm-up"):
+        run(ToyJob(signal_at=(5, 0, signal.SIGINT)))
+
+
+def test_progress_bar(capsys):
+    run(progress=None)
+    assert capsys.readouterr().err == ""
+    run(progress=True)
+    assert "600/600" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("in_threads", [False, True])
+def test_blas_has_one_thread_during_a_run_and_no_longer(in_threads, monkeypatch):
+    def limits():
+        return {library["num_threads"] for library in threadpool_info()}
+
+    seen, copy = set(), segment._copy
+    monkeypatch.setattr(segment, "_copy", lambda state: seen.update(limits()) or copy(state))
+    with single_threaded_blas(), threadpool_limits(2), ThreadPoolExecutor(3) as executor:
+        run(tune=0, draws=4, executor=executor if in_threads else None)
+        assert (seen, limits()) == ({1}, {2})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("seed", -1),
+        ("seed", "1"),
+        ("chains", 0),
+        ("chains", True),
+        ("tune", -1),
+        ("draws", 0),
+        ("draws", 10.5),
+        ("cores", 0),
+        ("executor", 4),
+    ],
+)
+def test_bad_arguments_are_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=f"{name} must be"):
+        run(**{name: value})
