@@ -6,12 +6,16 @@ import datetime
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import filtering
+from .metadata import as_metadata
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def default_channels(count: int) -> tuple[str, ...]:
@@ -49,12 +53,16 @@ class Recording:
         Distinct names. The default is ch0, ch1, ...
     conditions
         A label for each trial.
+    metadata
+        A DataFrame, or a dict of columns, with a row for each trial in the order of ``y``: its
+        subject, group, age and so on. A column named ``condition`` gives the conditions.
     """
 
     y: np.ndarray
     times: np.ndarray
     channels: tuple[str, ...]
     conditions: np.ndarray | None
+    metadata: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -62,6 +70,7 @@ class Recording:
         times: ArrayLike | None = None,
         channels: Sequence[Any] | np.ndarray | None = None,
         conditions: ArrayLike | None = None,
+        metadata: Any = None,
     ) -> None:
         values = _as_values(y)
         trials, length, width = values.shape
@@ -75,6 +84,9 @@ class Recording:
         groups = None if conditions is None else np.array(_labels(conditions, "conditions"))
         if groups is not None and len(groups) != trials:
             raise ValueError(f"conditions has {len(groups)} labels, but y has {trials} trials")
+        table = as_metadata(metadata, trials)
+        if table is not None and "condition" in table:
+            groups = _conditions_of(table["condition"], groups)
 
         if np.any(grid[1:] <= grid[:-1]):
             order = np.argsort(grid, kind="stable")
@@ -88,7 +100,7 @@ class Recording:
                 )
         values.flags.writeable = grid.flags.writeable = False
         fields = {"y": values, "times": grid, "channels": names, "conditions": groups}
-        for name, value in fields.items():
+        for name, value in (fields | {"metadata": table}).items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
@@ -102,6 +114,8 @@ class Recording:
         if self.conditions is not None:
             counts = Counter(self.conditions.tolist())
             lines.append("  conditions: " + ", ".join(f"{k} ({n})" for k, n in counts.items()))
+        if self.metadata is not None:
+            lines.append(f"  metadata: {listing(list(self.metadata.columns))}")
         if missing := np.isnan(self.y).sum():
             lines.append(f"  missing: {missing} of {self.y.size} values")
         return "\n".join(lines)
@@ -153,6 +167,7 @@ class Recording:
             self.times,
             [self.channels[column] for column in columns],
             None if self.conditions is None else self.conditions[rows],
+            None if self.metadata is None else self.metadata.iloc[rows],
         )
 
     def by_condition(self) -> dict[str, Recording]:
@@ -298,6 +313,23 @@ def _labels(names: Any, what: str) -> tuple[str, ...]:
     if isinstance(names, str | bytes | set) or not hasattr(names, "__iter__"):
         raise ValueError(f"{what} must be a list of names, but is {names!r}")
     return tuple(label(name) for name in names)
+
+
+def _conditions_of(column: pd.Series, given: np.ndarray | None) -> np.ndarray:
+    """The labels in the metadata's ``condition`` column, which must agree with any given."""
+    if column.isna().any():
+        raise ValueError(
+            f"metadata's column 'condition' is empty for trial {column.isna().argmax()}; fill it "
+            "in or leave the trial out"
+        )
+    labels = np.array(_labels(column, "conditions"))
+    if given is not None and np.any(labels != given):
+        trial = np.argmax(labels != given)
+        raise ValueError(
+            f"conditions calls trial {trial} {str(given[trial])!r}, but metadata's column "
+            f"'condition' calls it {str(labels[trial])!r}; rename that column, or give only one"
+        )
+    return labels
 
 
 def _check_length(what: str, length: int, shape: tuple[int, ...], axis: int) -> None:

@@ -1,0 +1,48 @@
+"""What is known of each trial: its subject, group, age, reaction time and so on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
+    """A copy of a table with a row for each trial, numbered from 0. None if it has no columns."""
+    if table is None:
+        return None
+    import pandas as pd
+
+    if isinstance(table, pd.Series):
+        table = table.to_frame()
+    elif isinstance(table, Mapping):
+        # Series must line up by position, like the trials, and not by their index.
+        columns = {
+            name: values.array if isinstance(values, pd.Series) else values
+            for name, values in table.items()
+        }
+        try:
+            table = pd.DataFrame(columns, index=range(trials))
+        except ValueError as error:
+            raise ValueError(
+                f"each column of metadata needs a value for each of the {trials} trials: {error}"
+            ) from None
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            "metadata must be a DataFrame with a row for each trial, or a dict of its columns, "
+            f"but is a {type(table).__name__}"
+        )
+    if len(table) != trials:
+        raise ValueError(
+            f"metadata has {len(table)} rows, but y has {trials} trials; give a row for each "
+            "trial, and repeat a subject's values on each of that subject's trials"
+        )
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    table = (table.reset_index(named) if named else table).reset_index(drop=True).copy()
+    table.columns = [str(name) for name in table.columns]
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise ValueError(f"metadata's column names must differ, but {repeated!r} is repeated")
+    return table if len(table.columns) else None
