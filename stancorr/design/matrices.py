@@ -1,0 +1,177 @@
+"""The design matrices of a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stancorr.inputs.recording import Recording
+from stancorr.types import Array
+
+from . import estimable
+from .formula import Formula, Term, parse, term_name
+from .variables import Factor, Number, describe, trial_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Coding = Mapping[str, Factor | Number]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What a formula says of each trial.
+
+    Attributes
+    ----------
+    variables
+        The columns used, with a row for each trial: text for factors, and floats for numbers.
+    fixed, columns
+        Shape (trial, P), and the columns' names. The intercept is first. Factors have an
+        orthonormal coding that sums to zero over the levels, and numbers have mean 0 and sd 1.
+    terms
+        The columns of ``fixed`` that each term owns. The intercept is left out.
+    factors, numbers
+        The levels, or the mean and sd, of the variables in the fixed part.
+    group, group_levels, group_index
+        The grouping factor, its levels, and each trial's level. Without one: None, (), zeros.
+    random, random_columns
+        Shape (trial, Q), coded like ``fixed`` with the intercept first. Q is 0 without a group.
+    """
+
+    formula: str
+    variables: pd.DataFrame = field(repr=False)
+    fixed: Array = field(repr=False)
+    columns: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    factors: dict[str, tuple[str, ...]]
+    numbers: dict[str, tuple[float, float]]
+    group: str | None
+    group_levels: tuple[str, ...]
+    group_index: Array = field(repr=False)
+    random: Array = field(repr=False)
+    random_columns: tuple[str, ...]
+    _coding: Coding = field(repr=False)
+    _products: tuple[tuple[Term, ...], tuple[Term, ...]] = field(repr=False)
+
+    def rows(self, frame: pd.DataFrame | Mapping[str, Any]) -> tuple[Array, Array]:
+        """The rows of ``fixed`` and ``random`` for new values of the variables.
+
+        A variable that ``frame`` lacks is at its centre: a number at its mean, and a factor
+        at the plain average of its levels.
+        """
+        import pandas as pd
+
+        table = pd.DataFrame(frame)
+        fixed, random = (_matrix(table, part, self._coding) for part in self._products)
+        return fixed, random
+
+
+def build_design(recording: Recording, formula: str | Formula) -> Design:
+    """The design of a formula such as "group * condition + age + (1 + condition | subject)".
+
+    Names are columns of the recording's metadata, and ``condition`` is its conditions.
+
+    Raises
+    ------
+    ValueError
+        For a formula that cannot be read, an unknown column, a missing value, a group of one,
+        or a term that is confounded with others.
+    """
+    import pandas as pd
+
+    table = trial_table(recording)
+    parsed = formula if isinstance(formula, Formula) else parse(formula, list(table.columns))
+    group = parsed.group
+    in_fixed = [name for term in parsed.fixed for name in term]
+    used = in_fixed + [name for term in parsed.random for name in term]
+    coding = {
+        name: describe(table, name, as_factor=name == group or name in parsed.categorical)
+        for name in dict.fromkeys(used if group is None else [*used, group])
+    }
+    variables = pd.DataFrame(
+        {name: variable.values(table[name]) for name, variable in coding.items()}, index=table.index
+    )
+    grouping = None if group is None else coding[group]
+    assert not isinstance(grouping, Number)
+    factors = {n: v.levels for n, v in coding.items() if isinstance(v, Factor) and n in in_fixed}
+    # This comes before any matrix is made: a factor with a level for each trial would be huge.
+    estimable.check_levels(variables, used, factors, group)
+
+    fixed, terms = _expand(parsed.fixed, coding)
+    random, slopes = ((), {}) if group is None else _expand(parsed.random, coding)
+    estimable.check_cells(variables, parsed.fixed, factors)
+    design = Design(
+        formula=parsed.text,
+        variables=variables,
+        fixed=_matrix(variables, fixed, coding),
+        columns=_names(fixed, coding),
+        terms=terms,
+        factors=factors,
+        numbers={
+            n: (v.mean, v.sd) for n, v in coding.items() if isinstance(v, Number) and n in in_fixed
+        },
+        group=group,
+        group_levels=() if grouping is None else grouping.levels,
+        group_index=np.zeros(len(table), int)
+        if grouping is None
+        else grouping.positions(table[group]),
+        random=_matrix(variables, random, coding),
+        random_columns=_names(random, coding),
+        _coding=coding,
+        _products=(fixed, random),
+    )
+    estimable.check_terms(design.fixed, terms)
+    if group is not None:
+        estimable.check_groups(design.fixed, terms, design.group_index, group)
+        estimable.check_slopes(design.random, slopes, design.group_index, group)
+    return design
+
+
+def _expand(
+    terms: Sequence[Term], coding: Coding
+) -> tuple[tuple[Term, ...], dict[str, tuple[int, ...]]]:
+    """The products of coded variables that span the terms, and the columns that each term owns.
+
+    As in R, a term also spans what it would be with any of its factors dropped, unless an
+    earlier term does: in ``group + group:age`` each group has a slope of its own.
+    """
+    products: dict[frozenset[str], Term] = {frozenset(): ()}
+    owned, width = {}, 1
+    for term in terms:
+        start = width
+        factors = [name for name in term if isinstance(coding[name], Factor)]
+        for count in range(len(factors), -1, -1):
+            for dropped in combinations(factors, count):
+                kept = tuple(name for name in term if name not in dropped)
+                if frozenset(kept) not in products:
+                    products[frozenset(kept)] = kept
+                    width += len(_names([kept], coding))
+        owned[term_name(term)] = tuple(range(start, width))
+    return tuple(products.values()), owned
+
+
+def _names(products: Sequence[Term], coding: Coding) -> tuple[str, ...]:
+    return tuple(
+        ":".join(parts) or "Intercept"
+        for names in products
+        for parts in product(*(coding[name].columns for name in names))
+    )
+
+
+def _matrix(table: pd.DataFrame, products: Sequence[Term], coding: Coding) -> Array:
+    count = len(table)
+    blocks = [np.empty((count, 0))]
+    for names in products:
+        block = np.ones((count, 1))
+        for name in names:
+            variable = coding[name]
+            centre = np.zeros((count, len(variable.columns)))
+            coded = variable.code(table[name]) if name in table else centre
+            block = np.hstack([column[:, np.newaxis] * coded for column in block.T])
+        blocks.append(block)
+    return np.hstack(blocks)
