@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stancorr.run.driver import Run, checked_seed, whole_number
+from stancorr.arguments import checked_seed, whole_number
+from stancorr.run.driver import Run
 from stancorr.run.workers import usable_cores
 from stancorr.types import Array
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stancorr.run.driver import whole_number
+from stancorr.arguments import whole_number
 from stancorr.types import Array
 
 from .arguments import call_text

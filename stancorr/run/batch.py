@@ -10,7 +10,8 @@ from concurrent import futures
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .driver import checked_seed, whole_number
+from stancorr.arguments import checked_seed, whole_number
+
 from .progress import Member, batch_member, deferred_interrupt
 from .workers import CACHED_SCANS, as_executor, local_pool, single_threaded_blas, usable_cores
 

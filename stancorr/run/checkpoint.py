@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from stancorr import __version__
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
+from stancorr.version import __version__
 
 from .segment import Chain, Segment
 

@@ -1,8 +1,6 @@
 """Run several chains of a job to the end, a segment at a time, and gather their draws."""
 
-import operator
 import os
-import secrets
 import threading
 import time
 from collections.abc import Generator
@@ -12,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stancorr.arguments import checked_seed, whole_number
 from stancorr.mcmc.scan import Job
 from stancorr.types import Array
 
@@ -116,25 +115,6 @@ def run_chains(
                 )
                 raise
     return trace.result(seed, time.perf_counter() - started)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """``value`` as an int, or an error that names the argument."""
-    message = f"{name} must be a whole number of at least {least}, not {value!r}."
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(message)
-    if value < least:
-        raise ValueError(message)
-    return operator.index(value)
-
-
-def checked_seed(seed: int | None, *, resumable: bool = False) -> int:
-    """The user's seed, or a fresh one in place of None."""
-    if seed is not None:
-        return whole_number("seed", seed, 0)
-    if resumable:
-        raise ValueError("A checkpoint needs a fixed seed to resume with. Pass seed=1, say.")
-    return secrets.randbits(32)
 
 
 class _Trace:
