@@ -1,4 +1,9 @@
 import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import h5netcdf
 import h5py
@@ -9,7 +14,8 @@ import xarray as xr
 from synthetic_fit import MATERN, make_fit, static_fit
 
 import stancorr as sc
-from stancorr.results.storage import atomic_path
+from stancorr.results import storage
+from stancorr.results.files import atomic_path
 
 
 @pytest.fixture
@@ -75,6 +81,70 @@ def test_a_failed_write_leaves_the_old_file(path):
     with pytest.raises(TypeError, match="HDF5"):
         fit.save(path, overwrite=True)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+FULL_DISK = """
+import errno, gc, resource, sys
+from pathlib import Path
+from synthetic_fit import make_fit
+import stancorr as sc
+
+path = Path(sys.argv[1])
+fit = make_fit(6, 60, samples=(2, 300))
+fit.save(path)
+size, before = path.stat().st_size, path.read_bytes()
+unlimited = resource.getrlimit(resource.RLIMIT_FSIZE)
+for room in (0, 3000, 20_000, size // 2, size - 20_000, size - 1):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, unlimited[1]))
+    try:
+        fit.save(path, overwrite=True)
+        sys.exit(f"saved {size} bytes in {room}")
+    except OSError as error:
+        assert (error.errno, error.filename) == (errno.EFBIG, str(path)), error
+    gc.collect()
+    assert list(path.parent.iterdir()) == [path] and path.read_bytes() == before
+resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)
+fit.save(path.with_name("again.nc"))
+assert sc.load(path.with_name("again.nc")).idata.identical(fit.idata)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on a file's size")
+def test_a_save_that_runs_out_of_room_leaves_nothing_and_can_be_tried_again(path):
+    tests = Path(__file__).parents[1]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent)])}
+    command = [sys.executable, "-c", FULL_DISK, path]
+    child = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert (child.returncode, child.stderr) == (0, "")
+
+
+def test_ctrl_c_waits_for_the_save(path, monkeypatch, ctrl_c):
+    def interrupted(file, size):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        return truncate(file, size)
+
+    truncate, fit = storage.ForgivingFile.truncate, make_fit()
+    monkeypatch.setattr(storage.ForgivingFile, "truncate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(path)
+    assert sc.load(path).idata.identical(fit.idata)
+
+
+def test_a_new_kind_is_saved_as_format_2_and_needs_its_class(path, monkeypatch):
+    fit = make_fit()
+    fit.idata.attrs["kind"] = "novel"
+    fit.save(path)
+    with pytest.raises(ValueError, match=r"kind 'novel'.*Upgrade"):
+        sc.load(path)
+    monkeypatch.setitem(storage.KINDS, "novel", sc.DynamicFit)
+    loaded = sc.load(path)
+    assert type(loaded) is sc.DynamicFit and loaded.idata.attrs["format_version"] == 2
+
+
+def test_every_public_class_of_fit_has_its_kind():
+    classes = [value for name in sc.__all__ if isinstance(value := getattr(sc, name), type)]
+    assert {kind for kind in classes if issubclass(kind, sc.Fit)} <= set(storage.KINDS.values())
 
 
 def test_other_files_are_explained(path):
