@@ -1,8 +1,6 @@
 """Refuse a fit that cannot fit in memory, before any of it is spent."""
 
-from pathlib import Path
-
-import psutil
+from stancorr.memory import require_memory
 
 from .specification import Problem
 
@@ -21,22 +19,9 @@ def check_memory(problem: Problem, draws: int, workers: int) -> None:
     working = _PER_TERM * terms + _PER_POINT * len(problem.process_of_curves) * times
     if not problem.kernels.is_markov:
         working += _PER_KERNEL_ENTRY * times**2
-    needed, available = stored + workers * working, available_memory()
-    if needed > available:
-        fixes = "fewer channels or band=, fewer time points (decimate), or fewer "
-        fixes += "draws" if stored > workers * working else "cores"
-        if not problem.kernels.is_markov:
-            fixes += "; the Matern kernel also needs far less than the powered exponential"
-        raise MemoryError(
-            f"This fit needs about {needed / 1e9:.1f} GB of memory ({stored / 1e9:.1f} GB for its "
-            f"draws), but {available / 1e9:.1f} GB is available. Use {fixes}."
-        )
-
-
-def available_memory() -> int:
-    """Bytes, within the limit of a container or a cluster job if there is one."""
-    available = int(psutil.virtual_memory().available)
-    try:
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
+    fixes = "fewer channels or band=, fewer time points (decimate), or fewer "
+    fixes += "draws" if stored > workers * working else "cores"
+    if not problem.kernels.is_markov:
+        fixes += "; the Matern kernel also needs far less than the powered exponential"
+    advice = f"Its draws take {stored / 1e9:.1f} GB. Use {fixes}."
+    require_memory(stored, "This fit", advice, per_worker=working, workers=workers)

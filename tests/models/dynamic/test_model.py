@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import stancorr as sc
-from stancorr.models.dynamic import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
 
@@ -155,6 +154,6 @@ def test_added_data_and_parameters_reach_the_fit(tmp_path):
 
 
 def test_a_fit_too_large_for_memory_is_refused_with_the_fix(monkeypatch):
-    monkeypatch.setattr(memory, "available_memory", lambda: 10**9)
+    monkeypatch.setattr("stancorr.memory._shared_room", lambda: [(10**9, "")])
     with pytest.raises(MemoryError, match=r"about 6\.7 GB.*1\.0 GB is available.*fewer draws"):
         sc.DynamicModel(Y).sample(draws=10**6)
