@@ -22,7 +22,7 @@ def measure(case: str, seed: int, cores: int, eeg: str | None, schedule: Row) ->
         data = load_case(case, seed, eeg)
     options = {"band": 2, "mean": 0, "sd": 1} if case == "sparse" else {}
     with metered() as usage:
-        model = sc.DynamicModel(data.y, data.times, **options)
+        model = sc.DynamicModel(data.y, data.times, prior="shared", **options)
         fit = scores.sample(model.sample, seed=seed, cores=cores, **schedule)
     row = usage | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds, "weight": model.weight}
     if hasattr(data, "corr"):

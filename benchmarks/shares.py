@@ -22,7 +22,7 @@ PARTS = {"gradient": (target, "normal_gradient"), "density": (BoundProgram, "log
 
 def measure(case: str, seed: int, tune: int, draws: int) -> Row:
     data = load_case(case, seed)
-    model = sc.DynamicModel(data.y, data.times)
+    model = sc.DynamicModel(data.y, data.times, prior="shared")
     scores.sample(model.sample, seed=seed, chains=1, tune=20, draws=10)
     spent: dict[str, list[float]] = {part: [] for part in PARTS}
 

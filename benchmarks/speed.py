@@ -84,7 +84,7 @@ def _ours(
             )
         else:
             weight = None if sampler == "unweighted" else "auto"
-            model = sc.DynamicModel(data.y, data.times, weight=weight)
+            model = sc.DynamicModel(data.y, data.times, weight=weight, prior="shared")
         method = model.sample
         if sampler == "nuts":
             method = partial(model.sample_nuts, engine="stanli")

@@ -119,7 +119,7 @@ def _conditioned(
 
     # The prior ignores the data, which only give the model its shape.
     y = np.random.default_rng(0).standard_normal((channels + 1, len(times), channels))
-    model = DynamicModel(y, times, mean=0, sd=1, corr=process, weight=None)
+    model = DynamicModel(y, times, mean=0, sd=1, corr=process, weight=None, prior="shared")
     # At least a default fit's length, so that its convergence check means something.
     each = max(1000, -(-draws * _THINNING // 4))
     fit = model.sample_prior(seed=seed, chains=4, draws=each, cores=1, progress=False)

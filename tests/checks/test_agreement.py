@@ -134,7 +134,7 @@ def test_slightly_different_priors_differ(one, other):
 
 def dynamic(**options):
     data = sc.simulate.waves("small", length=10, trials=12, seed=1)
-    return sc.DynamicModel(data.y, data.times, weight=None, **options)
+    return sc.DynamicModel(data.y, data.times, weight=None, prior="shared", **options)
 
 
 def test_dynamic_model_agrees_with_nuts_and_not_with_another_prior():

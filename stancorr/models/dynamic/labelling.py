@@ -1,29 +1,13 @@
-"""A dynamic model in words, and its draws as a labelled fit."""
+"""The shared-kernel model in words, and as the settings that a fit records."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
-from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import InverseGamma, Matern, Process
-from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.results.fit import build_tree, pair_coords
-from stancorr.run.driver import Run
 
+from .prepared import Prepared
 from .specification import PROCESSES, Problem
-from .units import Units
-
-_DIMS = {
-    "corr": ["time", "pair"],
-    "mean": ["time", "channel"],
-    "sd": ["time", "channel"],
-    "amplitude": ["process"],
-    "length_scale": ["process"],
-    "y": ["trial", "time", "channel"],
-    "centre": ["channel"],
-    "scale": ["channel"],
-}
 
 
 def process_settings(problem: Problem) -> dict[str, Any]:
@@ -39,62 +23,24 @@ def process_settings(problem: Problem) -> dict[str, Any]:
     return {PROCESSES[g]: settings(problem.processes[g]) for g in problem.active}
 
 
-def to_fit(
-    run: Run,
-    recording: Recording,
-    problem: Problem,
-    units: Units,
-    settings: dict[str, Any],
-    stan_source: str,
-) -> DynamicFit:
-    """Rescale the run's draws in place to the user's units, and label them."""
-    draws = dict(run.draws)
-    shape = (*draws["corr"].shape[:3], problem.channels)
-    if "mean" in draws:
-        draws["mean"] *= units.scale
-        draws["mean"] += units.centre
-    if "sd" in draws:
-        draws["sd"] *= units.scale
-        if "sd_over_scale" in draws:
-            draws["sd"] *= draws["sd_over_scale"][..., None, None]
-    draws.setdefault("mean", np.broadcast_to(units.centre, shape))
-    draws.setdefault("sd", np.broadcast_to(units.scale, shape))
-    draws.pop("sd_over_scale", None)
-    draws["length_scale"] *= units.duration
-    tree = build_tree(
-        run,
-        {name: draws[name] for name in (*_DIMS, *draws) if name in draws},
-        dims=_DIMS,
-        coords={
-            "time": recording.times,
-            "channel": list(recording.channels),
-            "process": [PROCESSES[g] for g in problem.active],
-            **pair_coords(recording.channels, *problem.structure.pairs),
-        },
-        kind="dynamic",
-        settings=settings,
-        stan_source=stan_source,
-        observed={"y": recording.y},
-        constant={"centre": units.centre.mean(axis=0), "scale": units.scale.mean(axis=0)},
-    )
-    return DynamicFit(tree)
-
-
-def describe(recording: Recording, problem: Problem, settings: dict[str, Any], name: str) -> str:
-    """The likelihood and the priors, a ``name ~ distribution`` line each."""
-    trials, times, channels = recording.y.shape
-    scale = "L(t) L(t)'" if problem.covariance else "diag(sd(t)) L(t) L(t)' diag(sd(t))"
-    family = "StudentT(nu, " if settings["likelihood"] == "student-t" else "Normal("
-    lines = [f"DynamicModel: {trials} trials x {times} times x {channels} channels"]
-    if missing := int(np.isnan(recording.y).sum()):
-        lines[0] += f", {missing} values missing"
-    if settings["likelihood"] == "edited":
-        lines.append(f"The posterior is that of {name}. Before your edits, it was:")
-    lines += ["Likelihood", f"  y(t) ~ {family}mean(t), {scale})"]
+def describe(
+    prepared: Prepared, problem: Problem, settings: Mapping[str, Any], family: str
+) -> list[str]:
+    """The likelihood and the priors, with every term that enters the density."""
+    student, channels = family == "student-t", problem.channels
+    matrix = "L(t) L(t)'" if problem.covariance else "diag(sd(t)) L(t) L(t)' diag(sd(t))"
+    lines = [prepared.heading(), "Likelihood"]
+    lines.append(f"  y(t) ~ {'StudentT(nu, ' if student else 'Normal('}mean(t), {matrix})")
+    if student and (problem.sd or problem.covariance):
+        lines.append("  that matrix is the scale; the fit reports sd(t) x sqrt(nu / (nu - 2))")
+    elif student:
+        lines.append("  that matrix is the covariance; the scale is (nu - 2) / nu times it")
     lines.append(f"  weight = {problem.weight:.3g} ({settings['weight_source']})")
     if not problem.structure.is_full:
         pairs = len(problem.structure.pair_entries)
-        lines.append(f"  {pairs} of {channels * (channels - 1) // 2} pairs may correlate")
+        limits = {"band": prepared.band, "groups": prepared.groups}
+        why = ", ".join(f"{name}={value}" for name, value in limits.items() if value)
+        lines.append(f"  {pairs} of {channels * (channels - 1) // 2} pairs may correlate ({why})")
     lines.append(
         "Priors (channels standardised, time scaled to [0, 1])"
         if settings["standardised"]
@@ -109,10 +55,16 @@ def describe(recording: Recording, problem: Problem, settings: dict[str, Any], n
         if process := getattr(problem, key):
             lines += _process_lines(head, process)
         elif key == "mean" or not problem.covariance:
-            lines.append(f"  {key}(t) plugged in ({settings[key]})")
-    if settings["likelihood"] == "student-t":
+            lines.append(f"  {key}(t) plugged in ({getattr(prepared, key)})")
+    lines.append("    diagonal of L(t) > 0")
+    if not problem.covariance:
+        counted = "every entry of a row" if problem.count_all else "each row's free coordinates"
+        correction = "with" if problem.row_free.any() else "without"
+        why = " (level=0)" if problem.corr.level == 0 else ""
+        lines.append(f"    normaliser counts {counted}, {correction} the roughness correction{why}")
+    if student:
         lines.append("  nu ~ Gamma(shape=2, rate=0.1), nu > 2")
-    return "\n".join(lines)
+    return lines
 
 
 def _process_lines(head: str, process: Process) -> list[str]:

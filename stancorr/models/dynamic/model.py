@@ -3,21 +3,14 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.bridge.program import Program, stan_path
 from stancorr.geometry.structure import Groups, build_structure
 from stancorr.inputs.checks import check_recording
 from stancorr.inputs.reading import as_recording
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
-from stancorr.mcmc.curves.approximation.guide import Guide
-from stancorr.mcmc.curves.approximation.laplace import approximate
-from stancorr.mcmc.curves.no_change_moves import steady_reference
 from stancorr.models.distributions import (
     InverseGamma,
     LogNormal,
@@ -25,28 +18,15 @@ from stancorr.models.distributions import (
     PoweredExponential,
     Process,
 )
-from stancorr.models.noise.weight import likelihood_weight
 from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.run.driver import Run, run_chains, whole_number
-from stancorr.run.workers import single_threaded_blas, usable_cores
+from stancorr.run.driver import whole_number
+from stancorr.run.workers import usable_cores
 
-from . import labelling
 from .channel_order import warn_if_correlated_outside
-from .memory import check_memory
-from .nuts import run_baseline
-from .observations import arrange
-from .recipe import SAMPLERS, DynamicJob
-from .specification import Problem
-from .target import (
-    bind,
-    check_declarations,
-    first_guess,
-    fused_gradient_agrees,
-    with_fused_gradient,
-)
+from .prepared import Prepared
+from .shared_kernel import SharedKernelModel
 from .units import choose_units
 
-_PROGRAMS = {"normal": "dynamic.stan", "student-t": "dynamic_student.stan"}
 _INFERRED = Process()
 
 
@@ -60,6 +40,8 @@ class DynamicModel:
         DataFrame, DataArray, MNE Epochs, `Recording` or file.
     times, channels
         The time of each point, even or not, and the name of each channel.
+    prior
+        "shared" gives all correlations one amplitude and one length scale.
     band
         Keep this many diagonals of the Cholesky factor, the main one included: channels that are
         ``band`` or more places apart are uncorrelated.
@@ -92,6 +74,7 @@ class DynamicModel:
         times: Any = None,
         channels: Sequence[str] | None = None,
         *,
+        prior: Literal["auto", "adaptive", "shared"] = "auto",
         band: int | None = None,
         groups: Groups | None = None,
         mean: Process | ArrayLike = _INFERRED,
@@ -105,13 +88,14 @@ class DynamicModel:
         data: Mapping[str, Any] | None = None,
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
-        _check_choice("likelihood", likelihood, tuple(_PROGRAMS))
+        _check_choice("prior", prior, ("auto", "adaptive", "shared"))
+        _check_choice("likelihood", likelihood, ("normal", "student-t"))
         _check_choice("backend", backend, ("stanli", "native"))
         if not isinstance(corr, Process):
             raise TypeError(f"corr must be a stancorr.Process, but is {corr!r}.")
         if covariance and sd is not _INFERRED and not self._as_printed:
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
-        recording = self._recording = as_recording(y, times, channels)
+        recording = as_recording(y, times, channels)
         structure = build_structure(recording.channels, band, groups)
         mean_known = not isinstance(mean, Process)
         check_recording(
@@ -119,60 +103,33 @@ class DynamicModel:
             mean_known=mean_known,
             coupled=None if structure.is_full else structure.coupled,
         )
-        self._units = choose_units(recording, mean, sd, standardise=not self._as_printed)
-        standard = (recording.y - self._units.centre) / self._units.scale
-
-        shipped = Program.from_file(stan_path(_PROGRAMS[likelihood]))
-        self._program = shipped if stan_file is None else Program.from_file(stan_file)
-        edited = self._program.source != shipped.source
-        check_declarations(self._program)
-        self._backend = backend
-
-        if isinstance(weight, str) and weight == "auto":
-            used = likelihood_weight(
-                standard,
-                recording.elapsed,
-                pairs=structure.pairs,
-                mean_known=mean_known,
-                robust=likelihood == "student-t",
-            )
-        else:
-            used = _given_weight(weight)
-        if not structure.is_full:
-            warn_if_correlated_outside(standard, recording.channels, structure.pairs, used)
-
-        def with_kernel(process: Process) -> Process:
-            return process if kernel is None else replace(process, kernel=kernel)
-
-        self._problem = Problem(
-            # Sufficient statistics stand for the data only under the normal likelihood.
-            observations=arrange(
-                standard[..., structure.order], compress=likelihood == "normal" and not edited
-            ),
-            times=(recording.elapsed - self._units.start) / self._units.duration,
-            structure=structure,
-            mean=with_kernel(mean) if isinstance(mean, Process) else None,
-            sd=with_kernel(sd) if isinstance(sd, Process) and not covariance else None,
-            corr=with_kernel(corr),
-            weight=float(used),
-            covariance=bool(covariance),
-            count_all=self._as_printed,
+        prepared = Prepared(
+            recording,
+            structure,
+            choose_units(recording, mean, sd, standardise=not self._as_printed),
+            likelihood=likelihood,
+            mean="given" if mean_known else "process",
+            sd="process" if isinstance(sd, Process) else sd if isinstance(sd, str) else "given",
+            band=band,
+            groups=None if groups is None else [list(group) for group in groups],
+            backend=backend,
         )
-        self._data = self._own_data(dict(data or {}))
-        self._settings = {
-            "likelihood": "edited" if edited else likelihood,
-            "weight": self._problem.weight,
-            "weight_source": "estimated from the data" if isinstance(weight, str) else "given",
-            "band": band,
-            "groups": None if groups is None else [list(group) for group in groups],
-            "order": structure.order,
-            "covariance": bool(covariance),
-            "standardised": not self._as_printed,
-            "mean": "given" if mean_known else "process",
-            "sd": "process" if isinstance(sd, Process) else sd if isinstance(sd, str) else "given",
-            "processes": labelling.process_settings(self._problem),
-            "backend": backend,
-        }
+        self._model = SharedKernelModel(
+            prepared,
+            mean=mean if isinstance(mean, Process) else None,
+            sd=sd if isinstance(sd, Process) else None,
+            corr=corr,
+            kernel=kernel,
+            covariance=bool(covariance),
+            weight=weight,
+            stan_file=stan_file,
+            data=data,
+            as_printed=self._as_printed,
+        )
+        if not structure.is_full:
+            warn_if_correlated_outside(
+                prepared.standard, recording.channels, structure.pairs, self.weight
+            )
 
     @classmethod
     def paper(
@@ -219,6 +176,7 @@ class DynamicModel:
             y,
             times,
             channels,
+            prior="shared",
             band=band,
             mean=processes[0] if mean is None else mean,
             sd=processes[1] if sd is None else sd,
@@ -231,12 +189,10 @@ class DynamicModel:
     @property
     def weight(self) -> float:
         """The likelihood's weight: about the share of the observations that is independent."""
-        return self._problem.weight
+        return self._model.weight
 
     def __repr__(self) -> str:
-        return labelling.describe(
-            self._recording, self._problem, self._settings, self._program.name
-        )
+        return self._model.describe()
 
     def sample(
         self,
@@ -269,10 +225,9 @@ class DynamicModel:
         sampler
             "paper" runs the paper's Gibbs scan, which is exact but far slower.
         """
-        _check_choice("sampler", sampler, SAMPLERS)
+        _check_choice("sampler", sampler, ("default", "paper"))
         self._check_memory(chains, draws, cores)
-        run = run_chains(
-            self._job(self._problem, sampler),
+        fit = self._model.sample(
             seed=seed,
             chains=chains,
             tune=tune,
@@ -281,8 +236,9 @@ class DynamicModel:
             progress=progress,
             executor=executor,
             checkpoint=checkpoint,
+            sampler=sampler,
         )
-        return self._fit(run, scan=sampler)
+        return self._fit(fit)
 
     def sample_prior(
         self,
@@ -296,11 +252,10 @@ class DynamicModel:
     ) -> DynamicFit:
         """Draw from the prior by MCMC, with rows conditioned on their spheres, not projected."""
         self._check_memory(chains, draws, cores)
-        job = self._job(replace(self._problem, weight=0.0), "default")
-        run = run_chains(
-            job, seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
+        fit = self._model.sample_prior(
+            seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
         )
-        return self._fit(run, scan="default", weight=0.0)
+        return self._fit(fit)
 
     def sample_nuts(
         self,
@@ -320,8 +275,7 @@ class DynamicModel:
         This is a check on `sample`, for small models. "auto" uses CmdStan if it is installed.
         """
         self._check_memory(chains, 4 * whole_number("draws", draws, 1), cores)
-        run = run_baseline(
-            self._job(self._problem, "default"),
+        fit = self._model.sample_nuts(
             seed=seed,
             chains=chains,
             tune=tune,
@@ -332,55 +286,14 @@ class DynamicModel:
             target_accept=target_accept,
             max_depth=max_depth,
         )
-        return self._fit(run)
-
-    def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
-        supplied = self._problem.stan_data()
-        for name in data:
-            if name in supplied or name not in self._program.data_names:
-                why = "the model supplies" if name in supplied else "the program does not declare"
-                raise ValueError(
-                    f"data holds {name!r}, which {why}. Pass only the variables that you added to "
-                    f"the data block of {self._program.name}."
-                )
-        self._program.check(supplied | data)
-        return data
+        return self._fit(fit)
 
     def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
         chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
         cores = None if cores is None else whole_number("cores", cores, 1)
-        check_memory(self._problem, chains * draws, usable_cores(cores, chains))
+        self._model.check_memory(chains * draws, usable_cores(cores, chains))
 
-    def _job(self, problem: Problem, sampler: str) -> DynamicJob:
-        with single_threaded_blas():
-            bound, target = bind(problem, self._program, self._data, self._backend)
-            guess = first_guess(problem, bound, target)
-            fused = fused_gradient_agrees(problem, target, guess)
-            target = with_fused_gradient(problem, target) if fused else target
-            laplace = approximate(target, guess)
-            guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
-            steady = steady_reference(target, laplace)
-        return DynamicJob(
-            problem,
-            self._program,
-            self._data,
-            self._backend,
-            sampler,
-            laplace,
-            fused,
-            guide,
-            steady,
-        )
-
-    def _fit(self, run: Run, **settings: Any) -> DynamicFit:
-        fit = labelling.to_fit(
-            run,
-            self._recording,
-            self._problem,
-            self._units,
-            self._settings | settings,
-            self._program.source,
-        )
+    def _fit(self, fit: DynamicFit) -> DynamicFit:
         fit.warn_if_unconverged()
         return fit
 
@@ -388,13 +301,3 @@ class DynamicModel:
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")
-
-
-def _given_weight(weight: object) -> float:
-    if weight is None or weight is False:
-        return 1.0
-    if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
-        return float(weight)
-    raise ValueError(
-        f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
-    )

@@ -12,7 +12,8 @@ from stancorr.mcmc.curves.approximation.laplace import draw_start
 from stancorr.run.driver import Run, checked_seed, whole_number
 from stancorr.types import Array
 
-from .recipe import DynamicJob, Recorder
+from .recipe import DynamicJob
+from .recorder import Recorder
 from .specification import Problem
 from .target import bind
 

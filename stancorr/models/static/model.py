@@ -8,6 +8,7 @@ import numpy as np
 
 from stancorr.bridge.program import Program, StanError, stan_path
 from stancorr.models.distributions import LogNormal
+from stancorr.models.edits import changed_lines
 from stancorr.priors import LKJ, MultiLogNormal, MultiNormal, Prior, arguments
 from stancorr.priors.factors import CovariancePrior
 from stancorr.priors.rows import RowKind
@@ -77,7 +78,6 @@ class StaticModel(SphereSampling):
         if scheme not in SCHEMES:
             raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
         self.scheme = scheme
-        self._edited = stan_file is not None
         self._program = Program.from_file(stan_file or stan_path("static.stan"))
         self._lines: dict[str, str] = {}
         values = self._stan_data(mean, sd)
@@ -129,7 +129,9 @@ class StaticModel(SphereSampling):
             f"{subject} ~ {self.prior!r}",
             *self._lines.values(),
         ]
-        lines += [f"with any changes made in {self._program.name}"] * self._edited
+        if changes := changed_lines(Program.from_file(stan_path("static.stan")), self._program):
+            lines.append(f"with any changes made in {self._program.name}:")
+            lines += [f"  {line}" for line in changes]
         return "\n  ".join(lines)
 
     def _require(self, names: Sequence[str], present: Sequence[str]) -> None:

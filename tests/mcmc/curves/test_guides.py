@@ -9,8 +9,8 @@ from stancorr.mcmc.curves.approximation.guide import Guide
 
 
 def job_for(y):
-    model = sc.DynamicModel(y, weight=None)
-    return model._job(model._problem, "default")
+    model = sc.DynamicModel(y, weight=None, prior="shared")
+    return model._model.job()
 
 
 def target_of(job):

@@ -34,7 +34,9 @@ def model():
         kernel=sc.Matern(0.5), amplitude=AMPLITUDE, length_scale=LENGTH, level=LEVEL
     )
     y = (y - y.mean((0, 1))) / y.std((0, 1))
-    return y, sc.DynamicModel(y, mean=process, sd=process, corr=process, weight=WEIGHT)
+    return y, sc.DynamicModel(
+        y, mean=process, sd=process, corr=process, weight=WEIGHT, prior="shared"
+    )
 
 
 def posterior(x, y):
@@ -85,7 +87,7 @@ def exact(model):
 def scans(model):
     """Each sampler's transitions, and its tuning after a warm-up."""
     found = {}
-    default, paper = (model[1]._job(model[1]._problem, name) for name in ("default", "paper"))
+    default, paper = (model[1]._model.job(name) for name in ("default", "paper"))
     observed = replace(default, guide=ObservedGuide)
     # The same curves will do for a second guide, with a length scale that splits the posterior.
     reference = default.laplace.position.copy()

@@ -40,10 +40,12 @@ class Case:
             y[:, 2] = y[:6, 4] = np.nan
         if missing == "channels":
             y[rng.random(y.shape) < 0.15] = np.nan
-        self.model = model = sc.DynamicModel(y, TIMES, weight=0.7, **options)
-        self.problem = model._problem
-        self.y = ((y - model._units.centre) / model._units.scale)[..., self.problem.structure.order]
-        self.bound, self.target = targets.bind(self.problem, model._program, {}, "stanli")
+        self.model = model = sc.DynamicModel(y, TIMES, weight=0.7, prior="shared", **options)
+        self.problem = model._model.problem
+        self.y = ((y - model._model.prepared.units.centre) / model._model.prepared.units.scale)[
+            ..., self.problem.structure.order
+        ]
+        self.bound, self.target = targets.bind(self.problem, model._model.program, {}, "stanli")
 
     def position(self):
         position = 0.3 * self.rng.standard_normal(self.bound.size)
@@ -166,7 +168,7 @@ def test_fisher_information_is_the_curvature_of_the_expected_log_likelihood(name
 def test_the_baseline_has_the_same_density_after_its_change_of_variables(name):
     case = Case(**MODELS[name])
     problem, target = case.problem, case.target
-    program = noncentred(case.model._program, problem.covariance)
+    program = noncentred(case.model._model.program, problem.covariance)
     baseline, gaps = program.bind(problem.stan_data(), "stanli"), []
     for position in (case.position(), case.position()):
         white = whiten(problem, target, position)
@@ -185,5 +187,5 @@ def test_the_baseline_has_the_same_density_after_its_change_of_variables(name):
 
 def test_the_preset_counts_every_coordinate_of_a_row_as_the_paper_does():
     y = np.random.default_rng(0).standard_normal((5, 6, 3))
-    assert sc.DynamicModel.paper(y)._problem.free_curves.tolist() == [3, 3, 5]
-    assert sc.DynamicModel(y)._problem.free_curves.tolist() == [3, 3, 3]
+    assert sc.DynamicModel.paper(y)._model.problem.free_curves.tolist() == [3, 3, 5]
+    assert sc.DynamicModel(y, prior="shared")._model.problem.free_curves.tolist() == [3, 3, 3]

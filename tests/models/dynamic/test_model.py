@@ -67,8 +67,8 @@ def test_a_known_mean_is_not_estimated_away():
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 10, 11])
 def test_a_short_series_starts_away_from_the_needle_where_the_mean_meets_the_data(length, seed):
     y = np.random.default_rng(seed).standard_normal((length, 3))
-    model = sc.DynamicModel(y)
-    log_sd = model._job(model._problem, "default").laplace.position[3 * length : 6 * length]
+    model = sc.DynamicModel(y, prior="shared")
+    log_sd = model._model.job().laplace.position[3 * length : 6 * length]
     assert 0.5 < np.exp(np.median(log_sd)) < 1.5
 
 
@@ -98,6 +98,7 @@ def source(old, new):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
+        ({"prior": "flat"}, ValueError, "'auto' or 'adaptive' or 'shared'"),
         ({"band": 1}, ValueError, "band must be a whole number from 2"),
         ({"band": 2.5}, ValueError, "band must be a whole number"),
         ({"groups": ["a", "b"]}, ValueError, "must be a list of channels"),
@@ -156,4 +157,4 @@ def test_added_data_and_parameters_reach_the_fit(tmp_path):
 def test_a_fit_too_large_for_memory_is_refused_with_the_fix(monkeypatch):
     monkeypatch.setattr("stancorr.memory._shared_room", lambda: [(10**9, "")])
     with pytest.raises(MemoryError, match=r"about 6\.7 GB.*1\.0 GB is available.*fewer draws"):
-        sc.DynamicModel(Y).sample(draws=10**6)
+        sc.DynamicModel(Y, prior="shared").sample(draws=10**6)

@@ -58,6 +58,6 @@ def test_the_prior_of_a_rough_process_keeps_its_stated_amplitude(length_scale):
         amplitude=sc.LogNormal(0.1, 0.3),
         length_scale=sc.LogNormal(length_scale, 0.01),
     )
-    model = sc.DynamicModel(y, mean=0, sd=1, corr=rough, weight=None)
+    model = sc.DynamicModel(y, mean=0, sd=1, corr=rough, weight=None, prior="shared")
     fit = model.sample_prior(seed=1, chains=2, draws=600, cores=1)
     assert_mean(np.log(fit.idata.posterior["amplitude"].values), np.log(0.1))

@@ -51,16 +51,16 @@ def edited(tmp_path):
 
 @pytest.fixture(scope="module")
 def plain():
-    return ours(sc.DynamicModel(recording()))
+    return ours(sc.DynamicModel(recording(), prior="shared"))
 
 
 def test_the_default_model_agrees_with_nuts(plain):
-    baseline = nuts(sc.DynamicModel(recording()))
+    baseline = nuts(sc.DynamicModel(recording(), prior="shared"))
     assert_same(everything(plain), everything(baseline))
 
 
 def test_an_edited_program_agrees_with_nuts_and_not_with_the_original(plain, tmp_path):
-    model = sc.DynamicModel(recording(), stan_file=edited(tmp_path))
+    model = sc.DynamicModel(recording(), stan_file=edited(tmp_path), prior="shared")
     draws = everything(ours(model, 6000))
     assert_same(draws, everything(nuts(model)))
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
@@ -69,7 +69,9 @@ def test_an_edited_program_agrees_with_nuts_and_not_with_the_original(plain, tmp
 
 @pytest.mark.parametrize("draws", [2500, pytest.param(20_000, marks=long)])
 def test_the_papers_scan_the_default_sampler_and_nuts_agree(draws):
-    model = sc.DynamicModel(recording(4, 5), mean=TIGHT, sd=TIGHT, corr=TIGHT, weight=0.5)
+    model = sc.DynamicModel(
+        recording(4, 5), mean=TIGHT, sd=TIGHT, corr=TIGHT, weight=0.5, prior="shared"
+    )
     scan, default = ours(model, draws, sampler="paper"), ours(model, draws // 3, seed=3)
     baseline = everything(nuts(model, draws // 4))
     assert_same(everything(scan), baseline)
@@ -79,7 +81,10 @@ def test_the_papers_scan_the_default_sampler_and_nuts_agree(draws):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-13, 0), (1, 1e4)])
 def test_units_change_nothing_but_the_units(plain, scale, shift):
-    fit = ours(sc.DynamicModel(recording() * scale + shift, times=1e9 + np.arange(10)), seed=4)
+    fit = ours(
+        sc.DynamicModel(recording() * scale + shift, times=1e9 + np.arange(10), prior="shared"),
+        seed=4,
+    )
     there, here = fit.idata.posterior, plain.idata.posterior
     assert_same(there["corr"], here["corr"])
     assert_same((there["mean"] - shift) / scale, here["mean"])
@@ -101,15 +106,21 @@ def test_chains_reach_long_length_scales_where_a_change_is_uncertain():
 
 
 VARIANTS = {
-    "three channels": lambda: sc.DynamicModel(recording(10, 12, 3)),
-    "one series": lambda: sc.DynamicModel(recording(1, 60)[0]),
-    "uneven times": lambda: sc.DynamicModel(recording(), times=np.arange(10) ** 1.7),
-    "missing values": lambda: sc.DynamicModel(with_gaps(recording(10, 10, 3))),
-    "student-t": lambda: sc.DynamicModel(recording(), likelihood="student-t"),
-    "band": lambda: sc.DynamicModel(recording(10, 10, 4), band=2, mean=0, sd="steady"),
-    "covariance": lambda: sc.DynamicModel(recording(), covariance=True),
-    "matern 3/2": lambda: sc.DynamicModel(recording(), kernel=sc.Matern(1.5)),
-    "dense kernel": lambda: sc.DynamicModel(recording(), kernel=sc.PoweredExponential(1.5)),
+    "three channels": lambda: sc.DynamicModel(recording(10, 12, 3), prior="shared"),
+    "one series": lambda: sc.DynamicModel(recording(1, 60)[0], prior="shared"),
+    "uneven times": lambda: sc.DynamicModel(
+        recording(), times=np.arange(10) ** 1.7, prior="shared"
+    ),
+    "missing values": lambda: sc.DynamicModel(with_gaps(recording(10, 10, 3)), prior="shared"),
+    "student-t": lambda: sc.DynamicModel(recording(), likelihood="student-t", prior="shared"),
+    "band": lambda: sc.DynamicModel(
+        recording(10, 10, 4), band=2, mean=0, sd="steady", prior="shared"
+    ),
+    "covariance": lambda: sc.DynamicModel(recording(), covariance=True, prior="shared"),
+    "matern 3/2": lambda: sc.DynamicModel(recording(), kernel=sc.Matern(1.5), prior="shared"),
+    "dense kernel": lambda: sc.DynamicModel(
+        recording(), kernel=sc.PoweredExponential(1.5), prior="shared"
+    ),
     "preset": lambda: sc.DynamicModel.paper(recording(10, 6), m=-1, V=0.1),
 }
 

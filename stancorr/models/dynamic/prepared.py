@@ -1,0 +1,127 @@
+"""What every prior of a dynamic model starts from, and how its draws become a labelled fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from stancorr.geometry.structure import Structure
+from stancorr.inputs.recording import Recording
+from stancorr.models.noise.weight import likelihood_weight
+from stancorr.results.dynamic_fit import DynamicFit
+from stancorr.results.fit import build_tree, pair_coords
+from stancorr.run.driver import Run
+from stancorr.types import Array
+
+from .units import Units
+
+_DIMS = {
+    "corr": ["time", "pair"],
+    "mean": ["time", "channel"],
+    "sd": ["time", "channel"],
+    "y": ["trial", "time", "channel"],
+    "centre": ["channel"],
+    "scale": ["channel"],
+}
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A checked recording, with the options that mean the same under every prior.
+
+    ``mean`` is "process" or "given". ``sd`` is one of those, "steady" or "empirical".
+    """
+
+    recording: Recording
+    structure: Structure
+    units: Units
+    likelihood: str
+    mean: str
+    sd: str
+    band: int | None
+    groups: list[list[str | int]] | None
+    backend: str
+
+    @property
+    def standard(self) -> Array:
+        """The data on the model's scale, (trial, time, channel), in the user's channel order."""
+        return (self.recording.y - self.units.centre) / self.units.scale
+
+    @property
+    def times(self) -> Array:
+        """The times on the model's scale."""
+        return (self.recording.elapsed - self.units.start) / self.units.duration
+
+    def choose_weight(self, weight: object) -> tuple[float, str]:
+        """The likelihood's weight for `DynamicModel`'s argument, and where it came from."""
+        if isinstance(weight, str) and weight == "auto":
+            estimate = likelihood_weight(
+                self.standard,
+                self.recording.elapsed,
+                pairs=self.structure.pairs,
+                mean_known=self.mean == "given",
+                robust=self.likelihood == "student-t",
+            )
+            return float(estimate), "estimated from the data"
+        if weight is None or weight is False:
+            return 1.0, "given"
+        if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
+            return float(weight), "given"
+        raise ValueError(
+            f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
+        )
+
+    def heading(self) -> str:
+        """The first line of a printed model."""
+        trials, times, channels = self.recording.y.shape
+        missing = int(np.isnan(self.recording.y).sum())
+        sizes = f"DynamicModel: {trials} trials x {times} times x {channels} channels"
+        return f"{sizes}, {missing} values missing" if missing else sizes
+
+    def to_fit(
+        self,
+        run: Run,
+        *,
+        settings: Mapping[str, Any],
+        stan_source: str,
+        dims: Mapping[str, Sequence[str]],
+        coords: Mapping[str, Any],
+    ) -> DynamicFit:
+        """Rescale the run's draws in place to the user's units, and label them.
+
+        The run holds ``corr`` (chain, draw, time, pair) and, unless they are plugged in, ``mean``
+        and ``sd`` (chain, draw, time, channel) on the model's scale. ``dims`` and ``coords`` label
+        its other variables, and ``settings`` adds to or overrides the options held here.
+        """
+        recording, units, draws = self.recording, self.units, dict(run.draws)
+        shape = (*draws["corr"].shape[:3], len(recording.channels))
+        if "mean" in draws:
+            draws["mean"] *= units.scale
+            draws["mean"] += units.centre
+        if "sd" in draws:
+            draws["sd"] *= units.scale
+        draws.setdefault("mean", np.broadcast_to(units.centre, shape))
+        draws.setdefault("sd", np.broadcast_to(units.scale, shape))
+        if "length_scale" in draws:
+            draws["length_scale"] *= units.duration
+        options = ("likelihood", "band", "groups", "mean", "sd", "backend")
+        common = {name: getattr(self, name) for name in options} | {"order": self.structure.order}
+        tree = build_tree(
+            run,
+            {name: draws[name] for name in ("corr", "mean", "sd", *dims, *draws) if name in draws},
+            dims={**_DIMS, **dims},
+            coords={
+                "time": recording.times,
+                "channel": list(recording.channels),
+                **coords,
+                **pair_coords(recording.channels, *self.structure.pairs),
+            },
+            kind="dynamic",
+            settings={**common, **settings},
+            stan_source=stan_source,
+            observed={"y": recording.y},
+            constant={"centre": units.centre.mean(axis=0), "scale": units.scale.mean(axis=0)},
+        )
+        return DynamicFit(tree)

@@ -1,0 +1,218 @@
+"""The model of ``prior="shared"``: one kernel for the means, one for the sds, one for the rows."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from stancorr.bridge.program import Program, stan_path
+from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
+from stancorr.mcmc.curves.approximation.guide import Guide
+from stancorr.mcmc.curves.approximation.laplace import approximate
+from stancorr.mcmc.curves.no_change_moves import steady_reference
+from stancorr.models.distributions import Matern, PoweredExponential, Process
+from stancorr.models.edits import changed_lines
+from stancorr.results.dynamic_fit import DynamicFit
+from stancorr.run.driver import Run, run_chains
+from stancorr.run.workers import single_threaded_blas
+
+from . import labelling
+from .memory import check_memory
+from .nuts import run_baseline
+from .observations import arrange
+from .prepared import Prepared
+from .recipe import DynamicJob
+from .recorder import warn_if_unreadable
+from .specification import PROCESSES, Problem
+from .target import (
+    bind,
+    check_declarations,
+    first_guess,
+    fused_gradient_agrees,
+    with_fused_gradient,
+)
+
+_PROGRAMS = {"normal": "dynamic.stan", "student-t": "dynamic_student.stan"}
+
+
+class SharedKernelModel:
+    """``stan/dynamic.stan`` or a copy of it, with its data. `DynamicModel` documents the options.
+
+    A process that is plugged in is None. ``as_printed`` asks for the paper's count of coordinates.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        *,
+        mean: Process | None,
+        sd: Process | None,
+        corr: Process,
+        kernel: Matern | PoweredExponential | None,
+        covariance: bool,
+        weight: Literal["auto"] | float | None,
+        stan_file: str | os.PathLike[str] | None,
+        data: Mapping[str, Any] | None,
+        as_printed: bool,
+    ) -> None:
+        self.prepared = prepared
+        shipped = {name: Program.from_file(stan_path(file)) for name, file in _PROGRAMS.items()}
+        asked = shipped[prepared.likelihood]
+        self.program = asked if stan_file is None else Program.from_file(stan_file)
+        check_declarations(self.program)
+        changes = {name: changed_lines(base, self.program) for name, base in shipped.items()}
+        # A copy is described by the shipped program that it is nearest to.
+        self._family = min(changes, key=lambda name: len(changes[name]))
+        self._changes = changes[self._family]
+        likelihood = "edited" if self._changes else self._family
+        self.weight, weight_source = prepared.choose_weight(weight)
+
+        def with_kernel(process: Process) -> Process:
+            return process if kernel is None else replace(process, kernel=kernel)
+
+        self.problem = Problem(
+            # Sufficient statistics stand for the data only under the normal likelihood.
+            observations=arrange(
+                prepared.standard[..., prepared.structure.order], compress=likelihood == "normal"
+            ),
+            times=prepared.times,
+            structure=prepared.structure,
+            mean=with_kernel(mean) if mean else None,
+            sd=with_kernel(sd) if sd and not covariance else None,
+            corr=with_kernel(corr),
+            weight=self.weight,
+            covariance=covariance,
+            count_all=as_printed,
+        )
+        self._data = self._own_data(dict(data or {}))
+        self._settings = {
+            "prior": "shared",
+            "likelihood": likelihood,
+            "weight": self.weight,
+            "weight_source": weight_source,
+            "covariance": covariance,
+            "standardised": not as_printed,
+            "processes": labelling.process_settings(self.problem),
+        }
+
+    def describe(self) -> str:
+        """The model in force, a ``name ~ distribution`` line each, and then any edits."""
+        lines = labelling.describe(self.prepared, self.problem, self._settings, self._family)
+        if self._changes:
+            lines.insert(
+                1, f"The posterior is that of {self.program.name}. Before your edits, it was:"
+            )
+            lines.append(f"Your edits to {_PROGRAMS[self._family]}")
+            lines += [f"  {line}" for line in self._changes]
+        return "\n".join(lines)
+
+    def check_memory(self, draws: int, workers: int) -> None:
+        """Refuse a run of ``draws`` over all chains that cannot fit in memory."""
+        check_memory(self.problem, draws, workers)
+
+    def sample(
+        self,
+        *,
+        seed: int | None,
+        chains: int,
+        tune: int,
+        draws: int,
+        cores: int | None,
+        progress: bool | None,
+        executor: Any,
+        checkpoint: str | os.PathLike[str] | None,
+        sampler: str,
+    ) -> DynamicFit:
+        run = run_chains(
+            self.job(sampler),
+            seed=seed,
+            chains=chains,
+            tune=tune,
+            draws=draws,
+            cores=cores,
+            progress=progress,
+            executor=executor,
+            checkpoint=checkpoint,
+        )
+        return self._label(run, scan=sampler)
+
+    def sample_prior(
+        self,
+        *,
+        seed: int | None,
+        chains: int,
+        tune: int,
+        draws: int,
+        cores: int | None,
+        progress: bool | None,
+    ) -> DynamicFit:
+        job = self.job(prior_only=True)
+        run = run_chains(
+            job, seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
+        )
+        return self._label(run, scan="default", weight=0.0)
+
+    def sample_nuts(
+        self,
+        *,
+        seed: int | None,
+        chains: int,
+        tune: int,
+        draws: int,
+        cores: int | None,
+        progress: bool | None,
+        engine: Literal["auto", "cmdstan", "stanli"],
+        target_accept: float,
+        max_depth: int,
+    ) -> DynamicFit:
+        run = run_baseline(
+            self.job(),
+            seed=seed,
+            chains=chains,
+            tune=tune,
+            draws=draws,
+            cores=cores,
+            progress=progress,
+            engine=engine,
+            target_accept=target_accept,
+            max_depth=max_depth,
+        )
+        return self._label(run)
+
+    def job(self, sampler: str = "default", *, prior_only: bool = False) -> DynamicJob:
+        """Find where the chains start, and return the recipe for them."""
+        problem = replace(self.problem, weight=0.0) if prior_only else self.problem
+        backend = self.prepared.backend
+        with single_threaded_blas():
+            bound, target = bind(problem, self.program, self._data, backend)
+            warn_if_unreadable(problem, bound)
+            guess = first_guess(problem, bound, target)
+            fused = fused_gradient_agrees(problem, target, guess)
+            target = with_fused_gradient(problem, target) if fused else target
+            laplace = approximate(target, guess)
+            guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
+            steady = steady_reference(target, laplace)
+        return DynamicJob(
+            problem, self.program, self._data, backend, sampler, laplace, fused, guide, steady
+        )
+
+    def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
+        supplied = self.problem.stan_data()
+        for name in data:
+            if name in supplied or name not in self.program.data_names:
+                why = "the model supplies" if name in supplied else "the program does not declare"
+                raise ValueError(
+                    f"data holds {name!r}, which {why}. Pass only the variables that you added to "
+                    f"the data block of {self.program.name}."
+                )
+        self.program.check(supplied | data)
+        return data
+
+    def _label(self, run: Run, **settings: Any) -> DynamicFit:
+        return self.prepared.to_fit(
+            run,
+            settings=self._settings | settings,
+            stan_source=self.program.source,
+            dims={"amplitude": ["process"], "length_scale": ["process"]},
+            coords={"process": [PROCESSES[g] for g in self.problem.active]},
+        )
