@@ -5,11 +5,15 @@ segment: its length and CRC-32, then an ``.npz`` archive of plain arrays. A reco
 if it is whole, so a kill in mid-write costs that segment and nothing else.
 """
 
+import contextlib
+import functools
+import hashlib
 import io
 import json
 import os
 import struct
 import sys
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -40,9 +44,11 @@ class Checkpoint:
             )
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._file = self.path.open("a+b")
+        self._failed = False
         try:
             self._lock()
-            self._claim({"format": _FORMAT, "stancorr version": __version__, **identity})
+            writer = {"format": _FORMAT, "stancorr version": __version__, "sampler": _sampler()}
+            self._claim(writer | identity)
         except BaseException:
             self.close()
             raise
@@ -63,11 +69,23 @@ class Checkpoint:
         self._file.truncate(end)
 
     def append(self, segment: Segment) -> None:
+        """Record a segment. If the disk is full, the run is worth more than its journal."""
+        if self._failed:
+            return
         payload = _encode(segment)
-        self._write(_FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
+        try:
+            self._write(_FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
+        except OSError as error:
+            self._failed = True
+            warnings.warn(
+                f"The checkpoint {self.path} cannot be written ({error.strerror}). Sampling goes "
+                "on, but a restart would resume from this point. Make room before saving the fit.",
+                stacklevel=2,
+            )
 
     def close(self) -> None:
-        self._file.close()
+        with contextlib.suppress(OSError):  # Only what `_write` has already reported is pending.
+            self._file.close()
 
     def _write(self, content: bytes) -> None:
         self._file.write(content)
@@ -108,6 +126,13 @@ class Checkpoint:
             raise ValueError(
                 f"{self.path} exists and is not a stancorr checkpoint. Choose another path."
             )
+        if any(stored.get(name) != identity[name] for name in ("format", "sampler")):
+            raise ValueError(
+                f"The checkpoint {self.path} was written by a build of stancorr "
+                f"{stored.get('stancorr version')} with another sampler, whose chains this one "
+                "cannot continue. Finish the run with that build, or delete the checkpoint to "
+                "start afresh."
+            )
         differences = [
             "the data, model or sampler differ"
             if name == "job"
@@ -119,6 +144,19 @@ class Checkpoint:
             f"The checkpoint {self.path} belongs to another run: {'; '.join(differences)}. "
             "Repeat the original call to resume it, or choose another path to start afresh."
         )
+
+
+@functools.cache
+def _sampler() -> str:
+    """A digest of the code that gives a chain's state its meaning.
+
+    A version number would not tell apart two installs from between releases.
+    """
+    package, digest = Path(__file__).parents[1], hashlib.sha256(__version__.encode())
+    for folder in ("models", "mcmc", "gp", "geometry"):
+        for file in sorted((package / folder).rglob("*.py"), key=Path.as_posix):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
 
 
 def _encode(segment: Segment) -> bytes:

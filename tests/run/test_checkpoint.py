@@ -80,6 +80,24 @@ def test_another_run_is_refused(path, change, message):
     assert path.read_bytes() == before
 
 
+def test_another_sampler_is_refused(path, monkeypatch):
+    run(checkpoint=path)
+    monkeypatch.setattr("stancorr.run.checkpoint._sampler", lambda: "changed")
+    with pytest.raises(ValueError, match="with another sampler"):
+        run(checkpoint=path)
+
+
+def test_a_full_disk_costs_the_journal_and_not_the_run(path):
+    child = run_python(
+        "import resource\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))\n"
+        f"assert run(checkpoint={str(path)!r}).draws['x'].shape[1] == 160"
+    )
+    assert child.returncode == 0 and child.stderr.count("cannot be written") == 1, child.stderr
+    assert path.stat().st_size == 9000
+    assert_same_run(run(checkpoint=path), run())
+
+
 def test_other_files_are_left_alone(tmp_path):
     other = tmp_path / "data.csv"
     other.write_text("a,b\n1,2\n")
