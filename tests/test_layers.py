@@ -33,6 +33,7 @@ LAYERS = [
     "mcmc",
     "gp",
     "geometry",
+    "engine",
     "memory",
     "arguments",
     "jit",

@@ -1,0 +1,159 @@
+"""What was written against a release, or saved by it, keeps working."""
+
+import importlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import surface
+from mcse import assert_mean
+
+import stancorr as sc
+
+pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
+RELEASE = Path(__file__).with_name("0.1.0")
+# How hard the sampler works may change with the sampler.
+EFFORT = {"tune", "draws", "target_accept", "max_depth"}
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def broken_calls(old, new):
+    """Why a call that suited the parameters ``old`` might not suit ``new``."""
+    faults, now = [], {name: (place, *rest) for place, (name, *rest) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if kind.startswith("VAR"):
+            faults += [] if kind in [row[1] for row in new] else [f"*{name} is gone"]
+        elif name not in now:
+            faults.append(f"{name} is gone")
+        elif kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+            faults.append(f"{name} has moved")
+        elif default is not None and now[name][2] is None:
+            faults.append(f"{name} is now required")
+        # A new default of None stands for an automatic choice.
+        elif default not in (None, "...") and now[name][2] not in (default, "None"):
+            faults += [] if name in EFFORT else [f"{name} has another default"]
+    added = [row for row in new if row[0] not in [name for name, *_ in old]]
+    return faults + [
+        f"{name} is new and required"
+        for name, kind, default in added
+        if default is None and not kind.startswith("VAR")
+    ]
+
+
+def assert_members_kept(old, value):
+    new = surface.members(value)
+    assert not set(old) - set(new)
+    faults = {name: broken_calls(call, new[name]) for name, call in old.items() if call is not None}
+    assert not {name: found for name, found in faults.items() if found}
+
+
+@pytest.mark.parametrize(
+    ("new", "fault"),
+    [
+        (lambda y, seed=1, extra=0, *, prob=0.9: 0, None),
+        (lambda y, seed=1: 0, "prob is gone"),
+        (lambda y, extra=0, seed=1, *, prob=0.9: 0, "seed has moved"),
+        (lambda y, *, seed=1, prob=0.9: 0, "seed has moved"),
+        (lambda y, seed=1, *, prob: 0, "prob is now required"),
+        (lambda y, seed=1, *, prob=0.8: 0, "prob has another default"),
+        (lambda y, seed=1, *, prob=0.9, extra: 0, "extra is new and required"),
+    ],
+)
+def test_a_broken_signature_is_seen(new, fault):
+    old = surface.parameters(lambda y, seed=1, *, prob=0.9: 0)
+    assert broken_calls(old, surface.parameters(new)) == ([fault] if fault else [])
+
+
+@pytest.mark.parametrize("path", recorded("api"))
+def test_public_signatures(path):
+    old, (module, name) = recorded("api")[path], path.split(":")
+    value = getattr(importlib.import_module(module), name)
+    if old["call"] is not None:
+        assert not broken_calls(old["call"], surface.parameters(value))
+    if old["members"]:
+        assert_members_kept(old["members"], value)
+
+
+def test_the_array_type_that_the_examples_imported():
+    from stancorr.engine.scan import Array
+
+    assert Array.__origin__ is np.ndarray
+
+
+def test_classes_that_are_only_returned():
+    from stancorr.checks.split_half import SplitHalf
+
+    fit, old = sc.load(RELEASE / "dynamic.nc"), recorded("results")
+    assert_members_kept(old["compare"], sc.compare(fit, fit))
+    assert_members_kept(old["agreement"], sc.agreement(fit, fit))
+    assert_members_kept(old["split_half"], SplitHalf)
+
+
+def test_command_flags():
+    new = surface.flags()
+    for flag, old in recorded("flags").items():
+        assert new[flag]["nargs"] == old["nargs"], flag
+        if new[flag]["choices"] is not None:
+            assert old["choices"] and set(old["choices"]) <= set(new[flag]["choices"]), flag
+
+
+def test_command_outputs(tmp_path):
+    new = surface.command_outputs(tmp_path)
+    for file, columns in recorded("outputs").items():
+        assert [column for column in new[file] if column in columns] == columns, file
+
+
+@pytest.mark.parametrize("name", recorded("tables"))
+def test_a_saved_fit_opens_whole(name, tmp_path):
+    fit = sc.load(RELEASE / f"{name}.nc")
+    assert isinstance(fit, sc.DynamicFit) == name.startswith("dynamic")
+    assert fit.seed == 1 and "parameters" in fit.stan_source and "NOT converged" in repr(fit)
+    new = surface.tables(fit)
+    for table, columns in recorded("tables")[name].items():
+        assert list(new[table])[: len(columns)] == list(columns), table
+        for column, values in columns.items():
+            exact = isinstance(values[0], str)
+            expected = values if exact else pytest.approx(values, rel=1e-9, nan_ok=True)
+            assert new[table][column] == expected, (table, column)
+    fit.save(tmp_path / "again.nc")
+    again = sc.load(tmp_path / "again.nc")
+    assert again.idata.identical(fit.idata) and again.idata.attrs["format_version"] == 1
+
+
+@pytest.mark.parametrize("name", ["dynamic", "dynamic_student"])
+def test_a_saved_fit_predicts(name):
+    fit = sc.load(RELEASE / f"{name}.nc")
+    first, second = fit.times[:2]
+    corr = fit.predict([first, first + (second - first) / 2], seed=1).idata["posterior"]["corr"]
+    np.testing.assert_allclose(corr[:, :, 0], fit.idata["posterior"]["corr"][:, :, 0])
+    assert (np.abs(corr) < 1).all()
+    assert np.isfinite(fit.predictive_check(seed=1, draws=4)["replicated"]).any()
+
+
+def test_a_checkpoint_is_refused_with_its_cause(tmp_path):
+    path = Path(shutil.copy(RELEASE / "static.checkpoint", tmp_path))
+    model = sc.StaticModel(surface.recording(channels=3)[:, -1])
+    with pytest.raises(ValueError, match=r"stancorr 0\.1\.0.*sampler.*start afresh"):
+        model.sample(**surface.RUN | {"chains": 1, "tune": 60, "draws": 12}, checkpoint=path)
+    assert path.read_bytes() == (RELEASE / "static.checkpoint").read_bytes()
+
+
+def test_the_stan_library_keeps_its_declarations():
+    new = surface.stan_library()
+    for file, declarations in recorded("stan_library").items():
+        assert not set(declarations) - set(new[file]), file
+
+
+@pytest.mark.parametrize("name", recorded("edited"))
+def test_an_edited_program_keeps_its_posterior(name):
+    old = recorded("edited")[name]
+    fit = surface.edited_model(RELEASE / f"{name}.stan").sample(**surface.RUN, tune=200, draws=500)
+    posterior = fit.idata["posterior"]
+    assert set(old["variables"]) <= set(posterior.data_vars)
+    for variable, (mean, error) in old["moments"].items():
+        assert_mean(posterior[variable], mean, expected_se=np.array(error))
