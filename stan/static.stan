@@ -7,14 +7,18 @@
 functions {
   #include lib/sphere_priors.stan
   #include lib/factor_priors.stan
+  #include lib/known_zeros.stan
 }
 data {
   int<lower=0> N;
   int<lower=2> D;
   // L is the Cholesky factor for the channels in this order: backwards for the inverse-Wishart.
   array[D] int order;
-  // Where each pair's correlation lies in to_vector(L * L')
-  array[(D * (D - 1)) %/% 2] int pair_index;
+  // 1 where entry (i, j) of L * L', below the diagonal, is known to be zero. So is that of Q.
+  array[D, D] int<lower=0, upper=1> is_zero;
+  int<lower=0> n_zeros;
+  // Where each other pair's correlation lies in to_vector(L * L')
+  array[(D * (D - 1)) %/% 2 - n_zeros] int pair_index;
 
   // Sufficient statistics: root * root' is the scatter matrix about centre, which is the known
   // mean or else the sample mean. scale is each channel's rough size.
@@ -69,6 +73,10 @@ transformed parameters {
       L[i, 1 : i] = warp(Q[i, 1 : i]', row_values[i, 1 : i])';
     }
   }
+  if (n_zeros > 0 && !framed) {
+    L = impose_zeros(Q, frame, is_zero);
+    L = scale_rows(inv_sqrt(rows_dot_self(L)), L);
+  }
   // log(sigma ./ scale), and the Cholesky factor of the covariance of y ./ scale, both in `order`
   vector[D] log_sd_ratio = rep_vector(0, D);
   matrix[D, D] factor = L;
@@ -77,7 +85,11 @@ transformed parameters {
     factor = scale_rows(exp(log_radius), L);
   }
   if (framed) {
-    factor = frame * factor;
+    if (n_zeros > 0) {
+      factor = impose_zeros(factor, frame, is_zero);
+    } else {
+      factor = frame * factor;
+    }
     log_sd_ratio = 0.5 * log(rows_dot_self(factor));
     L = scale_rows(exp(-log_sd_ratio), factor);
   }
@@ -99,7 +111,9 @@ model {
   }
 
   // The frame is a linear map between two sets of polar coordinates. This is their Jacobian.
-  if (framed) {
+  if (n_zeros > 0) {
+    target += known_zeros_log_volume(L, Q, is_zero);
+  } else if (framed) {
     target += dot_product(linspaced_vector(D, 1, D), log_radius - log_sd_ratio);
   }
 

@@ -21,12 +21,16 @@ _VECTORS = {"vector": "vector", "unit_vector": "vector", "row_vector": "row_vect
 
 
 class Sphere(NamedTuple):
-    """A declared parameter, with the name of the Stan variable that holds its radius, if any."""
+    """A declared parameter, with the name of the Stan variable that holds its radius, if any.
+
+    ``held`` marks the entries below a factor's diagonal that stay at zero, if there are any.
+    """
 
     declaration: Declaration
     shape: tuple[int, ...]
     radius: str = ""
     one_radius: bool = True
+    held: Array | None = None
 
     @property
     def is_factor(self) -> bool:
@@ -36,17 +40,35 @@ class Sphere(NamedTuple):
     def unit_name(self) -> str:
         return f"{PREFIX}unit_{self.declaration.name}"
 
+    @property
+    def free(self) -> Array:
+        """Which entries of a factor move. A row with one entry, such as the first, is just 1."""
+        entries = np.tri(self.shape[0], dtype=bool)
+        if self.held is not None:
+            entries &= self.held == 0
+        return entries & (entries.sum(axis=1, keepdims=True) > 1)
+
+    def layout_data(self) -> dict[str, Array]:
+        """A factor's index into (0, 1, free entries), by column, and each row's dimension."""
+        free, name = self.free, self.declaration.name
+        index = 1 + np.eye(len(free), dtype=int)
+        index[free] = 3 + np.arange(free.sum())
+        return {
+            f"{PREFIX}index_{name}": index.ravel(order="F"),
+            f"{PREFIX}sizes_{name}": np.maximum(free.sum(axis=1), 1.0),
+        }
+
     def indices(self, bound: BoundProgram) -> list[Array]:
         """Each unit sphere's place in the position of the rewritten program."""
         part = bound.layout[self.unit_name]
         flat = np.arange(part.start, part.stop)
         if self.is_factor:
-            return np.split(flat, np.cumsum(np.arange(2, self.shape[0])))
+            return [row for row in np.split(flat, np.cumsum(self.free.sum(axis=1))) if row.size]
         return list(flat.reshape(-1, self.shape[-1]))
 
 
 class Embedding(NamedTuple):
-    """The user's program and data, with the variables that hold any fixed radii added."""
+    """The user's program and data, with the variables that the rewritten program adds."""
 
     program: Program
     data: dict[str, Array]
@@ -62,9 +84,16 @@ class Embedding(NamedTuple):
 
 
 def embed(
-    program: Program, data: Mapping[str, Any], names: Sequence[str], radius: Mapping[str, Any]
+    program: Program,
+    data: Mapping[str, Any],
+    names: Sequence[str],
+    radius: Mapping[str, Any],
+    held: Mapping[str, Array] | None = None,
 ) -> Embedding:
-    """Check that the parameters in ``names`` can be put on spheres of the given radii."""
+    """Check that the parameters in ``names`` can be put on spheres of the given radii.
+
+    ``held`` marks, by name, the entries of a factor that stay at zero.
+    """
     declared = {item.name: item for item in program.declarations("parameters")}
     for name in names:
         if name not in declared:
@@ -83,8 +112,10 @@ def embed(
     }
     spheres = []
     for name in names:
-        sphere = Sphere(declared[name], bound.parameter_shapes[name])
+        sphere = Sphere(declared[name], bound.parameter_shapes[name], held=(held or {}).get(name))
         _check_declaration(program, sphere)
+        if sphere.is_factor:
+            values |= sphere.layout_data()
         if name in radius:
             holder = radius[name]
             if not isinstance(holder, str):
@@ -162,32 +193,28 @@ def _write_vectors(program: Program, sphere: Sphere, unconstrained: bool) -> Pro
 
 
 def _write_factor(program: Program, sphere: Sphere, unconstrained: bool) -> Program:
-    """Rows 2 to D lie end to end in one vector. The first row's sphere is the one point 1."""
+    """The free entries lie row by row in one vector, and an index places them among 0 and 1."""
     name, size = sphere.declaration.name, f"({sphere.declaration.element_sizes[0]})"
-    index, i, j = f"{PREFIX}index_{name}", f"{PREFIX}i", f"{PREFIX}j"
+    index, sizes = sphere.layout_data()
     code = program.code.extend(
-        "transformed data",
-        f"array[{size} * {size}] int {index};\nfor ({i} in 1:{size}) for ({j} in 1:{size})\n"
-        f"{index}[({j} - 1) * {size} + {i}] = {j} > {i} ? 1 : ({i} * ({i} - 1)) %/% 2 + {j} + 1;",
-        at_start=False,
+        "data", f"array[{size} * {size}] int {index};\nvector[{size}] {sizes};", at_start=False
     )
     value = f"to_matrix(append_row([0, 1]', {sphere.unit_name})[{index}], {size}, {size})"
-    dimensions = f"linspaced_vector({size}, 1, {size})"
     lines, terms = [], []
     if unconstrained:
         log_length = f"{PREFIX}log_length_{name}"
         lines.append(f"vector[{size}] {log_length} = 0.5 * log(rows_dot_self({value}));")
         value = f"rep_matrix(exp(-{log_length}), {size}) .* {value}"
-        terms.append(_length_density(log_length, dimensions))
+        terms.append(_length_density(log_length, sizes))
     if sphere.radius:
         radius = f"to_vector({sphere.radius})"
         if sphere.one_radius:
             radius = f"rep_vector({sphere.radius}, {size})"
         value = f"rep_matrix({radius}, {size}) .* {value}"
-        terms.append(f"({dimensions} - 1) .* log({radius})")  # The areas of the spheres
+        terms.append(f"({sizes} - 1) .* log({radius})")  # The areas of the spheres
     return Program(program.name, code).reparameterise(
         drop=[name],
-        parameters=f"vector[({size} * ({size} + 1)) %/% 2 - 1] {sphere.unit_name};",
+        parameters=f"vector[max({index}) - 2] {sphere.unit_name};",
         transformed="\n".join([*lines, f"matrix[{size}, {size}] {name} = {value};"]),
         model="\n".join(f"target += sum({term});" for term in terms),
     )

@@ -10,6 +10,7 @@ from stancorr.priors import Prior
 from stancorr.types import Array
 
 from .target import Start
+from .zeros import nearest_with_zeros
 
 
 def choose_frame(prior: Prior, data: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def choose_frame(prior: Prior, data: Mapping[str, Any]) -> dict[str, Any]:
     if count + data["N"] <= size + 1 and not scatter.any():
         return unframed
     guess = (scatter + data["scatter_root"] @ data["scatter_root"].T) / np.outer(scale, scale)
-    return {"framed": True, "frame": _factor(guess / (count + data["N"]), data["order"])}
+    return {"framed": True, "frame": _factor(guess / (count + data["N"]), data)}
 
 
 def choose_start(bound: BoundProgram, rows: list[Array], data: Mapping[str, Any]) -> Start:
@@ -39,13 +40,16 @@ def choose_start(bound: BoundProgram, rows: list[Array], data: Mapping[str, Any]
     factor = np.eye(data["D"])
     if not data["framed"]:
         root = data["scatter_root"] / data["scale"][:, None]
-        factor = _factor(root @ root.T + factor, data["order"])
-    for i, row in enumerate(rows, 1):
-        start.centre[row] = factor[i, : i + 1] / np.linalg.norm(factor[i])
-        start.spread[row] = start.centre[row[-1]] * min(width, 0.9 * i**-0.5)
+        factor = _factor(root @ root.T + factor, data)
+    free = np.tri(data["D"], dtype=bool) & (data["is_zero"] == 0)
+    for row, i in zip(rows, np.flatnonzero(free.sum(axis=1) > 1), strict=True):
+        start.centre[row] = factor[i, free[i]] / np.linalg.norm(factor[i, free[i]])
+        start.spread[row] = start.centre[row[-1]] * min(width, 0.9 * (len(row) - 1) ** -0.5)
     return start
 
 
-def _factor(matrix: Array, order: Array) -> Array:
+def _factor(matrix: Array, data: Mapping[str, Any]) -> Array:
+    """In the program's order of channels, and with its zeros."""
+    place, zeros = data["order"] - 1, (data["is_zero"] + data["is_zero"].T) > 0
     steadied = matrix + 1e-9 * np.diag(matrix.diagonal())
-    return np.linalg.cholesky(steadied[np.ix_(order - 1, order - 1)])
+    return np.linalg.cholesky(nearest_with_zeros(steadied[np.ix_(place, place)], zeros))

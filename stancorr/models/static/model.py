@@ -21,12 +21,15 @@ from .guesses import choose_frame, choose_start
 from .observations import read_observations
 from .sampling import SphereSampling
 from .target import Jumps, Target
+from .zeros import Pairs, read_zeros
 
 SCHEMES = ("correlation", "covariance")
 _INTERNAL = ("Q", "L", "factor", "log_radius", "log_sd_ratio", "mean_shift")
 _RENAMED = {"corr": "corr", "sigma": "sd", "mu": "mean"}
 _MOST_REFLECTIONS = 64
 _SLICES = 4
+# The values of static.stan's ``prior`` that are densities of the matrix, whatever its factor.
+_MATRIX_PRIORS = (1, 2, 4, 5)
 # With fewer observations than this beyond the channels, the chain comes near singular matrices,
 # where the likelihood falls steeply and a long step diverges.
 _AMPLE = 50
@@ -47,6 +50,9 @@ class StaticModel(SphereSampling):
         A fixed number or vector, "empirical" to fix it at the sample's, or a `MultiLogNormal` or
         `LogNormal` prior. With None, log sd is normal about the sample's, with sd 1, unless
         ``prior`` is a Wishart or an inverse-Wishart, which covers the sds too.
+    zeros
+        Pairs of channels whose correlation is exactly zero, such as ``[("a", "c")]``. The prior
+        is conditioned on that. The fit holds the other pairs, and its matrices show the zeros.
     scheme
         "correlation" puts a row prior on the unit rows of L. "covariance" puts it on the rows of
         diag(sd) L, whose spheres have radius sd.
@@ -66,6 +72,7 @@ class StaticModel(SphereSampling):
         mean: Any = None,
         sd: Any = None,
         channels: Sequence[str] | None = None,
+        zeros: Pairs | None = None,
         scheme: str = "correlation",
         stan_file: str | os.PathLike[str] | None = None,
         data: Mapping[str, Any] | None = None,
@@ -80,6 +87,8 @@ class StaticModel(SphereSampling):
         self.scheme = scheme
         self._program = Program.from_file(stan_file or stan_path("static.stan"))
         self._lines: dict[str, str] = {}
+        self._zeros = read_zeros(zeros, self.channels)
+        self._pairs = np.nonzero(np.tril(~self._zeros, -1))
         values = self._stan_data(mean, sd)
         if clash := sorted(set(data or {}) & set(values)):
             raise ValueError(f"data must not hold {clash[0]!r}, which StaticModel supplies.")
@@ -89,9 +98,12 @@ class StaticModel(SphereSampling):
                 "the data block of a copy, and pass that as stan_file."
             )
         self._require(("Q",), self._program.parameter_names)
-        embedding = embed(self._program, values | dict(data or {}), ["Q"], {})
+        embedding = embed(
+            self._program, values | dict(data or {}), ["Q"], {}, {"Q": values["is_zero"]}
+        )
         bound = embedding.rewrite(unconstrained=False).bind(embedding.data, backend)
         self._require(tuple(_RENAMED), tuple(bound.shapes))
+        self._check_shapes(bound.shapes)
         rows = embedding.spheres[0].indices(bound)
         reflections = [
             np.array([rows[i - 1][k] for i, k in entries])
@@ -101,6 +113,8 @@ class StaticModel(SphereSampling):
             name: arguments.plain(value)
             for name, value in (("prior", self.prior), ("mean", mean), ("sd", sd))
         }
+        if self._zeros.any():
+            self._settings["zeros"] = self._zero_names()
         self._extra_data = {name: embedding.data[name] for name in data or ()}
         self._fixed = {"mu": values["mean_prior"] == 0, "sigma": values["sd_prior"] == 0}
         near_normal = values["framed"] and values["N"] >= values["D"] + _AMPLE
@@ -141,10 +155,41 @@ class StaticModel(SphereSampling):
                 "For a program of another form, use SphereModel."
             )
 
+    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        """The fit reports the program's own variables, so it must be able to label them."""
+        size = len(self.channels)
+        for name, length in (("corr", len(self._pairs[0])), ("sigma", size), ("mu", size)):
+            if shapes[name] != (length,):
+                raise StanError(
+                    f"{self._program.name} must keep {name} a vector of length {length}, as in "
+                    f"static.stan, but it has shape {shapes[name]}. Give yours another name."
+                )
+
+    def _zero_names(self) -> list[list[str]]:
+        return [[self.channels[i] for i in pair] for pair in np.argwhere(np.triu(self._zeros))]
+
+    def _zero_data(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        place = values["order"] - 1
+        is_zero = np.tril(self._zeros[np.ix_(place, place)])
+        if is_zero.any():
+            if values["prior"] not in _MATRIX_PRIORS:
+                raise ValueError(
+                    f"zeros cannot be combined with {self.prior!r}. Use LKJ(eta) with eta of 0.5 "
+                    "or more, MarginallyUniform, Wishart or InverseWishart."
+                )
+            if "is_zero" not in self._program.data_names:
+                raise StanError(
+                    f"{self._program.name} does not declare is_zero, so it cannot take zeros. "
+                    'Make your edits in a new copy of stan_path("static.stan").'
+                )
+            pairs = ", ".join(f"corr({a}, {b})" for a, b in self._zero_names())
+            self._lines["zeros"] = f"given {pairs} = 0"
+        return {"is_zero": is_zero.astype(int), "n_zeros": int(is_zero.sum())}
+
     def _stan_data(self, mean: Any, sd: Any) -> dict[str, Any]:
         count, size = self.y.shape
         values = {"N": count, "D": size, "y": self.y} | self.prior.stan_data(size)
-        values |= self._mean_data(mean)
+        values |= self._zero_data(values) | self._mean_data(mean)
         residuals = self.y - values["centre"]
         root = np.transpose(np.linalg.qr(np.vstack([residuals, np.zeros((size, size))]), mode="r"))
         freedom = count - (values["mean_prior"] != 0)
@@ -156,7 +201,7 @@ class StaticModel(SphereSampling):
                 f"With scheme='covariance', the normalising constant of {self.prior!r} depends on "
                 "sd and has no closed form. Fix sd, or use scheme='correlation'."
             )
-        rows, cols = np.argsort(values["order"])[np.array(np.tril_indices(size, -1))]
+        rows, cols = np.argsort(values["order"])[np.array(self._pairs)]
         values |= {
             "scatter_root": root,
             "pair_index": cols * size + rows + 1,
@@ -226,7 +271,7 @@ class StaticModel(SphereSampling):
                 },
                 coords={
                     "channel": self.channels,
-                    **pair_coords(self.channels, *np.tril_indices(len(self.channels), -1)),
+                    **pair_coords(self.channels, *self._pairs),
                 },
                 kind="static",
                 settings=self._settings,
