@@ -1,10 +1,12 @@
 """Fit every standard case at default settings, and say whether it converged.
 
-That means R-hat ≤ 1.02 and bulk ESS ≥ 400 for every correlation, and R-hat ≤ 1.05 and ESS ≥ 100
-for every hyperparameter. Time and memory cover the model, the chains and the convergence check.
+That means R-hat ≤ 1.02 and bulk and tail ESS ≥ 400 for every correlation, and R-hat ≤ 1.05 and
+bulk ESS ≥ 100 for every hyperparameter.
+Time and memory cover the model, the chains and the convergence check.
 """
 
 from pathlib import Path
+from typing import Any
 
 import stancorr as sc
 from benchmarks import harness, scores
@@ -15,14 +17,14 @@ PERIODIC = {f"periodic-{m}x{n}": (m, n) for n in (20, 200) for m in (10, 100)}
 CASES = (*WAVES, "swing", "meg", "eeg", "stocks", *PERIODIC, "meg10", "eeg12", "sparse")
 
 
-def measure(case: str, seed: int, cores: int, eeg: str | None, schedule: Row) -> Row:
+def measure(case: str, seed: int, cores: int, prior: Any, eeg: str | None, schedule: Row) -> Row:
     if case in PERIODIC:
         data = sc.simulate.periodic(trials=PERIODIC[case][0], length=PERIODIC[case][1], seed=seed)
     else:
         data = load_case(case, seed, eeg)
     options = {"band": 2, "mean": 0, "sd": 1} if case == "sparse" else {}
     with metered() as usage:
-        model = sc.DynamicModel(data.y, data.times, prior="shared", **options)
+        model = sc.DynamicModel(data.y, data.times, prior=prior, **options)
         fit = scores.sample(model.sample, seed=seed, cores=cores, **schedule)
     row = usage | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds, "weight": model.weight}
     if hasattr(data, "corr"):
@@ -33,13 +35,14 @@ def measure(case: str, seed: int, cores: int, eeg: str | None, schedule: Row) ->
 
 def report(rows: list[Row], figures: Path) -> None:
     header = (
-        "Case|M × N × D|Seed|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|Weight|RMSE|"
+        "Case|Prior|M × N × D|Seed|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|Weight|RMSE|"
         "Cores|Wall s|CPU s|Peak MB"
     )
     usage = ("divergences", "weight", "rmse", "cores", "wall_seconds", "cpu_seconds", "peak_mb")
     lines = [
         [
             row["case"] + "".join(f", {key}={value}" for key, value in row["schedule"].items()),
+            row["prior"],
             row["shape"],
             row["seed"],
             *scores.mixing_cells(row),
@@ -54,12 +57,13 @@ def main() -> None:
     parser = harness.make_parser("convergence", __doc__)
     harness.add_choice(parser, "--cases", CASES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--prior", choices=["auto", "adaptive", "shared"], default="auto")
     add_eeg_option(parser)
     harness.add_schedule(parser)
     options = parser.parse_args()
     settings = {"cores": options.cores, "eeg": options.eeg, "schedule": harness.schedule(options)}
     tasks = [
-        harness.make_task(settings, case=case, seed=seed)
+        harness.make_task(settings, case=case, seed=seed, prior=options.prior)
         for case in available(options.cases, options)
         for seed in options.seeds
     ]

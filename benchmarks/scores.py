@@ -7,9 +7,19 @@ import numpy as np
 
 import stancorr as sc
 from benchmarks.harness import Row
-from stancorr.results.mixing import ess_and_r_hat
-from stancorr.results.summaries import band
+from stancorr.results.mixing import ess_and_r_hat, mean_ess
+from stancorr.results.summaries import band, cell_blocks
 from stancorr.types import Array
+
+
+def tail_ess(draws: Array) -> Array:
+    """For each quantity, the lower ESS of being below its 2.5% and above its 97.5% quantile."""
+    result = np.empty(draws[0, 0].size)
+    for where, block in cell_blocks(draws):
+        lower, upper = np.quantile(block, [0.025, 0.975], axis=1, keepdims=True)
+        sides = [mean_ess((block <= end).astype(float), len(draws)) for end in (lower, upper)]
+        result[where] = np.minimum(*sides)
+    return result.reshape(draws.shape[2:])
 
 
 def worst_mixing(draws: Array) -> tuple[float, float]:
@@ -21,7 +31,10 @@ def worst_mixing(draws: Array) -> tuple[float, float]:
 
 
 def mixing(corr: Array, hyperparameters: Array | None = None) -> Row:
-    scores = dict(zip(["ess", "r_hat"], worst_mixing(corr), strict=True))
+    """``ess`` is the lowest of any correlation, in the bulk or at either end of its band."""
+    bulk, r_hat = worst_mixing(corr)
+    tail = float(np.nan_to_num(tail_ess(corr)).min())
+    scores = {"ess": min(bulk, tail), "bulk_ess": bulk, "tail_ess": tail, "r_hat": r_hat}
     if hyperparameters is not None:
         scores["hyper_ess"], scores["hyper_r_hat"] = worst_mixing(hyperparameters)
     return scores
@@ -31,6 +44,7 @@ def fit_mixing(fit: Any) -> Row:
     """`mixing` for one of our fits, with its divergences and its gradients after warm-up."""
     posterior = fit.idata["posterior"]
     hyper = [posterior[name].values for name in ("amplitude", "length_scale") if name in posterior]
+    hyper = [values.reshape(*values.shape[:2], -1) for values in hyper]
     return mixing(posterior["corr"].values, np.concatenate(hyper, 2) if hyper else None) | {
         "divergences": fit.divergences,
         "gradients": float(fit.idata["sample_stats"]["n_steps"].sum()),

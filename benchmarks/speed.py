@@ -1,8 +1,9 @@
 """Effective draws per CPU second, ours beside each rival's, on the same data.
 
+The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"low-rank" and "nuts" run on the small case alone, unless --samplers names them.
+"nuts" runs on the small case alone, unless --samplers names it.
 """
 
 import sys
@@ -25,11 +26,12 @@ STATIC = {"lkj10": 10, "lkj50": 50}
 SAMPLERS = {
     "stancorr": "stancorr",
     "unweighted": "stancorr, weight=None",
+    "shared": 'stancorr, prior="shared"',
     "stanli": "rival, Stan's NUTS",
     "nutpie": "rival, nutpie",
     "low-rank": "rival, nutpie low-rank",
     "nuts": "our posterior, Stan's NUTS",
-    "paper": "our posterior, paper's scan",
+    "paper": "shared prior, paper's scan",
 }
 RIVALS = {
     "stanli": rivals.run_stanli,
@@ -84,7 +86,8 @@ def _ours(
             )
         else:
             weight = None if sampler == "unweighted" else "auto"
-            model = sc.DynamicModel(data.y, data.times, weight=weight, prior="shared")
+            prior: Any = "shared" if sampler in ("shared", "paper") else "auto"
+            model = sc.DynamicModel(data.y, data.times, weight=weight, prior=prior)
         method = model.sample
         if sampler == "nuts":
             method = partial(model.sample_nuts, engine="stanli")
@@ -125,9 +128,9 @@ def _rival(
 def _applies(case: str, sampler: str, asked: bool) -> bool:
     if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
         return case == "eeg"
-    if sampler in ("low-rank", "nuts"):  # On larger cases they take minutes, far behind.
+    if sampler == "nuts":  # On larger cases it takes minutes, far behind.
         return case == "small" or (asked and case in DYNAMIC)
-    return case in DYNAMIC or sampler in ("stancorr", "stanli", "nutpie")
+    return case in DYNAMIC or sampler in ("stancorr", *RIVALS)
 
 
 def _median(rows: list[Row], key: str) -> float | None:
@@ -174,10 +177,14 @@ def _ratio(ours: list[Row], theirs: list[Row], key: str, summary: Callable[..., 
 
 
 def _headline(rows: list[Row]) -> list[Any]:
-    """Ours against the faster of the two standard rival runs, on the seeds that both have."""
-    own = {row["seed"]: row for row in select(rows, sampler="stancorr")}
-    shared = [row for row in rows if row["seed"] in own]
-    others = [runs for name in ("stanli", "nutpie") if (runs := select(shared, sampler=name))]
+    """Ours against the fastest rival run, on the seeds that both have.
+
+    The rivals do not weight the likelihood, so where we have an unweighted run, that one counts.
+    """
+    like_for_like = select(rows, sampler="unweighted") or select(rows, sampler="stancorr")
+    own = {row["seed"]: row for row in like_for_like}
+    paired = [row for row in rows if row["seed"] in own]
+    others = [runs for name in RIVALS if (runs := select(paired, sampler=name))]
     if not others:
         return []
     best = max(others, key=lambda runs: _median(runs, "rate"))
@@ -195,9 +202,9 @@ def _headline(rows: list[Row]) -> list[Any]:
 
 def report(rows: list[Row], figures: Path) -> None:
     cases = [case for case in (*DYNAMIC, *STATIC) if select(rows, case=case)]
-    header = "Case|Seeds|stancorr|Faster rival run|Ratio|RMSE|Rival's RMSE|RMSE ratio"
+    header = "Case|Seeds|stancorr|Fastest rival run|Ratio|RMSE|Rival's RMSE|RMSE ratio"
     harness.print_table(
-        "Worst bulk ESS per CPU second (median over seeds) and RMSE (mean); per-seed ranges",
+        "Worst bulk or tail ESS per CPU second (median over seeds) and RMSE (mean); per-seed ranges",
         header.split("|"),
         [[case, *line] for case in cases if (line := _headline(select(rows, case=case)))],
     )
@@ -219,14 +226,16 @@ def report(rows: list[Row], figures: Path) -> None:
     axis = axes[0, 0]
     for place, (name, label) in enumerate(SAMPLERS.items()):
         if runs := select(rows, sampler=name):
-            x = [cases.index(row["case"]) + 0.11 * (place - 3) for row in runs]
+            x = [cases.index(row["case"]) + 0.1 * (place - 3.5) for row in runs]
             fill = ["none" if _unconverged(row) else f"C{place}" for row in runs]
             axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=f"C{place}")
             axis.scatter([], [], 30, color=f"C{place}", label=label)
     axis.scatter([], [], 30, fc="none", ec="grey", label="not converged")
     for edge in range(1, len(cases)):
         axis.axvline(edge - 0.5, color="0.85", linewidth=0.8)
-    axis.set(yscale="log", ylabel="worst bulk ESS per CPU second", xlim=(-0.5, len(cases) - 0.5))
+    axis.set(
+        yscale="log", ylabel="worst bulk or tail ESS per CPU second", xlim=(-0.5, len(cases) - 0.5)
+    )
     axis.set_xticks(range(len(cases)), cases)
     axis.figure.legend(loc="outside right center", frameon=False)
     harness.save_figure(axes, figures / "speed.png")
