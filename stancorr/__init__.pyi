@@ -22,6 +22,7 @@ from .results.diagnostics import ConvergenceWarning as ConvergenceWarning
 from .results.dynamic_fit import DynamicFit as DynamicFit
 from .results.fit import Fit as Fit
 from .results.storage import load as load
+from .results.study_fit import StudyFit as StudyFit
 from .run.batch import sample_many as sample_many
 
 __version__: str

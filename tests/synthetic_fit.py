@@ -1,9 +1,12 @@
 """Fits with made-up draws, for testing what is done with a fit apart from any sampler."""
 
+import itertools
+
 import numpy as np
 
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.results.fit import Fit, build_tree, pair_coords
+from stancorr.results.study_fit import StudyFit
 from stancorr.run.driver import Run
 
 PROCESSES = ["mean", "sd", "corr"]
@@ -85,3 +88,54 @@ def make_fit(
         posterior[name] = np.broadcast_to(posterior[name][0, 0], posterior[name].shape)
     options.setdefault("y", rng.normal(10, 2, (5, len(times), size)))
     return fit_of(posterior, times, names, (a, b), order=order, seed=seed, **options)
+
+
+def study_fit(
+    factors=None, *, group="subject", subjects=3, channels=3, times=9, samples=(2, 40), **changes
+):
+    """Cell k has the curves of `make_fit`, with its first pair raised by 0.2 k in mid-trial.
+
+    All cells share their noise, so a contrast is exact if its draws are paired as they are.
+    """
+    factors = {"condition": ["go", "stop"]} if factors is None else factors
+    base = make_fit(channels, times, samples=samples)
+    posterior, names = base.idata.posterior, base.channels
+    cells = list(itertools.product(*factors.values()))
+    bump = np.zeros(posterior["corr"].shape[2:])
+    bump[:, 0] = np.exp(-(((np.linspace(0, 1, len(bump)) - 0.5) / 0.15) ** 2))
+    corr = np.stack([posterior["corr"].values / 2 + 0.2 * k * bump for k in range(len(cells))], 2)
+    rng = np.random.default_rng(2)
+    draws = {
+        "corr": corr,
+        "slope": 0.01 * (bump + 0.2 * rng.normal(size=(*samples, 1, 1, bump.shape[1]))),
+        "mean": np.broadcast_to(0.0, (*corr.shape[:-1], len(names))),
+        "sd": posterior["sd"].values[:, :, 0],
+    }
+    dims = {"corr": ["cell", "time", "pair"], "slope": ["covariate", "time", "pair"]}
+    dims |= {"mean": ["cell", "time", "channel"], "sd": ["channel"]}
+    dims |= {"unit_corr": ["unit", "time", "pair"], "unit_sd": ["effect", "pair"]}
+    coords = {"time": base.times, "channel": names, "covariate": ["age"], "effect": ["Intercept"]}
+    coords |= pair_coords(names, *np.tril_indices(len(names), -1))
+    units = {}
+    for k, factor in enumerate(factors):
+        coords[f"cell_{factor}"] = ("cell", [cell[k] for cell in cells])
+        coords[f"unit_{factor}"] = ("unit", [cell[k] for cell in cells] * subjects)
+    if group is not None:
+        coords[f"unit_{group}"] = ("unit", [f"s{k}" for k in range(subjects) for _ in cells])
+        offsets = np.linspace(-0.1, 0.1, subjects)
+        own = np.concatenate([corr[:, ::2] + offset for offset in offsets], axis=2)
+        units = {"unit_corr": own.astype(np.float32)}
+        draws["unit_sd"] = rng.uniform(0.09, 0.11, (*samples, 1, bump.shape[1]))
+    formula = " + ".join([*factors, "age", *[f"(1 | {group})"] * (group is not None)])
+    settings = {"factors": factors, "group": group, "formula": formula, "likelihood": "normal"}
+    tree = build_tree(
+        Run({}, {"diverging": np.zeros(samples, bool)}, 1, 300, 2.0, 1.0),
+        draws | changes,
+        dims=dims,
+        coords=coords,
+        kind="study",
+        settings=settings | {"weight": 1.0, "description": f"StudyModel: {formula}"},
+        stan_source="",
+        units=units,
+    )
+    return StudyFit(tree)

@@ -20,6 +20,8 @@ BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MAX_NAME = 24
 _MAX_ROW_LABELS = 70
+# A heat map of more rows than MAX_ROWS shows only SHORT_ROWS of them.
+MAX_ROWS, SHORT_ROWS = 2500, 70
 
 Label = tuple[str, ...]
 
@@ -32,6 +34,14 @@ def caption(label: Label) -> str:
     """A channel or a pair, with overlong names cut in the middle."""
     keep = _MAX_NAME // 2
     return " – ".join(n if len(n) <= _MAX_NAME else f"{n[:keep]}…{n[1 - keep :]}" for n in label)
+
+
+def colours(count: int) -> list[Any]:
+    """A colour for each of ``count`` curves in one panel."""
+    safe = [BLUE, ORANGE, GREEN, PURPLE, "#E69F00", "#56B4E9", "black"]
+    if count <= len(safe):
+        return list(safe[:count])
+    return list(plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count)))
 
 
 def percent(prob: float) -> str:
@@ -66,7 +76,7 @@ def time_label(times: Array) -> str:
     return "Date" if times.dtype.kind == "M" else "Time"
 
 
-def draw_band(axes: Axes, times: Array, curves: Band, column: int, colour: str) -> Artist:
+def draw_band(axes: Axes, times: Array, curves: Band, column: int, colour: Any) -> Artist:
     """A mean within its band. Returns the line."""
     mean, lower, upper = (part[:, column] for part in curves)
     if len(times) == 1:
@@ -99,23 +109,43 @@ def row_labels(axes: Axes, labels: Sequence[str], most: int = _MAX_ROW_LABELS) -
 
 
 def colour_rows(
-    times: Array, values: Array, labels: Sequence[Label], meaning: str, style: dict[str, Any]
+    times: Array,
+    values: Array,
+    labels: Sequence[Label],
+    meaning: str,
+    style: dict[str, Any],
+    titles: Sequence[str] = ("",),
 ) -> Figure:
-    """A heat map of ``values`` (time, row). Cells reach half-way to the neighbouring times."""
-    figure = new_figure(8, float(np.clip(1.3 + 0.14 * len(labels), 2.2, 10)))
-    axes = figure.subplots()
+    """A heat map of ``values`` (time, row), or one for each title of (title, time, row).
+
+    Cells reach half-way to the neighbouring times.
+    """
+    columns = 2 if len(titles) == 4 else min(len(titles), 3)
+    blocks = -(-len(titles) // columns)
+    height = float(np.clip(1.3 + 0.14 * len(labels), 2.2, 10))
+    figure = new_figure(6 + 2 * columns, height * blocks)
     centres = mdates.date2num(times) if times.dtype.kind == "M" else times.astype(float)
     halves = np.diff(centres) / 2 if len(times) > 1 else np.array([0.5])
     edges = np.append(centres[0] - halves[0], centres + np.append(halves, halves[-1])[: len(times)])
     rows = np.arange(len(labels) + 1) - 0.5
-    mesh = axes.pcolormesh(edges, rows, values.T, rasterized=True, **style)
-    time_axis(axes, times, 8)
-    axes.set_xlabel(time_label(times))
-    row_labels(axes, [caption(label) for label in labels])
-    bar = figure.colorbar(mesh, aspect=max(12, 4 * figure.get_figheight()), pad=0.02)
+    for k, panel in enumerate(values.reshape(len(titles), len(times), -1)):
+        axes = figure.add_subplot(blocks, columns, k + 1)
+        mesh = axes.pcolormesh(edges, rows, panel.T, rasterized=True, **style)
+        time_axis(axes, times, 8 if columns == 1 else 4)
+        axes.set_xlabel(time_label(times))
+        axes.set_title(titles[k], fontsize=10, **LITERAL)
+        row_labels(axes, [caption(label) for label in labels])
+        axes.tick_params(labelleft=k % columns == 0)
+    colour_bar(figure, mesh, meaning)
+    return figure
+
+
+def colour_bar(figure: Figure, colours: Any, meaning: str, axes: Any = None) -> None:
+    """One bar beside ``axes``, by default all the figure's."""
+    aspect = max(12, 4 * figure.get_figheight())
+    bar = figure.colorbar(colours, ax=axes or figure.axes, aspect=aspect, pad=0.02)
     bar.set_label(meaning, **LITERAL)
     bar.ax.tick_params(labelsize=8)
-    return figure
 
 
 def diverging_colours(values: Array) -> dict[str, Any]:

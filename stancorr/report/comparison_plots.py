@@ -22,7 +22,8 @@ def overview(
     distance: pd.DataFrame,
     names: tuple[str, str],
     prob: float,
-    title: str | None,
+    title: str,
+    quantity: str,
 ) -> Figure:
     """``bands``: each condition, then the pointwise and the simultaneous difference."""
     first, second, pointwise, simultaneous = bands
@@ -59,7 +60,7 @@ def overview(
         bottom.update_datalim([(0, 0)], updatex=False)
         bottom.margins(y=0.12)
         top.set_title(canvas.caption(label), fontsize=10, **LITERAL)
-        for axes, meaning in zip(panels, ("Correlation", "Difference"), strict=True):
+        for axes, meaning in zip(panels, (quantity.capitalize(), "Difference"), strict=True):
             canvas.time_axis(axes, times, 8 if columns == 1 else 5)
             canvas.zero_line(axes)
             axes.tick_params(labelbottom=axes is bottom, labelleft=column == 0)
@@ -77,7 +78,7 @@ def overview(
     axes.set_ylim(bottom=0)
     axes.set_xlabel(canvas.time_label(times), fontsize=9)
     axes.set_ylabel("Distance", fontsize=9)
-    axes.set_title("Frobenius distance between the correlation matrices", fontsize=10)
+    axes.set_title(f"Frobenius distance between the {quantity} matrices", fontsize=10)
     figure.align_ylabels()
     a, b = (canvas.caption((name,)) for name in names)
     anywhere = (simultaneous.lower > 0).any() or (simultaneous.upper < 0).any()
@@ -91,17 +92,27 @@ def overview(
     ]
     canvas.legend(figure, entries, 3)
     if title:
-        figure.suptitle(title, fontsize=10)
+        figure.suptitle(title, fontsize=10, **LITERAL)
     return figure
 
 
 def heatmap(
-    times: Array, means: Array, credible: Array, labels: Sequence[Label], names: tuple[str, str]
+    times: Array,
+    means: Array,
+    credible: Array,
+    labels: Sequence[Label],
+    names: tuple[str, str],
+    quantity: str,
+    ranking: Array,
 ) -> Figure:
+    """``ranking`` lists the columns from the clearest down."""
+    title = f"Difference in {quantity}, faded where its band includes 0"
+    if len(labels) > canvas.MAX_ROWS:
+        kept = np.sort(ranking[: canvas.SHORT_ROWS])
+        title += f"\nThe {len(kept)} of {len(labels)} pairs that differ most clearly"
+        means, credible, labels = means[:, kept], credible[:, kept], [labels[k] for k in kept]
     style = canvas.diverging_colours(means) | {"alpha": np.where(credible.T, 1.0, _FADED)}
     meaning = " − ".join(canvas.caption((name,)) for name in names)
     figure = canvas.colour_rows(times, means, labels, meaning, style)
-    figure.axes[0].set_title(
-        "Difference in correlation, faded where its band includes 0", fontsize=10
-    )
+    figure.axes[0].set_title(title, fontsize=10)
     return figure

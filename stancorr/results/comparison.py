@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,14 @@ import pandas as pd
 from stancorr.inputs.recording import listing
 from stancorr.types import Array
 
+from .curves import Curves
+from .difference import Difference
 from .dynamic_fit import DynamicFit
-from .summaries import Band, check_prob, sorted_quantile, spans
-from .tables import cell_table, pick_pairs
+from .fit import Fit
+from .pairs import Sets, choose
+from .summaries import Band, check_prob, spans
+from .tables import pick_pairs
+from .timing import features, median_and_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,30 +30,60 @@ def compare(
     fit_b: DynamicFit,
     *,
     names: tuple[str, str] = ("A", "B"),
+    channels: Sequence[str] | None = None,
+    pairs: Sequence[tuple[str, str]] | None = None,
+    sets: Sets | None = None,
+    partial: bool = False,
     prob: float = 0.95,
 ) -> "Comparison":
     """The posterior of the first fit's correlations minus the second's.
 
     The fits must come from separate trials, and share their channels and times. They may share
-    a seed. ``names`` label the figures, and ``prob`` is the probability of every band.
+    a seed.
+
+    Parameters
+    ----------
+    names
+        Labels for the figures.
+    channels, pairs, sets
+        What to compare, as for `Fit.correlation`. The default is every pair.
+    partial
+        Compare partial correlations.
+    prob
+        The probability of every credible band.
     """
-    return Comparison(fit_a, fit_b, names, prob)
+    if isinstance(names, str) or len(names) != 2:
+        raise ValueError(f'names must be two labels, like ("left", "right"), not {names!r}.')
+    _check_fits(fit_a, fit_b)
+    (first,), (second,) = (fit._curves("partial" if partial else "corr") for fit in (fit_a, fit_b))
+    first, second = (
+        choose(curves, fit_a.channels, channels, pairs, sets)
+        for curves in (first, _aligned(first, second))
+    )
+    return Comparison((fit_a, fit_b), (first, second), names, prob, paired=False, partial=partial)
 
 
 class Comparison:
-    """The difference between two fits' correlations. Made by `compare`."""
+    """The difference between two sets of correlations. Made by `compare` or `StudyFit.contrast`."""
 
     def __init__(
-        self, fit_a: DynamicFit, fit_b: DynamicFit, names: tuple[str, str], prob: float
+        self,
+        fits: tuple[Fit, Fit],
+        sides: tuple[Curves, Curves],
+        names: tuple[str, str],
+        prob: float,
+        *,
+        paired: bool,
+        partial: bool,
+        where: str = "",
     ) -> None:
         check_prob(prob)
-        if isinstance(names, str) or len(names) != 2:
-            raise ValueError(f'names must be two labels, like ("left", "right"), not {names!r}.')
-        self.fits, self.names, self.prob = (fit_a, fit_b), (str(names[0]), str(names[1])), prob
-        self._columns = _align(fit_a, fit_b)
-        self._pointwise, self._simultaneous, self._noise = _summarise(
-            fit_a._draws("corr"), fit_b._draws("corr"), self._columns, prob
-        )
+        self.fits, self.names, self.prob = fits, (str(names[0]), str(names[1])), prob
+        assert sides[0].times is not None
+        self._sides, self._times, self._pairs = sides, sides[0].times, sides[0].labels
+        self._paired, self._where = paired, where
+        self._quantity = "partial correlation" if partial else "correlation"
+        self._pointwise, self._simultaneous, self._noise = Difference(*sides, paired).summary(prob)
 
     def difference(self, *, simultaneous: bool = False) -> pd.DataFrame:
         """The table of differences: time, a, b, mean, lower, upper.
@@ -57,14 +92,14 @@ class Comparison:
         whole curve at once, and is the one to use when searching over time.
         """
         bands = self._simultaneous if simultaneous else self._pointwise
-        return cell_table(self.fits[0]._variable("corr"), bands._asdict())
+        return self._sides[0].labelled(bands._asdict())
 
     def intervals(self, *, simultaneous: bool = True) -> pd.DataFrame:
         """The stretches where a pair's band excludes zero: a, b, start, end, peak_time, peak.
 
         Both ends are included, and ``peak`` is the mean difference of largest size.
         """
-        times, pairs = self.fits[0].times, self.fits[0]._pair_names()
+        times, pairs = self._times, self._pairs
         signs, mean = self._signs(simultaneous), self._pointwise.mean
         found = []
         for pair in np.flatnonzero(signs.any(axis=0)):
@@ -78,6 +113,43 @@ class Comparison:
         columns = {"a": a, "b": b, "start": times[first], "end": times[last]}
         return pd.DataFrame(columns | {"peak_time": times[peak_at], "peak": mean[peak_at, pair_at]})
 
+    def timing(self) -> pd.DataFrame:
+        """When each pair's largest difference starts and peaks, and its size, with intervals.
+
+        The columns are a, b, clear, and then onset, peak_time and peak, each followed by its
+        ``_lower`` and ``_upper`` bound. Each is measured on every draw of the curve, and the
+        table gives the posterior median and the interval of probability ``prob``.
+
+        A pair is ``clear`` if its simultaneous band excludes zero somewhere. The other pairs have
+        no timing, and get NaN. The peak is the curve's extreme, in the direction of the largest
+        clear difference. The onset is when the curve last passes half its peak on the way there,
+        so unlike the start of an interval it does not move with the number of trials. An onset or
+        bound is NaN if it lies before the first time: the difference was already there.
+        """
+        signs, times = self._signs(True), self._times
+        dated = times.dtype.kind == "M"
+        elapsed = (times - times[0]) / np.timedelta64(1, "s") if dated else times.astype(float)
+        largest = np.where(signs != 0, abs(self._pointwise.mean), -1).argmax(axis=0)
+        direction = signs[largest, np.arange(len(self._pairs))]
+        clear = np.flatnonzero(direction)
+        found = np.full((3, 3, len(self._pairs)), np.nan)  # (statistic, feature, pair)
+        if clear.size:
+            gap = Difference(self._sides[0].pick(clear), self._sides[1].pick(clear), self._paired)
+            for span in spans(clear.size, gap.count * len(times) // 8):
+                sign = direction[clear[span], None]
+                curves = np.moveaxis(gap.read(slice(None), span), 0, -1)
+                measured = features(curves * sign[..., None], elapsed)
+                measured[2] *= sign
+                found[..., clear[span]] = median_and_interval(measured, self.prob)
+        found[np.isinf(found)] = np.nan
+        a, b = np.array(self._pairs).T
+        table: dict[str, Any] = {"a": a, "b": b, "clear": direction != 0}
+        for k, name in enumerate(("onset", "peak_time", "peak")):
+            for values, end in zip(found[:, k], ("", "_lower", "_upper"), strict=True):
+                is_date = dated and name != "peak"
+                table[name + end] = times[0] + pd.to_timedelta(values, "s") if is_date else values
+        return pd.DataFrame(table)
+
     def frobenius(self) -> pd.DataFrame:
         """How far apart the two matrices are: time, distance, noise_mean, noise_upper.
 
@@ -87,7 +159,7 @@ class Comparison:
         """
         return pd.DataFrame(
             {
-                "time": self.fits[0].times,
+                "time": self._times,
                 "distance": np.sqrt(2 * (self._pointwise.mean**2).sum(axis=1)),
                 "noise_mean": self._noise[0],
                 "noise_upper": self._noise[1],
@@ -107,57 +179,69 @@ class Comparison:
         """
         from stancorr.report import comparison_plots
 
-        fit = self.fits[0]
-        stored = fit._pair_names()
-        chosen = pick_pairs(stored, fit.channels, channels, pairs)
+        stored = self._pairs
+        known = list(dict.fromkeys(name for pair in stored for name in pair[::-1]))
+        chosen = pick_pairs(stored, known, channels, pairs)
         title = None
         if channels is None and pairs is None and len(chosen) > _DEFAULT_PANELS:
-            mean, lower, upper = self._simultaneous
-            clarity = (abs(mean) / np.maximum(upper - lower, 1e-12)).max(axis=0)
-            chosen = sorted(np.argsort(-clarity)[:_DEFAULT_PANELS].tolist())
+            chosen = sorted(self._by_clarity()[:_DEFAULT_PANELS].tolist())
             title = f"The {len(chosen)} of {len(stored)} pairs that differ most clearly"
-        bands = [
-            Band(*(part[:, columns] for part in whole))
-            for whole, columns in (
-                (fit._band("corr", self.prob), chosen),
-                (self.fits[1]._band("corr", self.prob), self._columns[chosen]),
-                (self._pointwise, chosen),
-                (self._simultaneous, chosen),
-            )
-        ]
+        bands = [side.pick(chosen).band(self.prob) for side in self._sides]
+        for whole in (self._pointwise, self._simultaneous):
+            bands.append(Band(*(part[:, chosen] for part in whole)))
         labels = [stored[k] for k in chosen]
+        title = "; ".join(filter(None, (self._where, title)))
         return comparison_plots.overview(
-            bands, labels, self.frobenius(), self.names, self.prob, title
+            bands, labels, self.frobenius(), self.names, self.prob, title, self._quantity
         )
 
     def plot_heatmap(self) -> "Figure":
-        """Every pair's mean difference, faded where its simultaneous band includes zero."""
+        """Every pair's mean difference, faded where its simultaneous band includes zero.
+
+        Of more pairs than a figure can resolve, it shows the clearest, and says so.
+        """
         from stancorr.report import comparison_plots
 
-        fit = self.fits[0]
         return comparison_plots.heatmap(
-            fit.times, self._pointwise.mean, self._signs(True) != 0, fit._pair_names(), self.names
+            self._times,
+            self._pointwise.mean,
+            self._signs(True) != 0,
+            self._pairs,
+            self.names,
+            self._quantity,
+            self._by_clarity(),
         )
 
     def __repr__(self) -> str:
         differing = self._signs(True).any(axis=0)
         doubtful = [n for n, fit in zip(self.names, self.fits, strict=True) if not fit.converged]
         return (
-            f"Comparison of {self.names[0]} minus {self.names[1]}: {differing.sum()} of "
+            f"Comparison of {self._title()}: {differing.sum()} of "
             f"{differing.size} pairs differ somewhere, by {100 * self.prob:g}% simultaneous bands"
         ) + (f" (NOT converged: {', '.join(doubtful)})" if doubtful else "")
+
+    def _title(self) -> str:
+        where = f" at {self._where}" * bool(self._where)
+        what = f" in {self._quantity}" * (self._quantity != "correlation")
+        return f"{self.names[0]} minus {self.names[1]}{where}{what}"
+
+    def _by_clarity(self) -> Array:
+        """The pairs, from the one whose difference is largest against its band."""
+        mean, lower, upper = self._simultaneous
+        return np.argsort(-(abs(mean) / np.maximum(upper - lower, 1e-12)).max(axis=0))
 
     def _signs(self, simultaneous: bool) -> Array:
         _, lower, upper = self._simultaneous if simultaneous else self._pointwise
         return (lower > 0).astype(int) - (upper < 0)
 
 
-def _align(fit_a: DynamicFit, fit_b: DynamicFit) -> Array:
-    """Check that the fits can be compared, and find each pair of the first in the second."""
+def _check_fits(fit_a: DynamicFit, fit_b: DynamicFit) -> None:
     for fit in (fit_a, fit_b):
         if not isinstance(fit, DynamicFit):
+            hint = " Use its contrast method." * hasattr(fit, "contrast")
             raise TypeError(
-                f"compare takes two results of DynamicModel.sample, not a {type(fit).__name__}."
+                "compare takes two results of DynamicModel.sample, not a "
+                f"{type(fit).__name__}.{hint}"
             )
     if set(fit_a.channels) != set(fit_b.channels):
         raise ValueError(
@@ -165,14 +249,18 @@ def _align(fit_a: DynamicFit, fit_b: DynamicFit) -> Array:
             f"{listing(fit_b.channels)}. Fit the same channels, under the same names, in both."
         )
     _check_times(fit_a.times, fit_b.times)
-    place = {frozenset(pair): k for k, pair in enumerate(fit_b._pair_names())}
-    wanted = [frozenset(pair) for pair in fit_a._pair_names()]
+
+
+def _aligned(first: Curves, second: Curves) -> Curves:
+    """The second fit's curves, with its pairs in the order of the first's."""
+    place = {frozenset(pair): k for k, pair in enumerate(second.labels)}
+    wanted = [frozenset(pair) for pair in first.labels]
     if odd := set(wanted) ^ set(place):
         raise ValueError(
             f"The fits hold different pairs: only one has {min(tuple(sorted(p)) for p in odd)}. "
             "Use the same band, groups and channel order in both."
         )
-    return np.array([place[pair] for pair in wanted])
+    return second.pick([place[pair] for pair in wanted])
 
 
 def _check_times(first: Array, second: Array) -> None:
@@ -189,50 +277,3 @@ def _check_times(first: Array, second: Array) -> None:
         f"The fits have different times: {detail}. Fit both on one grid, or move one onto the "
         "other's with fit_b.predict(fit_a.times, seed=1)."
     )
-
-
-def _partners(count: int) -> Array:
-    """A fixed random matching of draws.
-
-    Fits with one seed share their random numbers, so subtracting their draws in order would
-    cancel the uncertainty. The matching is its own inverse, so swapping the fits only flips signs.
-    """
-    shuffled = np.random.default_rng(0).permutation(count)
-    partners = np.empty(count, int)
-    partners[shuffled] = shuffled[::-1]
-    return partners
-
-
-def _summarise(
-    first: Array, second: Array, columns: Array, prob: float
-) -> tuple[Band, Band, Array]:
-    """Pointwise and simultaneous bands (time, pair), and the noise distance (2, time).
-
-    The simultaneous band stretches the pointwise one about the median, by the least factor that
-    holds ``prob`` of a pair's curves whole. It so keeps the skew of correlations near ±1.
-    """
-    counts = [draws.shape[0] * draws.shape[1] for draws in (first, second)]
-    total = max(counts)
-    rows = (np.arange(total) % counts[0], _partners(total) % counts[1])
-    length, pairs = first.shape[2:]
-    mean, lower, median, upper = np.empty((4, length, pairs))
-    noise, stretch = np.empty((2, length)), np.zeros((pairs, total))
-    for span in spans(length, total * pairs):
-        a = first[:, :, span].reshape(counts[0], -1, pairs)
-        b = second[:, :, span].reshape(counts[1], -1, pairs).take(columns, axis=-1)
-        mean[span] = a.mean(axis=0) - b.mean(axis=0)
-        draws = np.ascontiguousarray(np.moveaxis(a[rows[0]] - b[rows[1]], 0, -1))
-        ascending = np.sort(draws, axis=-1)
-        for target, level in ((lower, (1 - prob) / 2), (median, 0.5), (upper, (1 + prob) / 2)):
-            target[span] = sorted_quantile(ascending, level)
-        distances = np.sqrt(2 * ((draws - mean[span, :, None]) ** 2).sum(axis=1))
-        noise[:, span] = distances.mean(axis=-1), np.quantile(distances, prob, axis=-1)
-        draws -= median[span, :, None]
-        above, below = (
-            np.maximum(abs(edge[span] - median[span]), 1e-12) for edge in (upper, lower)
-        )
-        reach = np.maximum(draws / above[..., None], draws / -below[..., None])
-        stretch = np.maximum(stretch, reach.max(axis=0))
-    factor = np.maximum(np.quantile(stretch, prob, axis=-1), 1.0)
-    wide = [np.clip(edge + (factor - 1) * (edge - median), -2, 2) for edge in (lower, upper)]
-    return Band(mean, lower, upper), Band(mean, *wide), noise

@@ -1,6 +1,5 @@
 """The fit of a dynamic model: curves over time, as tables, figures and predictions."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,36 +11,19 @@ from stancorr.run.driver import checked_seed, whole_number
 from stancorr.types import Array
 
 from . import observation
-from .fit import Fit
-from .summaries import Band, band, check_prob, require_memory, spans
-from .tables import cell_table, pick_channels, pick_pairs
+from .curve_fit import CurveFit
+from .pairs import sides
+from .summaries import check_prob, require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_QUANTITIES = {"correlation": "corr", "covariance": "cov", "mean": "mean", "sd": "sd"}
 # In a series of this many points, a length scale of this few steps is suspicious.
 _LONG_ENOUGH, _FEW_STEPS = 40, 2.0
 
 
-class DynamicFit(Fit):
+class DynamicFit(CurveFit):
     """Posterior draws of correlations, means and sds over time, in the data's units."""
-
-    @property
-    def times(self) -> Array:
-        return self._variable("corr")["time"].values
-
-    def mean(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """The table of means: time, channel, mean, lower, upper, ess_bulk, r_hat."""
-        return self.summary("mean", prob=prob)
-
-    def sd(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """The table of standard deviations, laid out like `mean`."""
-        return self.summary("sd", prob=prob)
-
-    def covariance(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """The table of covariances between channels: time, a, b, mean, lower, upper."""
-        return cell_table(self._variable("corr"), self._curves("cov", prob)._asdict())
 
     def _elapsed(self, times: Array) -> Array:
         """Since the first fitted time, in the unit of the length scales."""
@@ -63,69 +45,15 @@ class DynamicFit(Fit):
             "can cause that, and likelihood='student-t' allows for them."
         ]
 
-    def plot(
-        self,
-        quantity: str = "correlation",
-        *,
-        channels: Sequence[str] | None = None,
-        pairs: Sequence[tuple[str, str]] | None = None,
-        prob: float = 0.95,
-    ) -> "Figure":
-        """Posterior means with pointwise bands, in a panel for each pair or channel.
-
-        Parameters
-        ----------
-        quantity
-            "correlation", "covariance", "mean" or "sd".
-        channels, pairs
-            What to show. With neither, a fit with more than 66 curves shows the 12 that change
-            most against the width of their bands; `plot_heatmap` shows them all.
-        """
-        from stancorr.report import fit_plots
-
-        name = _variable_name(quantity)
-        chosen, labels = self._choose(name, channels, pairs)
-        curves = Band(*(part[:, chosen] for part in self._curves(name, prob)))
-        crowded = channels is None and pairs is None and len(chosen) > fit_plots.MAX_PANELS
-        return fit_plots.curves(self.times, curves, labels, name, prob, shortlist=crowded)
-
-    def plot_heatmap(
-        self,
-        quantity: str = "correlation",
-        *,
-        channels: Sequence[str] | None = None,
-        pairs: Sequence[tuple[str, str]] | None = None,
-    ) -> "Figure":
-        """Posterior means as colours, with a row for each pair or channel. See `plot`."""
-        from stancorr.report import fit_plots
-
-        name = _variable_name(quantity)
-        chosen, labels = self._choose(name, channels, pairs)
-        if name == "cov":
-            means = self._curves(name, 0.95).mean
-        else:
-            means = self._draws(name).mean(axis=(0, 1))
-        return fit_plots.heatmap(self.times, means[:, chosen], labels, name)
-
     def predict(self, times: Any, *, seed: int | None) -> "DynamicFit":
         """The posterior at other times, between or beyond the fitted ones, as a fit without data.
 
         A fitted time keeps its draws. A plugged-in mean or sd is interpolated linearly, and held
         level beyond the ends.
         """
-        from stancorr.inputs.recording import as_times
-
         from .prediction import predict
 
-        times = np.unique(as_times(times if np.ndim(times) else [times]))
-        if times.size == 0:
-            raise ValueError("times is empty. Give at least one time to predict at.")
-        dated = self.times.dtype.kind == "M"
-        if (times.dtype.kind == "M") != dated:
-            raise ValueError(
-                f"times must be {'dates' if dated else 'numbers'}, like the fitted ones, which "
-                f"run from {self.times[0]} to {self.times[-1]}."
-            )
+        times = np.unique(self._as_times(times))
         posterior = self.idata["posterior"].to_dataset()
         size = self._draws("corr")[:, :, 0].size + 2 * self._draws("sd")[:, :, 0].size
         require_memory(size * len(times), "Predict at fewer times.")
@@ -227,33 +155,9 @@ class DynamicFit(Fit):
             self.idata, pointwise=True, reff=efficiency, log_weights=log_weights, pareto_k=pareto_k
         )
 
-    def _curves(self, name: str, prob: float) -> Band:
-        if name != "cov":
-            return self._band(name, prob)
-        corr, sd, (a, b) = self._draws("corr"), self._draws("sd"), self._pair_indices()
-        parts = [
-            band(corr[:, :, span] * sd[:, :, span][..., a] * sd[:, :, span][..., b], prob)
-            for span in spans(corr.shape[2], corr[:, :, 0].size)
-        ]
-        return Band(*np.concatenate(parts, axis=1))
-
-    def _choose(
-        self, name: str, channels: Sequence[str] | None, pairs: Sequence[tuple[str, str]] | None
-    ) -> tuple[list[int], list[tuple[str, ...]]]:
-        """The columns of a quantity to plot, and the one or two channels that name each."""
-        if name in ("corr", "cov"):
-            stored = self._pair_names()
-            chosen = pick_pairs(stored, self.channels, channels, pairs)
-            return chosen, [stored[k] for k in chosen]
-        if pairs is not None:
-            raise ValueError(f"The {name} belongs to single channels: pass channels=, not pairs=.")
-        names = self.channels
-        chosen = pick_channels(names, channels)
-        return chosen, [(names[k],) for k in chosen]
-
     def _pattern(self) -> Pattern:
         order = self.settings.get("order") or range(len(self.channels))
-        return Pattern(*self._pair_indices(), order)
+        return Pattern(*sides(self._pair_names(), self.channels), order)
 
     def _observed(self) -> xr.DataArray:
         if "observed_data" not in self.idata:
@@ -290,11 +194,3 @@ class DynamicFit(Fit):
         labelled = xr.DataArray(values, coords, ("chain", "draw", *like.dims), name="y")
         self.idata[group] = xr.DataTree(labelled.to_dataset())
         return labelled
-
-
-def _variable_name(quantity: str) -> str:
-    if quantity in _QUANTITIES.values():
-        return quantity
-    if quantity not in _QUANTITIES:
-        raise ValueError(f"quantity must be one of {', '.join(_QUANTITIES)}, not {quantity!r}.")
-    return _QUANTITIES[quantity]

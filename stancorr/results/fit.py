@@ -3,9 +3,11 @@
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +20,17 @@ from stancorr.run.driver import Run
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
 
+from .curves import Curves, Label, mixing_of
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
-from .mixing import MIN_DRAWS, ess_and_r_hat
-from .summaries import Band, band, draw_spans, is_fixed, require_memory
-from .tables import cell_table
+from .formats import format_of
+from .mixing import MIN_DRAWS
+from .pairs import Sets, choose, covariances, fill_matrices, partial_correlations, variances
+from .summaries import band, is_fixed, require_memory
+from .tables import cell_table, pick_channels
 
-FORMAT_VERSION = 1
 _SAMPLE_DIMS = ("chain", "draw")
+# A table has about eight columns, and is copied twice on its way.
+_VALUES_IN_A_ROW = 24
 
 
 def pair_coords(channels: Sequence[str], rows: Any, cols: Any) -> dict[str, Any]:
@@ -47,6 +53,7 @@ def build_tree(
     stan_source: str,
     observed: Mapping[str, Array] | None = None,
     constant: Mapping[str, Array] | None = None,
+    units: Mapping[str, Array] | None = None,
 ) -> xr.DataTree:
     """Label a run as ArviZ does, without copying the draws.
 
@@ -57,10 +64,12 @@ def build_tree(
     coords
         Labels by dimension, or ``(dimension, values)`` for a side coordinate.
     kind
-        "dynamic", "static" or "sphere", which decides the class that a saved fit loads as.
+        "dynamic", "study", "low_rank", "static" or "sphere", which decides the fit's class.
+    units
+        Draws for each subject of a study. They may be fewer than those of ``posterior``.
     """
     labels = {
-        name: value if _is_side_coordinate(value) else (name, np.asarray(value))
+        storable(name): value if _is_side_coordinate(value) else (name, np.asarray(value))
         for name, value in coords.items()
     }
 
@@ -80,7 +89,7 @@ def build_tree(
     library = {"inference_library": "stancorr", "inference_library_version": __version__}
     attrs = {
         **library,
-        "format_version": FORMAT_VERSION,
+        "format_version": format_of(kind),
         "kind": kind,
         "settings": json.dumps(dict(settings), default=lambda value: value.tolist()),
         # netCDF integers have 64 bits, and NumPy's seeds can have more.
@@ -101,7 +110,14 @@ def build_tree(
     for group, arrays in (("observed_data", observed), ("constant_data", constant)):
         if arrays:
             groups[group] = dataset(arrays, ())
+    if units:
+        groups["units"] = dataset(units, _SAMPLE_DIMS)
     return xr.DataTree.from_dict(groups)
+
+
+def storable(name: str) -> str:
+    """A coordinate's name without what netCDF forbids: a slash, or a space at its end."""
+    return re.sub(r"[/\x00-\x1f]| $", lambda match: f"%{ord(match[0]):02X}", name)
 
 
 def _is_side_coordinate(value: Any) -> bool:
@@ -167,8 +183,8 @@ class Fit:
         none. The other variables need R-hat ≤ 1.05 and ESS ≥ 100.
         """
         posterior = self.idata["posterior"]
-        names = [str(name) for name in posterior.data_vars if not is_fixed(self._draws(str(name)))]
-        mixing = {name: self._mixing(name) for name in names}
+        mixing = {name: self._mixing(name, draws) for name, draws in self._judged().items()}
+        names = list(mixing)
         unjudged = {name for name in names if np.isnan(mixing[name][0]).all()}
         if posterior.sizes["draw"] < MIN_DRAWS or unjudged == set(names):
             broken = set(names)
@@ -176,7 +192,7 @@ class Fit:
             broken = set()  # A user's generated quantities may well be constant or infinite.
         else:
             broken = {"corr"} if "corr" in mixing and np.isnan(mixing["corr"][0]).any() else set()
-        strict = {"corr"} if self.idata.attrs["kind"] != "sphere" else set(names)
+        strict = {"corr", "slope"} if self.idata.attrs["kind"] != "sphere" else set(names)
         return diagnostic_table(mixing, strict, broken)
 
     def warn_if_unconverged(self) -> None:
@@ -187,7 +203,7 @@ class Fit:
             lines = ["The fit has not converged.", *failures, *self._causes()] if failures else []
         except KeyboardInterrupt:  # It would take the finished draws with it.
             lines = ["The convergence check was interrupted. Run it with fit.diagnostics()."]
-        adjustable = (self.idata.attrs["kind"], self.sampler) != ("dynamic", "stancorr")
+        adjustable = self.idata.attrs["kind"] in ("static", "sphere") or self.sampler != "stancorr"
         lines += divergence_complaint(self._diverging(), tune, has_target_accept=adjustable)
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
@@ -196,6 +212,11 @@ class Fit:
             member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
         elif lines:
             warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
+
+    def _judged(self) -> dict[str, Array]:
+        """The draws on which convergence is judged, by name."""
+        draws = {str(name): self._draws(str(name)) for name in self.idata["posterior"].data_vars}
+        return {name: values for name, values in draws.items() if not is_fixed(values)}
 
     def _causes(self) -> list[str]:
         """Likely reasons for a failure to converge, where the draws suggest any."""
@@ -206,25 +227,70 @@ class Fit:
 
         ``lower`` and ``upper`` bound the equal-tailed interval of probability ``prob``.
         """
-        interval = self._band(name, prob)
-        ess, r_hat = self._mixing(name)
+        interval = band(self._draws(name), prob)
+        ess, r_hat = self._mixing(name, self._draws(name))
         columns = {**interval._asdict(), "ess_bulk": ess, "r_hat": r_hat}
         return cell_table(self._variable(name), columns)
 
-    def correlation(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """The table of correlations: (time,) a, b, mean, lower, upper, ess_bulk, r_hat."""
-        return self.summary("corr", prob=prob)
+    def correlation(
+        self,
+        *,
+        channels: Sequence[str] | None = None,
+        pairs: Sequence[tuple[str, str]] | None = None,
+        sets: Sets | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The table of correlations: (time,) a, b, mean, lower, upper, ess_bulk, r_hat.
 
-    def correlation_matrix(self, *, draws: bool = False) -> xr.DataArray:
+        Parameters
+        ----------
+        channels
+            Only the pairs among these channels.
+        pairs
+            Only these pairs, each either way round, like ``[("C3", "C4")]``.
+        sets
+            Named lists of channels. The table then holds the mean correlation within each set
+            and between every two, with the sets' names under ``a`` and ``b``.
+        prob
+            The probability between ``lower`` and ``upper``.
+        """
+        return self._table(self._chosen("corr", channels, pairs, sets), prob)
+
+    def partial_correlation(
+        self,
+        *,
+        channels: Sequence[str] | None = None,
+        pairs: Sequence[tuple[str, str]] | None = None,
+        sets: Sets | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Like `correlation`, with all the other fitted channels held fixed, chosen or not.
+
+        Every pair has one, even a pair whose correlation the model fixes at zero.
+        """
+        return self._table(self._chosen("partial", channels, pairs, sets), prob)
+
+    def correlation_matrix(
+        self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
+    ) -> xr.DataArray:
         """Full matrices (time, a, b): the posterior mean, or with ``draws`` every draw's own.
 
-        Pairs outside a band or a group are zero.
+        ``times`` keeps the fitted times nearest to those given, and ``channels`` those rows and
+        columns. Pairs that the model leaves out, by ``band=`` or ``groups=``, are zero.
         """
-        return self._matrices(draws, scaled=False)
+        return self._matrices("corr", draws, times, channels)
 
-    def covariance_matrix(self, *, draws: bool = False) -> xr.DataArray:
+    def partial_correlation_matrix(
+        self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
+    ) -> xr.DataArray:
+        """Like `correlation_matrix`, for partial correlations, with ones on the diagonal."""
+        return self._matrices("partial", draws, times, channels)
+
+    def covariance_matrix(
+        self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
+    ) -> xr.DataArray:
         """Like `correlation_matrix`, for covariances."""
-        return self._matrices(draws, scaled=True)
+        return self._matrices("cov", draws, times, channels)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `stancorr.load` and ArviZ open, whole or not at all."""
@@ -255,44 +321,98 @@ class Fit:
     def _draws(self, name: str) -> Array:
         return self._variable(name).values
 
-    def _pair_names(self) -> list[tuple[str, str]]:
+    def _pair_names(self) -> list[Label]:
         corr = self._variable("corr")
         return list(zip(corr["a"].values.tolist(), corr["b"].values.tolist(), strict=True))
 
-    def _pair_indices(self) -> tuple[Array, Array]:
-        place = {name: k for k, name in enumerate(self.channels)}
-        a, b = np.array([(place[a], place[b]) for a, b in self._pair_names()]).T
-        return a, b
+    def _cells(self) -> list[dict[str, Any]]:
+        """The levels of each combination of factors. Only a study has any."""
+        return [{}]
 
-    def _matrices(self, draws: bool, scaled: bool) -> xr.DataArray:
-        corr, names, (a, b) = self._variable("corr"), list(self.channels), self._pair_indices()
-        dims = corr.dims[:-1] if draws else corr.dims[2:-1]
-        shape = (*(corr.sizes[dim] for dim in dims), len(names), len(names))
-        require_memory(math.prod(shape), "Use the pairs in idata.posterior, or thin the draws.")
-        result, diagonal, sds = np.zeros(shape), np.arange(len(names)), self._draws("sd")
-        chains, length = corr.shape[:2]
-        for where in draw_spans((chains, length), corr[0, 0].size):
-            pairs = corr.values[where]
-            sd = sds[where] if scaled else np.ones((*pairs.shape[:-1], len(names)))
-            entries = ((a, b, pairs * sd[..., a] * sd[..., b]), (diagonal, diagonal, sd**2))
-            for rows, cols, values in entries:
-                if draws:
-                    result[where][..., rows, cols] = values
-                else:
-                    result[..., rows, cols] += values.sum(axis=0) / (chains * length)
-        result[..., b, a] = result[..., a, b]
-        coords = {**{dim: corr[dim] for dim in dims}, "a": names, "b": names}
-        return xr.DataArray(result, coords, (*dims, "a", "b"), name="cov" if scaled else "corr")
+    def _curves(self, name: str) -> list[Curves]:
+        """The curves of "corr", "partial", "cov", "mean" or "sd", for each cell."""
+        if name == "partial":
+            return [partial_correlations(corr, self.channels) for corr in self._curves("corr")]
+        if name == "cov":
+            return list(map(covariances, self._curves("corr"), self._curves("sd")))
+        variable, posterior = self._variable(name), self.idata["posterior"].dataset
+        times = posterior["time"].values if "time" in posterior.dims else None
+        labels = self._pair_names() if name == "corr" else [(each,) for each in self.channels]
+        return [
+            Curves.stored(
+                self._in_cell(name, k, variable.values),
+                times,
+                labels,
+                tags=tags,
+                known_mixing=partial(self._cell_mixing, name, k),
+            )
+            for k, tags in enumerate(self._cells())
+        ]
 
-    def _band(self, name: str, prob: float) -> Band:
-        return band(self._draws(name), prob)
+    def _in_cell(self, name: str, cell: int, values: Array) -> Array:
+        """One cell's part (chain, draw, time, column) of an array laid out like a variable.
 
-    def _mixing(self, name: str) -> tuple[Array, Array]:
-        draws = self._draws(name)
+        What does not vary between cells, or over time, need not have that dimension.
+        """
+        dims = self._variable(name).dims
+        values = values[:, :, cell] if "cell" in dims else values
+        if "time" in dims:
+            return values
+        length = self.idata["posterior"].sizes.get("time", 1)
+        return np.broadcast_to(values[:, :, None], (*values.shape[:2], length, values.shape[-1]))
+
+    def _cell_mixing(self, name: str, cell: int) -> list[Array]:
+        mixing = self._mixing(name, self._draws(name))
+        return [self._in_cell(name, cell, part[None, None])[0, 0] for part in mixing]
+
+    def _chosen(
+        self,
+        name: str,
+        channels: Sequence[str] | None = None,
+        pairs: Sequence[tuple[str, str]] | None = None,
+        sets: Sets | None = None,
+    ) -> list[Curves]:
+        return [choose(each, self.channels, channels, pairs, sets) for each in self._curves(name)]
+
+    def _at(self, cells: list[Curves], times: Any) -> list[Curves]:
+        if times is not None:
+            raise ValueError("A static fit has one matrix for all times, so leave times unset.")
+        return cells
+
+    def _table(self, cells: list[Curves], prob: float, *, mixing: bool = True) -> pd.DataFrame:
+        rows = sum(math.prod(curves.shape) for curves in cells)
+        require_memory(_VALUES_IN_A_ROW * rows, "Choose some pairs= or channels=.")
+        return pd.concat([curves.table(prob, mixing=mixing) for curves in cells], ignore_index=True)
+
+    def _matrices(
+        self, name: str, draws: bool, times: Any, channels: Sequence[str] | None
+    ) -> xr.DataArray:
+        cells, known = self._at(self._curves(name), times), self.channels
+        places = list(dict.fromkeys(pick_channels(known, channels)))
+        names = [known[k] for k in places]
+        among, first = set(names), cells[0]
+        inside = [k for k, pair in enumerate(first.labels) if among.issuperset(pair)]
+        diagonals: Sequence[Curves | None] = [None] * len(cells)
+        if name == "cov":
+            diagonals = [variances(sd.pick(places)) for sd in self._at(self._curves("sd"), times)]
+        levels = {key: list(dict.fromkeys(each.tags[key] for each in cells)) for key in first.tags}
+        samples = {dim: self.idata["posterior"][dim].values for dim in _SAMPLE_DIMS if draws}
+        axes = samples | levels | {"time": [0] if first.times is None else first.times}
+        axes |= {"a": names, "b": names}
+        shape = [len(values) for values in axes.values()]
+        require_memory(math.prod(shape), "Choose some times= or channels=, or thin the draws.")
+        result = np.full(shape, np.nan)
+        for curves, diagonal in zip(cells, diagonals, strict=True):
+            cell = [levels[key].index(level) for key, level in curves.tags.items()]
+            out = result[(*[slice(None)] * len(samples), *cell)]
+            fill_matrices(out, curves.pick(inside) if inside else None, diagonal, names)
+        labelled = xr.DataArray(result, axes, list(axes), name=name)
+        return labelled.squeeze("time", drop=True) if first.times is None else labelled
+
+    def _mixing(self, name: str, draws: Array) -> tuple[Array, Array]:
         cached = self._mixing_cache.get(name)
         if cached is None or cached[0] is not draws:  # The user may have thinned ``idata``.
-            mixing = ess_and_r_hat(draws[:1, :1] if is_fixed(draws) else draws)
-            cached = self._mixing_cache[name] = (draws, mixing)
+            cached = self._mixing_cache[name] = (draws, mixing_of(draws))
         return cached[1]
 
     def _diverging(self) -> Array:

@@ -13,6 +13,7 @@ from .dynamic_fit import DynamicFit
 from .files import ForgivingFile, atomic_path
 from .fit import Fit
 from .formats import format_of
+from .study_fit import StudyFit
 from .summaries import is_fixed
 
 # The class that each kind of fit loads as.
@@ -20,6 +21,7 @@ KINDS: dict[str, type[Fit]] = {
     "dynamic": DynamicFit,
     "sphere": Fit,
     "static": Fit,
+    "study": StudyFit,
 }
 # A plug-in is the same in every draw, so a file holds it once, in this group.
 _FIXED = "fixed_posterior"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stancorr import memory
 from stancorr.types import Array
 
 _BLOCK_VALUES = 2**19
@@ -36,11 +37,7 @@ def draw_spans(samples: tuple[int, int], values_each: int) -> Iterator[tuple[int
 
 def require_memory(values: int, advice: str) -> None:
     """Refuse an array of floats that the machine cannot hold."""
-    import psutil
-
-    needed, free = 8 * values / 1e9, psutil.virtual_memory().available / 1e9
-    if needed > free:
-        raise MemoryError(f"The result needs {needed:.1f} GB, and {free:.1f} GB is free. {advice}")
+    memory.require_memory(8 * values, "The result", advice)
 
 
 def cell_blocks(draws: Array) -> Iterator[tuple[slice, Array]]:

@@ -38,7 +38,7 @@ def pick_channels(names: Sequence[str], wanted: Sequence[str] | None) -> list[in
 
 
 def pick_pairs(
-    stored: Sequence[tuple[str, str]],
+    stored: Sequence[tuple[str, ...]],
     names: Sequence[str],
     channels: Sequence[str] | None,
     pairs: Sequence[tuple[str, str]] | None,

@@ -118,7 +118,9 @@ def test_divergences_and_interruptions_are_reported():
 
 
 def test_ctrl_c_in_the_convergence_check_does_not_lose_the_fit(monkeypatch):
-    monkeypatch.setattr("stancorr.results.fit.ess_and_r_hat", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(
+        "stancorr.results.curves.ess_and_r_hat", Mock(side_effect=KeyboardInterrupt)
+    )
     with pytest.warns(sc.ConvergenceWarning, match="check was interrupted"):
         static_fit(corr=noise()).warn_if_unconverged()
 
@@ -127,7 +129,7 @@ def test_diagnostics_are_cached_until_the_draws_change(monkeypatch):
     fit = static_fit(corr=noise())
     assert fit.converged
     with monkeypatch.context() as patch:
-        patch.setattr("stancorr.results.fit.ess_and_r_hat", None)
+        patch.setattr("stancorr.results.curves.ess_and_r_hat", None)
         assert fit.correlation().ess_bulk.min() > 3000
     fit.idata = fit.idata.isel(draw=slice(50), missing_dims="ignore")
     assert not fit.converged

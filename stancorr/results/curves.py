@@ -1,0 +1,212 @@
+"""Draws of curves that are read a block at a time, whether they are stored or computed.
+
+Every table, matrix, plot and comparison gets its draws through `Curves`, so none of them needs
+all the pairs of all the draws in memory.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stancorr.types import Array
+
+from .mixing import ess_and_r_hat
+from .summaries import Band, band, check_prob, is_fixed, spans
+
+# A channel, or the two channels of a pair.
+Label = tuple[str, ...]
+# From a slice of each chain's draws, and places of times and of columns, to the values
+# (chain, draw, time, column).
+Reader = Callable[[slice, Array, Array], Array]
+
+# A request that would compute more values than this uses fewer draws, down to LEAST_DRAWS.
+MOST_VALUES = 2**30
+LEAST_DRAWS = 400
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Draws (chain, draw, time, column), where a column is a pair or a channel.
+
+    Attributes
+    ----------
+    draws, rows, columns
+        Which of the reader's draws, times and columns these curves are.
+    times
+        None for a static fit, which has one row.
+    cost
+        The work of making one value, in products of two loadings. Stored values cost nothing.
+    whole_rows
+        Whether the reader is quickest for all columns at a few times, or else the reverse.
+    tags
+        The levels of a study's factors to which the curves belong.
+    known_mixing
+        Gives ESS and R-hat for all the reader's times and columns, if a fit keeps them.
+    """
+
+    reader: Reader
+    chains: int
+    draws: range
+    rows: Array
+    columns: Array
+    times: Array | None
+    labels: Sequence[Label]
+    cost: float = 0.0
+    whole_rows: bool = True
+    tags: Mapping[str, Any] = field(default_factory=dict)
+    known_mixing: Callable[[], Sequence[Array]] | None = None
+
+    @classmethod
+    def computed(
+        cls,
+        reader: Reader,
+        samples: Sequence[int],
+        times: Array | None,
+        labels: Sequence[Label],
+        **options: Any,
+    ) -> "Curves":
+        rows, columns = np.arange(1 if times is None else len(times)), np.arange(len(labels))
+        return cls(reader, samples[0], range(samples[1]), rows, columns, times, labels, **options)
+
+    @classmethod
+    def stored(
+        cls, draws: Array, times: Array | None, labels: Sequence[Label], **options: Any
+    ) -> "Curves":
+        """From an array (chain, draw, time, column)."""
+        return cls.computed(partial(take, draws), draws.shape[:2], times, labels, **options)
+
+    def derive(self, reader: Reader, labels: Sequence[Label], **options: Any) -> "Curves":
+        """Other curves at the same times, whose reader counts draws and times as `read` does."""
+        options = {"cost": self.cost, "whole_rows": self.whole_rows, "tags": self.tags} | options
+        return self.computed(reader, (self.chains, len(self.draws)), self.times, labels, **options)
+
+    @property
+    def count(self) -> int:
+        """The number of draws in all chains."""
+        return self.chains * len(self.draws)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def read(self, draws: slice, times: Array | slice, columns: Array | slice) -> Array:
+        """One block, which the caller must not change."""
+        kept = self.draws[draws]
+        where = slice(kept.start, kept.stop, kept.step)
+        return self.reader(where, self.rows[times], self.columns[columns])
+
+    def pick(self, columns: Sequence[int] | Array) -> "Curves":
+        labels = [self.labels[k] for k in columns]
+        return replace(self, columns=self.columns[np.asarray(columns)], labels=labels)
+
+    def at(self, rows: Array) -> "Curves":
+        assert self.times is not None
+        return replace(self, rows=self.rows[rows], times=self.times[rows])
+
+    def thinned(self, count: float) -> "Curves":
+        """With evenly spaced draws, at least ``count`` in all if there are so many."""
+        step = int(self.count // count)
+        return self if step < 2 else replace(self, draws=self.draws[::step], known_mixing=None)
+
+    def affordable(self) -> "Curves":
+        """Thinned, if computing every draw would take minutes."""
+        work = self.cost * math.prod(self.shape)
+        return self.thinned(max(MOST_VALUES / work, LEAST_DRAWS)) if work else self
+
+    def column_spans(self) -> Iterator[slice]:
+        """Groups of columns, of which one time fits in memory with room to spare."""
+        each = self.count // 16 if self.whole_rows else self.count * min(len(self.rows), 16)
+        return spans(len(self.columns), each)
+
+    def time_spans(self, columns: slice) -> Iterator[slice]:
+        return spans(len(self.rows), self.count * len(self.columns[columns]))
+
+    def blocks(self) -> Iterator[tuple[tuple[slice, slice], Array]]:
+        """Every draw of a few cells at a time, with their place in (time, column)."""
+        for columns in self.column_spans():
+            for times in self.time_spans(columns):
+                yield (times, columns), self.read(_ALL, times, columns)
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and sd (time, column)."""
+        mean, sd = np.empty((2, *self.shape))
+        for where, block in self.blocks():
+            mean[where], sd[where] = block.mean(axis=(0, 1), dtype=float), block.std(axis=(0, 1))
+        return mean, sd
+
+    def mean(self) -> Array:
+        result = np.empty(self.shape)
+        for where, block in self.affordable().blocks():
+            result[where] = block.mean(axis=(0, 1), dtype=float)
+        return result
+
+    def band(self, prob: float) -> Band:
+        check_prob(prob)
+        result = np.empty((3, *self.shape))
+        for (times, columns), block in self.affordable().blocks():
+            result[:, times, columns] = band(block, prob)
+        return Band(*result)
+
+    def table(self, prob: float, *, mixing: bool = True) -> pd.DataFrame:
+        """A row for each time and column: labels, mean, lower, upper, and perhaps diagnostics."""
+        check_prob(prob)
+        curves = self.affordable()
+        names = [*Band._fields, *("ess_bulk", "r_hat") * mixing]
+        result = np.empty((len(names), *self.shape))
+        for (times, columns), block in curves.blocks():
+            result[:3, times, columns] = band(block, prob)
+            if mixing and curves.known_mixing is None:
+                result[3:, times, columns] = mixing_of(block)
+        if mixing and curves.known_mixing is not None:
+            result[3:] = [part[np.ix_(self.rows, self.columns)] for part in curves.known_mixing()]
+        return self.labelled(dict(zip(names, result, strict=True)))
+
+    def labelled(self, values: Mapping[str, Array]) -> pd.DataFrame:
+        """Put the tags, times and labels beside arrays (time, column)."""
+        length, width = self.shape
+        table: dict[str, Any] = dict(self.tags)
+        if self.times is not None:
+            table["time"] = np.repeat(self.times, width)
+        sides = np.array(self.labels, object).T
+        for name, side in zip(("a", "b") if len(sides) == 2 else ("channel",), sides, strict=True):
+            table[name] = np.tile(side, length)
+        return pd.DataFrame(table | {name: np.ravel(cells) for name, cells in values.items()})
+
+
+def mixing_of(draws: Array) -> tuple[Array, Array]:
+    """ESS and R-hat, which are NaN for a plug-in."""
+    return ess_and_r_hat(draws[:1, :1] if is_fixed(draws) else draws)
+
+
+def take(values: Array, draws: slice, rows: Array, columns: Array) -> Array:
+    """The `Reader` of an array. It copies no more than the block, and nothing if it can."""
+    if is_fixed(values):
+        shape = (len(values), len(range(values.shape[1])[draws]), len(rows), len(columns))
+        return np.broadcast_to(values[0, 0][np.ix_(rows, columns)], shape)
+    times, across = _as_slice(rows), _as_slice(columns)
+    if not isinstance(times, slice) and not isinstance(across, slice):
+        times = rows[:, None]
+    return values[:, draws, times, across]
+
+
+def _as_slice(places: Array) -> Array | slice:
+    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
+
+
+def average(parts: Sequence[Curves]) -> Curves:
+    """The mean of curves that share their draws, times and columns, draw by draw."""
+    first = parts[0]
+    if len(parts) == 1:
+        return replace(first, tags={})
+    cost = sum(part.cost for part in parts)
+    return first.derive(partial(_average, parts), first.labels, cost=cost, tags={})
+
+
+def _average(parts: Sequence[Curves], draws: slice, rows: Array, columns: Array) -> Array:
+    return np.asarray(sum(part.read(draws, rows, columns) for part in parts)) / len(parts)
