@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stancorr.inputs.recording import listing
-from stancorr.results.storage import atomic_path
+from stancorr.results.files import atomic_path
 
 RECORD = "run.json"
 

@@ -8,7 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .recording import Recording, default_channels, format_time, listing
+from . import hints
+from .names import default_channels, listing
+from .recording import Recording
+from .times import format_time
 
 # Channels count as dependent when their correlation matrix has an eigenvalue below this.
 # Single precision leaves about 1e-14; a correlation of 0.999999 gives 1e-6.
@@ -16,7 +19,11 @@ SINGULAR = 1e-7
 
 
 def check_recording(
-    recording: Recording, *, mean_known: bool, coupled: Sequence[Sequence[int]] | None = None
+    recording: Recording,
+    *,
+    mean_known: bool,
+    coupled: Sequence[Sequence[int]] | None = None,
+    robust: bool = False,
 ) -> None:
     """Raise ValueError for data that cannot be fitted, and warn of data that looks damaged.
 
@@ -26,6 +33,8 @@ def check_recording(
         Whether the mean is plugged in, not inferred.
     coupled
         The sets of channels that share a row of the Cholesky factor. None means all of them.
+    robust
+        Whether the likelihood allows for outliers.
     """
     width = len(recording.channels)
     sets = [list(range(width))] if coupled is None else [list(group) for group in coupled]
@@ -34,8 +43,12 @@ def check_recording(
     _check_scatter(recording, mean_known)
     _warn_of_order(recording)
     _warn_of_damage(recording)
-    _warn_of_steps(recording)
+    _warn_of_steps(recording, hints.warn_of_triggers(recording))
     _warn_of_strangers(recording, sets)
+    hints.warn_of_missing_codes(recording)
+    hints.warn_of_levels(recording)
+    if not robust:
+        hints.warn_of_outlying_trials(recording)
 
 
 def _check_shape(recording: Recording, most_coupled: int) -> None:
@@ -141,20 +154,31 @@ def check_dependence(recording: Recording, sets: list[list[int]] | None = None) 
             continue
         # Rounding to a step q adds variance q²/12, which is all that an exact dependence keeps.
         steps = np.array([_rounding_step(recording.y[:, :, i]) / scale[i] for i in group])
-        if least > max(SINGULAR, 2 * np.sum((direction * steps / sd) ** 2) / 12):
+        rounding = 2 * (steps / sd) ** 2 @ vectors**2 / 12
+        null = (values <= np.maximum(SINGULAR, rounding)) & (values <= 0.01)
+        if not null[0]:
             continue
         involved = np.abs(direction) > 0.02 * np.abs(direction).max()
         names = [recording.channels[i] for i in np.array(group)[involved]]
+        spare = [recording.channels[group[i]] for i in _redundant(vectors[:, null])]
+        fix = f"recording.drop(channels={spare})"
         if len(names) == 2:
             raise ValueError(
                 f"channels {names[0]!r} and {names[1]!r} are duplicates, up to scale and offset "
-                "(linearly dependent); leave one out"
+                f"(linearly dependent); leave one out: {fix}"
             )
         raise ValueError(
             f"channels {listing(names)} are linearly dependent, so their correlation matrix is "
             "singular. An average reference, an interpolated channel and removed ICA components "
-            f"each do this. Leave out at least {max(1, np.sum(values < SINGULAR))} of them"
+            f"each do this. Leave out at least {len(spare)} of them: {fix}"
         )
+
+
+def _redundant(null: np.ndarray) -> list[int]:
+    """A channel for each null vector, without which the others are furthest from dependent."""
+    from scipy.linalg import qr
+
+    return sorted(qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]].tolist())
 
 
 def _close_pairs(y: np.ndarray) -> list[list[int]]:
@@ -249,9 +273,11 @@ def _roughness(y: np.ndarray, axis: int) -> float:
     return float(near.mean() / far.mean()) if near.size and far.any() else np.nan
 
 
-def _warn_of_steps(recording: Recording) -> None:
+def _warn_of_steps(recording: Recording, triggers: list[str]) -> None:
     """Where a channel holds one value, its sd shrinks without limit and the chains stall."""
     for name, values in zip(recording.channels, np.moveaxis(recording.y, 2, 0), strict=True):
+        if name in triggers:
+            continue
         seen = values[~np.isnan(values)]
         if seen.size >= 20 and np.all((seen == seen.min()) | (seen == seen.max())):
             warnings.warn(

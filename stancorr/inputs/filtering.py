@@ -5,7 +5,13 @@ from collections import defaultdict
 
 import numpy as np
 
-BANDS = {"theta": (4.0, 12.0), "beta": (20.0, 40.0)}
+BANDS = {
+    "delta": (1.0, 4.0),
+    "theta": (4.0, 12.0),
+    "alpha": (8.0, 13.0),
+    "beta": (20.0, 40.0),
+    "gamma": (30.0, 80.0),
+}
 CUTOFF = 0.8  # of decimation's low-pass, as a share of the new Nyquist frequency
 
 
@@ -23,14 +29,14 @@ def bandpass(
     low, high = band_edges(band)
     if not isinstance(order, int | np.integer) or order < 1:
         raise ValueError(f"order must be a positive whole number, but is {order!r}")
-    ticks, step = _clock(seconds)
+    ticks, step = clock(seconds)
     if rate is None:
         rate = 1 / step
     elif not 0 < rate < np.inf:
         raise ValueError(f"rate must be positive, but is {rate}")
     if high >= rate / 2:
         raise ValueError(
-            f"a band up to {high:g} Hz needs more than {2 * high:g} samples a second, but the "
+            f"a band of {describe(band)} needs more than {2 * high:g} samples a second, but the "
             f"recording has {rate:.6g}. If its times are not in seconds, give the sampling rate"
         )
     if ticks[-1] + 1 < rate / low:
@@ -58,7 +64,7 @@ def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray,
         raise ValueError(f"the decimation factor must be a whole number from 1, but is {factor!r}")
     if factor == 1:
         return y, np.ones(len(times), dtype=bool)
-    ticks, _ = _clock(times)
+    ticks, _ = clock(times)
     keep = ticks % factor == 0
     if keep.sum() < 2:
         raise ValueError(f"decimating {len(times)} time points by {factor} leaves fewer than 2")
@@ -79,20 +85,28 @@ def band_edges(band: str | tuple[float, float]) -> tuple[float, float]:
     try:
         low, high = BANDS[band.lower()] if isinstance(band, str) else map(float, band)
     except (KeyError, TypeError, ValueError):
-        names = ", ".join(map(repr, BANDS))
-        raise ValueError(f"the band must be {names} or (low, high) in Hz, not {band!r}") from None
+        names = ", ".join(map(describe, BANDS))
+        raise ValueError(
+            f"the band must be a name or (low, high) in Hz, not {band!r}; the names are for {names}"
+        ) from None
     if not 0 < low < high:
         raise ValueError(f"the band needs 0 < low < high, but is ({low:g}, {high:g})")
     return low, high
 
 
-def _clock(times: np.ndarray) -> tuple[np.ndarray, float]:
+def describe(band: str | tuple[float, float]) -> str:
+    """A band in Hz, with its name: labs differ in what they mean by one."""
+    low, high = band_edges(band)
+    return f"{low:g} to {high:g} Hz" + (f" ({band.lower()})" if isinstance(band, str) else "")
+
+
+def clock(times: np.ndarray, purpose: str = "a filter") -> tuple[np.ndarray, float]:
     """The tick of the sampling clock at each time, and the clock's step.
 
     Times may be rounded, as in a text file, and may skip ticks.
     """
     if len(times) < 2:
-        raise ValueError("a filter needs at least 2 time points")
+        raise ValueError(f"{purpose} needs at least 2 time points")
     steps = np.diff(times)
     single = steps < 1.55 * np.quantile(steps, 0.5, method="lower")
     step = float(steps[single].mean())
@@ -101,8 +115,8 @@ def _clock(times: np.ndarray) -> tuple[np.ndarray, float]:
     drift = np.concatenate([[0], np.cumsum(np.where(single, steps / step - 1, 0))])
     if max(np.ptp(part) for part in np.split(drift, np.flatnonzero(~single) + 1)) > 0.75:
         raise ValueError(
-            f"a filter needs evenly spaced times (gaps are fine), but the steps run from "
-            f"{steps.min():.4g} to {steps.max():.4g}. Resample first, or fit without filtering"
+            f"{purpose} needs evenly spaced times (gaps are fine), but the steps run from "
+            f"{steps.min():.4g} to {steps.max():.4g}. Resample first, or do without"
         )
     return np.concatenate([[0], np.cumsum(skips)]), step
 

@@ -2,8 +2,17 @@
 
 from __future__ import annotations
 
+import csv
+import io
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import limits
+from .names import find_name, label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,3 +55,70 @@ def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
         repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"metadata's column names must differ, but {repeated!r} is repeated")
     return table if len(table.columns) else None
+
+
+def reconcile(conditions: Any, columns: Any, chosen: str | None = None) -> tuple[Any, Any]:
+    """Conditions and metadata that agree, where a source has both.
+
+    ``chosen`` names the column to take as the conditions. Otherwise a ``condition`` column gives
+    them, unless the source's own labels tell its trials apart.
+    """
+    columns = {} if columns is None else {str(name): values for name, values in columns.items()}
+    if chosen is not None:
+        conditions = columns[list(columns)[find_name(chosen, list(columns), "metadata column")]]
+    if "condition" in columns:
+        import pandas as pd
+
+        own = [label(value) for value in columns["condition"]]
+        given = None if conditions is None else [label(value) for value in conditions]
+        uninformative = chosen is None and (given is None or len(set(given)) == 1)
+        if uninformative and not np.any(pd.isna(columns["condition"])):
+            conditions = own
+        elif own != given:
+            if chosen is None:
+                warnings.warn(
+                    "the metadata's column 'condition' differs from the trials' own labels, so it "
+                    "is renamed 'metadata_condition'",
+                    stacklevel=3,
+                )
+            columns["metadata_condition"] = columns.pop("condition")
+    return conditions, columns or None
+
+
+def typed(texts: list[str | None]) -> Any:
+    """A column of text as numbers, unless that would lose something, such as a leading zero."""
+    import pandas as pd
+
+    column = pd.Series(texts, dtype="str" if None not in texts else object)
+    if column.dropna().astype(str).str.match(r"0\d|\d{16}|(?i:[-+]?inf)").any():
+        return column
+    try:
+        return pd.to_numeric(column)
+    except (TypeError, ValueError):
+        return column
+
+
+def read_sidecar(path: Path) -> pd.DataFrame:
+    """A plain table that describes recordings, such as BIDS' participants.tsv or events.tsv."""
+    import pandas as pd
+
+    limits.check_size(path.stat().st_size, limits.TABLE_BYTES, "bytes")
+    raw = path.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        delimiter = max("\t,;", key=text.lstrip().partition("\n")[0].count)
+        lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter))
+    except (UnicodeError, csv.Error) as error:
+        raise ValueError(f"{path} is not a table in UTF-8 ({error})") from None
+    rows = [[cell.strip() for cell in row] for row in lines if "".join(row).strip()]
+    names, body = (rows[0], rows[1:]) if rows else ([], [])
+    if not names or any(any(row[len(names) :]) for row in body):
+        raise ValueError(f"{path} needs a first row with a name for each column")
+    columns = {}
+    for index, name in enumerate(names):
+        cells = [row[index] if index < len(row) else "" for row in body]
+        if name in columns:
+            raise ValueError(f"{path} has two columns named {name!r}")
+        if name:
+            columns[name] = typed([None if c in ("", "n/a", "NA", "NaN") else c for c in cells])
+    return pd.DataFrame(columns)

@@ -2,40 +2,22 @@
 
 from __future__ import annotations
 
-import datetime
+import html
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import filtering
-from .metadata import as_metadata
+from . import epochs, filtering
+from .metadata import as_metadata, reconcile
+from .names import default_channels, find_name, label, listing, several
+from .times import as_bound, as_times, format_time
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def default_channels(count: int) -> tuple[str, ...]:
-    """Names for unnamed channels; the number is the channel's index."""
-    return tuple(f"ch{index}" for index in range(count))
-
-
-def listing(names: Sequence[object], most: int = 12) -> str:
-    """Names for a message, cut short when there are many."""
-    shown = ", ".join(repr(str(name)) for name in names[:most]) or "none"
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
-
-
-def label(value: object) -> str:
-    """A name as text. Whole numbers lose their ".0", which only a file format added."""
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace")
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -56,6 +38,11 @@ class Recording:
     metadata
         A DataFrame, or a dict of columns, with a row for each trial in the order of ``y``: its
         subject, group, age and so on. A column named ``condition`` gives the conditions.
+    events
+        What happened during a continuous recording, for `epochs`: a DataFrame with the columns
+        ``time`` and ``label``, and ``trial`` if there are several.
+    steps
+        How the recording was prepared, in words. The methods add to it.
     """
 
     y: np.ndarray
@@ -63,6 +50,8 @@ class Recording:
     channels: tuple[str, ...]
     conditions: np.ndarray | None
     metadata: pd.DataFrame | None = None
+    events: pd.DataFrame | None = None
+    steps: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -71,7 +60,11 @@ class Recording:
         channels: Sequence[Any] | np.ndarray | None = None,
         conditions: ArrayLike | None = None,
         metadata: Any = None,
+        *,
+        events: Any = None,
+        steps: Sequence[str] = (),
     ) -> None:
+        y, channels = _match_columns(y, channels)
         values = _as_values(y)
         trials, length, width = values.shape
         grid = np.arange(length, dtype=float) if times is None else as_times(times)
@@ -100,25 +93,44 @@ class Recording:
                 )
         values.flags.writeable = grid.flags.writeable = False
         fields = {"y": values, "times": grid, "channels": names, "conditions": groups}
-        for name, value in (fields | {"metadata": table}).items():
+        more = {"metadata": table, "events": epochs.as_events(events, trials), "steps": (*steps,)}
+        for name, value in (fields | more).items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
+        return "\n  ".join(f"{name}: {text}" for name, text in self._facts().items())
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f'<tr><th style="text-align:left">{name}</th>'
+            f'<td style="text-align:left">{html.escape(text).replace("$", "<span>$</span>")}'
+            "</td></tr>"
+            for name, text in self._facts().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _facts(self) -> dict[str, str]:
+        def counted(labels: Any) -> str:
+            counts = [f"{name} ({n})" for name, n in Counter(labels.tolist()).items()]
+            return ", ".join(counts[:20]) + f" and {len(counts) - 20} more" * (len(counts) > 20)
+
         sizes = zip(self.y.shape, ("trial", "time", "channel"), strict=True)
-        first, last = (format_time(time) for time in self.times[[0, -1]])
-        lines = [
-            "Recording: " + " × ".join(f"{n} {unit}{'s' * (n != 1)}" for n, unit in sizes),
-            f"  times: {first} to {last}",
-            f"  channels: {listing(self.channels)}",
-        ]
+        facts = {
+            "Recording": " × ".join(f"{n} {unit}{'s' * (n != 1)}" for n, unit in sizes),
+            "times": " to ".join(format_time(time) for time in self.times[[0, -1]]),
+            "channels": listing(self.channels),
+        }
         if self.conditions is not None:
-            counts = Counter(self.conditions.tolist())
-            lines.append("  conditions: " + ", ".join(f"{k} ({n})" for k, n in counts.items()))
+            facts["conditions"] = counted(self.conditions)
         if self.metadata is not None:
-            lines.append(f"  metadata: {listing(list(self.metadata.columns))}")
+            facts["metadata"] = listing(list(self.metadata.columns))
+        if self.events is not None:
+            facts["events"] = counted(self.events["label"])
+        if self.steps:
+            facts["prepared"] = "; ".join(self.steps)
         if missing := np.isnan(self.y).sum():
-            lines.append(f"  missing: {missing} of {self.y.size} values")
-        return "\n".join(lines)
+            facts["missing"] = f"{missing} of {self.y.size} values"
+        return facts
 
     @property
     def elapsed(self) -> np.ndarray:
@@ -150,25 +162,39 @@ class Recording:
             if self.conditions is None:
                 raise ValueError(f"cannot select {condition!r}: the recording has no conditions")
             known = list(dict.fromkeys(self.conditions.tolist()))
-            wanted = [known[find_name(label(c), known, "condition")] for c in _several(condition)]
+            wanted = [known[find_name(label(c), known, "condition")] for c in several(condition)]
             rows = rows[np.isin(self.conditions, wanted)]
         if trials is not None:
             rows = rows[_positions(trials, len(rows), "trials")]
-        if channels is not None and not isinstance(channels, slice):
-            channels = [
-                find_name(item, self.channels, "channel") if isinstance(item, str) else item
-                for item in _several(channels)
-            ]
-        columns = _positions(
-            slice(None) if channels is None else channels, len(self.channels), "channels"
-        )
+        columns = self._columns(slice(None) if channels is None else channels)
+        if not (rows.size and columns.size):
+            raise ValueError(f"the selection has no {'channels' if rows.size else 'trials'}")
         return Recording(
             self.y[:, :, columns][rows],
             self.times,
             [self.channels[column] for column in columns],
             None if self.conditions is None else self.conditions[rows],
             None if self.metadata is None else self.metadata.iloc[rows],
+            events=epochs.of_trials(self.events, rows),
+            steps=self.steps,
         )
+
+    def drop(self, *, channels: Any = None, trials: Any = None) -> Recording:
+        """Leave out some channels or trials, given as for `select`."""
+        columns, rows = np.arange(len(self.channels)), np.arange(len(self.y))
+        if channels is not None:
+            columns = np.delete(columns, self._columns(channels))
+        if trials is not None:
+            rows = np.delete(rows, _positions(trials, len(rows), "trials"))
+        return self.select(channels=columns, trials=rows)
+
+    def _columns(self, channels: Any) -> np.ndarray:
+        if not isinstance(channels, slice):
+            channels = [
+                find_name(item, self.channels, "channel") if isinstance(item, str) else item
+                for item in several(channels)
+            ]
+        return _positions(channels, len(self.channels), "channels")
 
     def by_condition(self) -> dict[str, Recording]:
         """One recording for each condition, in order of first appearance."""
@@ -188,9 +214,9 @@ class Recording:
         # A bound of 0.3 must keep a time that was computed as 0.30000000000000004.
         slack = 0 if dated or len(keep) < 2 else 1e-4 * np.diff(self.times).min()
         if start is not None:
-            keep &= self.times >= _bound(start, dated, end=False) - slack
+            keep &= self.times >= as_bound(start, dated, end=False) - slack
         if stop is not None:
-            keep &= self.times <= _bound(stop, dated, end=True) + slack
+            keep &= self.times <= as_bound(stop, dated, end=True) + slack
         if not keep.any():
             raise ValueError(
                 f"no time lies in the window from {start} to {stop}: the recording runs from "
@@ -206,70 +232,110 @@ class Recording:
         Parameters
         ----------
         band
-            "theta" (4 to 12 Hz), "beta" (20 to 40 Hz), or (low, high) in Hz.
+            (low, high) in Hz, or "delta" (1 to 4 Hz), "theta" (4 to 12), "alpha" (8 to 13),
+            "beta" (20 to 40) or "gamma" (30 to 80). Theta and beta are those of rat LFP.
         rate
             Samples per second. Needed only where the times are neither seconds nor dates.
         order
             Of the filter, which runs once in each direction.
         """
         seconds = self.elapsed * (86400 if self.times.dtype.kind == "M" else 1)
-        return replace(self, y=filtering.bandpass(self.y, seconds, band, rate=rate, order=order))
+        y = filtering.bandpass(self.y, seconds, band, rate=rate, order=order)
+        return replace(self, y=y, steps=(*self.steps, f"filtered to {filtering.describe(band)}"))
 
     def decimate(self, factor: int) -> Recording:
         """Keep every ``factor``-th time, after a zero-phase low-pass that prevents aliasing."""
         y, keep = filtering.decimate(self.y, self.elapsed, factor)
-        return replace(self, y=y, times=self.times[keep])
+        steps = (*self.steps, f"decimated by {factor}") if factor > 1 else self.steps
+        return replace(self, y=y, times=self.times[keep], steps=steps)
+
+    def epochs(self, start: float, stop: float, events: Any = None) -> Recording:
+        """Cut a continuous recording into a trial for each event. Filter first.
+
+        The events' labels become the conditions, and their other columns metadata.
+
+        Parameters
+        ----------
+        start, stop
+            The ends of a trial, both included, counted from its event: in the unit of the times,
+            or in days for dates.
+        events
+            By default, all of the recording's `events`. Otherwise one of:
+
+            - the labels of those to use, or a dict that also renames them: ``{"T1": "fists"}``;
+            - the name of a trigger channel, which is then left out of the channels;
+            - their times, or a dict of each label's times;
+            - a DataFrame or a file with the columns ``time`` and ``label``, or ``onset`` and
+              ``trial_type`` as in BIDS.
+        """
+        marked = self._with_events(events)
+        y, times, used = epochs.cut(marked.y, marked.times, marked.events, start, stop)
+        metadata = used.drop(columns=["trial", "time", "label"])
+        if self.metadata is not None:
+            inherited = self.metadata.iloc[used["trial"]].reset_index(drop=True)
+            inherited = inherited.drop(columns=[*metadata], errors="ignore")
+            metadata = inherited.join(metadata)
+        conditions, metadata = reconcile(used["label"], metadata)
+        steps = (*self.steps, f"cut from {start:g} to {stop:g} around events")
+        return Recording(y, times, marked.channels, conditions, metadata, steps=steps)
+
+    def _with_events(self, events: Any) -> Recording:
+        """The recording with just the events that `epochs` would cut at."""
+        names = [] if isinstance(events, Mapping) or np.ndim(events) > 1 else several(events)
+        own = () if self.events is None else set(self.events["label"])
+        if len(names) == 1 and names[0] in self.channels and names[0] not in own:
+            values = self.y[:, :, self.channels.index(names[0])]
+            found = epochs.from_trigger(values, self.times, names[0])
+            return replace(self.drop(channels=names), events=found)
+        return replace(self, events=epochs.choose(self.events, events, len(self.y)))
+
+    def returns(self, kind: Literal["log", "simple", "difference"] = "log") -> Recording:
+        """The change from each time to the next, for prices and other levels.
+
+        ``kind`` is "log" for log(b / a), "simple" for b / a − 1, or "difference" for b − a. A
+        change is dated by its end, and is missing if either of its levels is.
+        """
+        if kind not in ("log", "simple", "difference"):
+            raise ValueError(f"kind must be 'log', 'simple' or 'difference', but is {kind!r}")
+        if len(self.times) < 2:
+            raise ValueError("returns need at least 2 time points")
+        y = np.diff(self.y, axis=1)
+        if kind != "difference":
+            if np.any(self.y <= 0):
+                trial, time, channel = np.argwhere(self.y <= 0)[0]
+                raise ValueError(
+                    f"returns need positive prices, but channel {self.channels[channel]!r} is "
+                    f"{self.y[trial, time, channel]:g} at {format_time(self.times[time])}. If that "
+                    "means missing, set the missing option; for levels that can be negative, "
+                    "use recording.returns('difference')"
+                )
+            y /= self.y[:, :-1]
+        step = "differences" if kind == "difference" else f"{kind} returns"
+        y = np.log1p(y) if kind == "log" else y
+        return replace(self, y=y, times=self.times[1:], steps=(*self.steps, step))
 
 
-def format_time(time: Any) -> str:
-    """A time for a message."""
-    if isinstance(time, np.datetime64):
-        return str(np.datetime_as_string(time, unit="auto"))
-    return f"{time:.10g}"
-
-
-def as_times(times: Any) -> np.ndarray:
-    """A new vector of floats or datetime64[ns]. Durations become seconds, zoned dates UTC."""
-    grid = np.array(times)
-    if grid.ndim == 2 and 1 in grid.shape:
-        grid = grid.ravel()
-    if grid.ndim != 1:
-        raise ValueError(f"times must be a vector, but has shape {grid.shape}")
-    if grid.dtype.kind in "OUS":
-        grid = _times_from_objects(grid)
-    if grid.dtype.kind == "m":
-        grid = grid / np.timedelta64(1, "s")
-    if grid.dtype.kind == "M":
-        dates = grid.astype("datetime64[ns]")
-        if np.any((dates.astype(grid.dtype) != grid) & ~np.isnat(grid)):
-            raise ValueError("dates must lie between the years 1678 and 2261; use numbers instead")
-        grid = dates
-    else:
-        grid = grid.astype(float)
-    bad = np.flatnonzero(~np.isfinite(grid))
-    if bad.size:
-        raise ValueError(f"times must be finite, but position {bad[0]} is {grid[bad[0]]}")
-    return grid
-
-
-def _times_from_objects(grid: np.ndarray) -> np.ndarray:
-    import pandas as pd
-
-    try:
-        return grid.astype(float)
-    except (TypeError, ValueError):
-        pass
-    if isinstance(grid[0], datetime.timedelta):
-        return pd.to_timedelta(grid).to_numpy()
-    if isinstance(grid[0], pd.Period):
-        return pd.PeriodIndex(grid).to_timestamp().to_numpy()
-    try:
-        return pd.to_datetime(grid, format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    except (TypeError, ValueError):
+def _match_columns(y: Any, channels: Any) -> tuple[Any, Any]:
+    """Put a list of DataFrames in one order of columns, and give those columns' names."""
+    if not (isinstance(y, list | tuple) and y and all(hasattr(trial, "columns") for trial in y)):
+        return y, channels
+    each = [[label(name) for name in trial.columns] for trial in y]
+    names = each[0]
+    wanted = None if channels is None else _labels(channels, "channels")
+    if wanted and set(wanted) & set(names):
+        names = list(wanted)
+    elif all(own == [str(index) for index in range(len(own))] for own in each):
+        return y, wanted
+    elif odd := next((own for own in each if sorted(own) != sorted(names)), None):
         raise ValueError(
-            f"times must be numbers or dates (as text, like 2024-01-31), but begins with "
-            f"{listing(grid[:3].tolist())}"
-        ) from None
+            f"the DataFrames must have the same columns, but one has {listing(names)} and another "
+            f"{listing(odd)}; rename them, or give the shared ones as channels"
+        )
+    y = [
+        trial.iloc[:, [find_name(name, own, "column") for name in names]]
+        for trial, own in zip(y, each, strict=True)
+    ]
+    return y, wanted or names
 
 
 def _as_values(y: Any) -> np.ndarray:
@@ -312,6 +378,10 @@ def _stack_trials(trials: list[np.ndarray]) -> np.ndarray:
 def _labels(names: Any, what: str) -> tuple[str, ...]:
     if isinstance(names, str | bytes | set) or not hasattr(names, "__iter__"):
         raise ValueError(f"{what} must be a list of names, but is {names!r}")
+    if isinstance(names, np.ndarray) and names.ndim != 1:
+        if names.size != max(names.shape, default=1):
+            raise ValueError(f"{what} must be a vector of names, but has shape {names.shape}")
+        names = names.ravel()
     return tuple(label(name) for name in names)
 
 
@@ -342,46 +412,12 @@ def _check_length(what: str, length: int, shape: tuple[int, ...], axis: int) -> 
     raise ValueError(f"{message}: y was read as (trials, time, channels) = {shape}")
 
 
-def _several(items: Any) -> list[Any]:
-    return [items] if isinstance(items, str) or not hasattr(items, "__iter__") else list(items)
-
-
-def find_name(name: str, known: Sequence[str], what: str) -> int:
-    """The position of a name, in another case if need be."""
-    if name in known:
-        return known.index(name)
-    close = [i for i, other in enumerate(known) if other.casefold() == name.strip().casefold()]
-    if len(close) != 1:
-        raise ValueError(f"there is no {what} {name!r}; the {what}s are {listing(known, 70)}")
-    return close[0]
-
-
 def _positions(index: Any, count: int, what: str) -> np.ndarray:
     try:
-        chosen = np.arange(count)[index if isinstance(index, slice) else _several(index)]
+        chosen = np.arange(count)[index if isinstance(index, slice) else several(index)]
     except IndexError:
         raise ValueError(
             f"{what} must be indices from 0 to {count - 1}, or a mask of length {count}, "
             f"but is {index!r}"
         ) from None
-    if chosen.size == 0:
-        raise ValueError(f"the selection has no {what}")
     return chosen
-
-
-def _bound(value: Any, dated: bool, *, end: bool) -> Any:
-    try:
-        if not dated:
-            return float(value)
-        if isinstance(value, str | datetime.date) and not isinstance(value, datetime.datetime):
-            period = np.datetime64(value)
-            if end and np.datetime_data(period.dtype)[0] in ("Y", "M", "D"):
-                return (period + 1).astype("datetime64[ns]") - np.timedelta64(1, "ns")
-            value = period
-        moment = as_times([value])[0]
-        if isinstance(moment, np.datetime64):
-            return moment
-    except (TypeError, ValueError):
-        pass
-    wanted = "dates, such as '2024-01-31'" if dated else "numbers"
-    raise ValueError(f"the window's ends must be {wanted}, like the times, but one is {value!r}")

@@ -96,7 +96,7 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
         (["one.csv", "--out", "two.csv/inside"], "two.csv"),
         (["one.csv", "--bandpass", "40-80"], "give --rate"),
         (["one.csv", "--bandpass", "5-15", "--decimate", "3"], "the most that keeps it is 2"),
-        (["one.csv", "--bandpass", "gamma"], "'beta' or a range in Hz like 8-13"),
+        (["one.csv", "--bandpass", "ripple"], "a name or a range in Hz like 8-13"),
         (["one.csv", "--window", "5", "6"], "no time lies in the window"),
         (["one.csv", "--stan-file", "absent.stan"], "absent.stan"),
         (["one.csv", "--sheet", "x"], "--sheet does not apply"),

@@ -79,7 +79,6 @@ GOOD = {
     "many short trials": noise(100, 20, 2),
     "one fMRI run": noise(250, 28),
     "correlation of 0.99999": noise(400, 2) @ np.linalg.cholesky([[1, 0.99999], [0.99999, 1]]).T,
-    "a huge shared artefact": changed((3, 7), 1e8),
     "a huge shared mean": noise(10, 50, 4) + 1e6 * np.sin(np.arange(50))[:, None],
     "counts in two trials": np.random.default_rng(1).poisson(1, (2, 300, 3)),
     "sparse spikes": np.random.default_rng(1).poisson(0.05, (30, 300, 3)),
@@ -129,6 +128,7 @@ def apart():
 
 
 DOUBTFUL = {
+    r"trials 3 \(counting from 0\) reach": changed((3, 7), 1e8),
     "'ch1' is flat from time 100 to 139": flat_stretch(),
     "'ch2' has only two values": changed((..., 2), lambda y: y[..., 2] > 0),
     "'ch0' and 'ch3' are never present": apart(),
@@ -146,3 +146,34 @@ def test_doubtful_data_gets_one_warning_in_any_units(message, scale, shift):
 
 def test_channels_that_are_not_coupled_need_not_overlap():
     assert check(apart(), coupled=[[0, 1], [2, 3]]) is None
+
+
+@pytest.mark.parametrize("removed", [1, 3])
+def test_the_fix_for_singular_data_works_as_it_stands(removed):
+    y = noise(20, 200, 8)
+    directions = np.linalg.qr(np.c_[np.ones(6), noise(6, 2)])[0][:, :removed]
+    y[..., :6] -= y[..., :6] @ directions @ directions.T
+    recording = Recording(y.round(3))
+    with pytest.raises(ValueError, match=f"at least {removed} of them") as caught:
+        check_recording(recording, mean_known=False)
+    fixed = eval(str(caught.value).rpartition(": ")[2], {"recording": recording})
+    assert len(fixed.channels) == 8 - removed
+    assert check_recording(fixed, mean_known=False) is None
+
+
+def test_levels_are_told_from_smooth_signals():
+    from scipy.signal import lfilter
+
+    with pytest.warns(UserWarning, match="look like levels"):
+        check(noise(500, 4).cumsum(axis=0))
+    assert check(lfilter([1], [1, -0.8], noise(250, 4), axis=0)) is None
+    assert check(Recording(noise(300, 4), np.arange(300) / 1000).bandpass("theta").y) is None
+
+
+def test_a_loud_subject_has_no_outlying_trials():
+    y = noise(30, 50, 3)
+    y[:6] *= 10
+    with pytest.warns(UserWarning, match="trials 0, 1, 2, 3, 4, 5 "):
+        check(y)
+    recording = Recording(y, metadata={"subject": np.arange(30) // 6})
+    assert check_recording(recording, mean_known=False) is None

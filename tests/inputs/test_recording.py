@@ -157,8 +157,8 @@ def test_filters_refuse_what_they_cannot_do():
     with pytest.raises(ValueError, match="evenly spaced"):
         uneven.decimate(2)
     even = Recording(tones(1, 2), TIMES)
-    with pytest.raises(ValueError, match="'theta', 'beta'"):
-        even.bandpass("gamma")
+    with pytest.raises(ValueError, match=r"4 to 12 Hz \(theta\), 8 to 13 Hz \(alpha\)"):
+        even.bandpass("ripple")
     with pytest.raises(ValueError, match="less than one cycle"):
         even.window(0, 0.1).bandpass("theta")
     with pytest.raises(ValueError, match="whole number"):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .recording import label
+from stancorr.inputs.names import label
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none", "missing", "#n/a"}
 _MISSING |= {"-", "--", "—", ".", "?"}

@@ -12,9 +12,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from . import limits
+from stancorr.inputs import limits
+from stancorr.inputs.formats.kinds import TEXT_SUFFIXES, damaged
+from stancorr.inputs.names import listing
+
 from .cells import is_number, is_value
-from .recording import listing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,13 +37,7 @@ class Row(NamedTuple):
 
 def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tuple[list[Row], str]:
     """The rows of a delimited text file, and its delimiter."""
-    limits.check_size(path.stat().st_size, limits.TABLE_BYTES, "bytes")
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        with gzip.open(io.BytesIO(raw)) as file:
-            raw = file.read(limits.TABLE_BYTES + 1)
-        limits.check_size(len(raw), limits.TABLE_BYTES, "bytes")
-    text = _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a\x00")
+    text = _decode(_unpack(path), encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?\1*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -68,6 +64,40 @@ def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tup
     except csv.Error:
         raise ValueError(f"row {start}: a cell is too long; perhaps {unclosed}") from None
     return rows, delimiter
+
+
+def _unpack(path: Path) -> bytes:
+    """The bytes of a plain or gzipped file, or of the one table in a zip archive."""
+    limits.check_size(path.stat().st_size, limits.TABLE_BYTES, "bytes")
+    with path.open("rb") as file:
+        head = file.read(4)
+    if head.startswith(b"\x1f\x8b"):
+        with damaged("gzip"), gzip.open(path) as unpacked:
+            return _read_to_limit(unpacked)
+    if head != b"PK\x03\x04":
+        return path.read_bytes()
+    with damaged("zip"), zipfile.ZipFile(path) as archive:
+        names = [
+            name
+            for name in archive.namelist()
+            if name.lower().endswith(TEXT_SUFFIXES)
+            and not re.search(r"(^|/)(\.|readme)", name.lower())
+        ]
+        if len(names) != 1:
+            raise limits.Refusal(
+                f"it is an archive of {listing(archive.namelist(), 4)}, not of one text table; "
+                "unpack it, and give a file or the folder"
+            )
+        limits.check_size(archive.getinfo(names[0]).file_size, limits.TABLE_BYTES, "bytes")
+        return _read_to_limit(archive.open(names[0]))
+
+
+def _read_to_limit(file: Any) -> bytes:
+    raw = bytearray()
+    while chunk := file.read(1 << 24):
+        raw += chunk
+        limits.check_size(len(raw), limits.TABLE_BYTES, "bytes")
+    return bytes(raw)
 
 
 def _unwrap_rows(text: str) -> str:
@@ -98,7 +128,11 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         row = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"row {row} is not {encoding} text; set the encoding option") from None
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 50:
-        raise ValueError("it is not a text table, nor an xlsx, npy, npz, mat, nc or fif file")
+        raise ValueError(
+            "it is not a text table, nor an xlsx, Parquet, npy, npz, mat, HDF5, netCDF, EDF, BDF, "
+            "BrainVision, EEGLAB or FIF file. Open it with its own library, and give the array to "
+            "stancorr.Recording"
+        )
     stray = re.search("[\udc80-\udcff]", text)
     if not stray:
         return text

@@ -1,23 +1,28 @@
 """Find the table among a sheet's titles, units, totals and notes."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 from typing import Any
 
 from .cells import Column, clean, is_date, is_missing, is_number, is_value
 from .roles import role
+from .second_table import first_table
 from .sheets import Row
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[-–—%]*|[mµμunfpk]?(s|V|T|Hz|m|g)|sec|a\.?u\.?|°[CF]|K|USD|EUR")
+_COMMENT = ("#", "%", "//")
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?totals?|sum(me)?|gesamt|mean|average|median|min|max|sd|st\.? ?dev|std|count"
 )
 
 
-def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[Column]:
-    """The table's columns.
+def find_columns(
+    sheet: list[Row], *, header: int | None, ragged: bool, spaced: bool = False
+) -> tuple[list[Column], list[int]]:
+    """The table's columns, and the numbers of its rows of empty cells.
 
     Parameters
     ----------
@@ -25,6 +30,8 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
         The number of the row of names; 0 if there is none, None to look for it.
     ragged
         Whether rows may end early as a matter of course, as in a workbook.
+    spaced
+        Whether spaces part the cells, so that each word of a comment is one.
     """
     rows = [row for row in sheet if any(cell != "" and clean(cell) for cell in row.cells)]
     if not rows:
@@ -32,6 +39,8 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
     numeric = _value_columns(rows)
     if not numeric:
         raise ValueError("it has no rows of numbers")
+    if header is None:
+        rows = _without_comments(rows, spaced)
     top = _find_header(rows, numeric) if header is None else header
     if not top and header is None:
         _check_orientation(rows, numeric)
@@ -39,9 +48,11 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
     if header and not heading:
         raise ValueError(f"row {header} is empty, so it cannot be the header")
     names = [clean(cell) for cell in heading]
+    if header is None:
+        names, top = _join_header_rows(names, top, rows, numeric)
     if names and names[0].startswith("# "):  # as numpy.savetxt writes it
         names[0] = names[0][2:]
-    body = _body([row for row in rows if row.number > top], heading, numeric)
+    body = _body(first_table([row for row in rows if row.number > top], heading), heading, numeric)
     if names[:1] == ["#"] and len(names) == len(body[0].cells) + 1:
         del names[0]
     elif names and _has_row_names(body, len(names)):
@@ -50,10 +61,83 @@ def find_columns(sheet: list[Row], *, header: int | None, ragged: bool) -> list[
         _check_widths(body, names)
     numbers = [row.number for row in body]
     cells = zip_longest(*(row.cells for row in body), fillvalue="")
-    return [
+    columns = [
         Column(name or "", _without_unit(name or "", column or [""] * len(body)), numbers, number)
         for number, (name, column) in enumerate(zip_longest(names, cells), 1)
     ]
+    filled = {row.number for row in rows}
+    end = min((number for number in filled if number > numbers[-1]), default=math.inf)
+    blanks = [
+        row.number
+        for row in sheet
+        if top < row.number < end
+        and row.number not in filled
+        # A workbook does not tell a row of empty cells from the space around its table.
+        and (numbers[0] < row.number < numbers[-1] if ragged else len(row.cells) > 1 and not spaced)
+        and not any(map(clean, row.cells))
+    ]
+    return columns, blanks
+
+
+def _without_comments(rows: list[Row], spaced: bool) -> list[Row]:
+    """Drop the comment lines, but for the last on top if it may name the columns."""
+
+    def is_comment(row: Row) -> bool:
+        first = row.cells[0]
+        if not isinstance(first, str) or not first.startswith(_COMMENT):
+            return False
+        return not is_missing(first) and (spaced or first.startswith(("# ", "% ", "//")))
+
+    plain = [row for row in rows if not is_comment(row)]
+    if not plain or len(plain) == len(rows):
+        return rows
+    widths = {len(row.cells) for row in plain[:20]}
+    headers: list[Row] = []
+    for row in reversed(rows[: rows.index(plain[0])]):
+        words = [row.cells[0].lstrip("#%/ "), *row.cells[1:]]
+        words = words[1:] if spaced and not words[0] else words
+        prose = spaced and any(re.search(r"[=<>]|:$", word) for word in words)
+        if len(words) in widths and not prose and not any(map(is_value, words[:1])):
+            headers.insert(0, Row(row.number, words))
+        if not all(map(_UNIT.fullmatch, words)):
+            break
+    return headers + plain
+
+
+def _join_header_rows(
+    names: list[str], top: int, rows: list[Row], numeric: list[int]
+) -> tuple[list[str], int]:
+    """Where one row of names has repeats, as "Close" over each ticker, join it with the others."""
+
+    def distinct(names: list[str]) -> bool:
+        own = [names[index] for index in numeric if index < len(names) and names[index]]
+        return len(set(own)) == len(own)
+
+    if distinct(names):
+        return names, top
+    near = [row for row in rows[:500] if abs(row.number - top) <= 2]
+    near = [row for row in near if not any(map(is_value, row.cells[:1])) or row.number == top]
+    near = [row for row in near if row.number == top or not any(map(_is_fraction, row.cells))]
+    levels: list[list[str]] = []
+    own = {}
+    for row in near:
+        cells = [clean(cell) for cell in row.cells]
+        if sum(map(bool, cells[1:])) > 1 and not all(map(_UNIT.fullmatch, cells[1:])):
+            # Merged cells name a group in its first column only.
+            padded = cells + [""] * (len(names) - len(cells))
+            levels.append(list(accumulate(padded, lambda left, cell: cell or left)))
+        for index, cell in enumerate(cells):
+            if role(cell) in ("time", "date", "trial", "condition", "block"):
+                own[index] = cell
+    joined = [" ".join(filter(None, parts)) for parts in zip_longest(*levels, fillvalue="")]
+    joined = [own.get(index, name) for index, name in enumerate(joined)]
+    if len(levels) < 2 or not distinct(joined):
+        return names, top
+    return joined, near[-1].number
+
+
+def _is_fraction(cell: Any) -> bool:
+    return is_number(cell) and not clean(cell).isdecimal()
 
 
 def _without_unit(name: str, cells: Sequence[Any]) -> Sequence[Any]:
@@ -108,7 +192,8 @@ def _find_header(rows: list[Row], numeric: list[int]) -> int:
     ]
     if candidates:
         best = max(candidates, key=merit)
-        if merit(best)[0] or merit(best)[2] >= len(numeric) / 2:
+        words = sum(bool(clean(cell)) and not is_value(cell) for cell in _picked(best, numeric))
+        if merit(best)[0] or words >= len(numeric) / 2:
             return best.number
         raise ValueError(
             f"row {best.number} mixes text and numbers, so it could be names or data. Set the "

@@ -5,12 +5,14 @@ import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Column, clean, content, is_number, parse_numbers
-from .recording import default_channels, find_name, listing
+from stancorr.inputs.names import default_channels, find_name, listing
+
+from .cells import Column, clean, content, is_missing, is_number, parse_numbers
 
 _NUMBERED = r"( ?(id|idx|index|n|no|nr|num|number))?"
 _ROLES = {
@@ -27,17 +29,21 @@ _ROLES = {
 # In capitals, T, MS and DAY may be tickers, so their values have to step like a clock's.
 _TIME_IF_NO_OTHER = r"t([ _]?[(\[]?m?s[)\]]?)?|ms|m?sec|[Ss]econds|[Dd]ay|[Yy]ear"
 # Fewer values than this can step evenly by chance.
-_LEAST_STEPS = 7
+LEAST_STEPS = 7
 
 
 class Roles(NamedTuple):
-    """The columns by purpose. ``time`` has two where date and time of day are apart."""
+    """The columns by purpose. ``time`` has two where date and time of day are apart.
+
+    ``values`` may be channels, and ``spare`` are the columns that nothing else claims.
+    """
 
     time: list[Column]
     trial: list[Column]
     condition: Column | None
     channel_name: Column | None
     values: list[Column]
+    spare: list[Column]
 
 
 def role(name: Any) -> str | None:
@@ -50,7 +56,11 @@ def role(name: Any) -> str | None:
 def assign(
     columns: list[Column], channels: Sequence[str] | None, chosen: dict[str, str | None]
 ) -> Roles:
-    """``chosen`` has the user's name, or None, for the time, trial and condition columns."""
+    """Give each column its purpose.
+
+    ``chosen`` has the user's name, or None, for the time, trial, condition and channel columns,
+    and for the column of values that goes with the last.
+    """
     headless = not any(column.name for column in columns)
     kinds = {column.number: content(column) for column in columns}
     columns = [column for column in columns if column.name or kinds[column.number] != "nothing"]
@@ -62,11 +72,15 @@ def assign(
     rest, channel_name = found[None], None
     if found["channel"]:
         numeric = [column for column in rest if kinds[column.number] == "numbers"]
-        value = [column for column in numeric if column.name.casefold() in ("value", "values")]
-        if len(value or numeric) == 1:
+        value = found["value"] or [c for c in numeric if c.name.casefold() in ("value", "values")]
+        if len(value or numeric) == 1 or chosen.get("channel"):
             channel_name = found["channel"][0]
         else:
             rest = sorted(rest + found["channel"], key=lambda column: column.number)
+    if found["value"] and not channel_name:
+        raise ValueError(
+            "the variable option needs a column of channel names; set the channel option"
+        )
     time = _time_columns(found, rest, kinds, channels, groups)
     rest = [column for column in rest if all(column is not other for other in time)]
     for column in found["counter"]:
@@ -77,17 +91,19 @@ def assign(
         rest = [c._replace(name=n) for c, n in zip(rest, default_channels(len(rest)), strict=True)]
 
     if channel_name:
-        rest = value or numeric
+        rest = value or [column for column in rest if kinds[column.number] == "numbers"]
     elif channels is not None:
         known = [column.name for column in rest]
         picked = [rest[find_name(clean(name), known, "channel")].name for name in channels]
         rest = [column for name in picked for column in rest if column.name == name]
     else:
-        rest = _measurements(rest, kinds, groups if trial else [], condition is not None)
+        rest = [column for column in rest if kinds[column.number] == "numbers"]
     if not rest:
         names = listing([column.name for column in columns])
         raise ValueError(f"no column holds a channel's numbers; the columns are {names}")
-    return Roles(time, trial, condition, channel_name, rest)
+    taken = {c.number for c in (*time, *trial, *rest, condition, channel_name) if c is not None}
+    spare = [c for c in columns if c.name and c.number not in taken]
+    return Roles(time, trial, condition, channel_name, rest, spare)
 
 
 def _by_name(
@@ -96,7 +112,7 @@ def _by_name(
     names = [column.name for column in columns]
     purposes = [role(name) if any(names) else None for name in names]
     for index, name in enumerate(names):
-        vague = name and purposes[index] in ("block", "channel", "counter")
+        vague = name and purposes[index] in ("block", "channel", "counter", "trial")
         if (channels is not None and name in channels) or (vague and _is_measured(columns[index])):
             purposes[index] = None
     for purpose, given in chosen.items():
@@ -108,7 +124,7 @@ def _by_name(
     found: dict[str | None, list[Column]] = defaultdict(list)
     for column, use in zip(columns, purposes, strict=True):
         found[use].append(column)
-    for purpose in chosen:
+    for purpose in ("time", "trial", "condition"):
         found[purpose] = [c for c in found[purpose] if c.name.casefold() == purpose] or found[
             purpose
         ]
@@ -122,45 +138,9 @@ def _by_name(
 
 def _is_measured(column: Column) -> bool:
     """Whether a column named like "Index" or "ROI" holds fractions, and so is a channel."""
-    sample = [clean(cell) for cell in column.cells[:50]]
+    present = (cell for cell in column.cells if not is_missing(cell))
+    sample = [clean(cell) for cell in islice(present, 200)]
     return any(is_number(text) and re.search(r"[.,]\d*[1-9]\d*$", text) for text in sample)
-
-
-def _measurements(
-    columns: list[Column], kinds: dict[int, str], trials: list[Any], has_condition: bool
-) -> list[Column]:
-    """The columns that can be channels. The others are left out, with a warning."""
-    by_fault = defaultdict(list)
-    for column in columns:
-        if kinds[column.number] != "numbers":
-            fault = "has no numbers"
-        elif _labels_trials(column, trials):
-            fault = "has one value for each trial"
-        else:
-            fault = "numbers the rows" if len(columns) > 2 and _counts_rows(column) else ""
-        by_fault[fault].append(column)
-    kept = by_fault.pop("", [])
-    for fault, unused in by_fault.items() if kept else ():
-        advice = "; if it is the condition, set the condition option"
-        advice *= not has_condition and fault != "numbers the rows"
-        names = listing([column.name for column in unused])
-        warnings.warn(f"column {names} {fault} and is left out{advice}", stacklevel=2)
-    return kept
-
-
-def _labels_trials(column: Column, trials: list[Any]) -> bool:
-    """Whether a column, such as a stimulus code, changes between trials and never within one."""
-    first: dict[Any, Any] = {}
-    pairs = zip(trials, column.cells, strict=False)
-    steady = all(first.setdefault(trial, cell) == cell for trial, cell in pairs)
-    return steady and len(trials) >= 4 * len(first) and len(set(first.values())) > 1
-
-
-def _counts_rows(column: Column) -> bool:
-    if len(column.cells) <= _LEAST_STEPS or not all(clean(c).isdecimal() for c in column.cells[:9]):
-        return False
-    values = _values(column)
-    return values is not None and bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def _time_columns(
@@ -184,6 +164,8 @@ def _time_columns(
             # A number that never restarts counts the table's rows, not the time in a trial.
             if groups and len(set(column.cells)) == len(column.cells):
                 continue
+            if column.name and not keeps_count(column):
+                continue
             (counts,) = parse_numbers([column], decimal=None, likely=".")
             plain = np.array_equal(counts, np.arange(1, len(counts) + 1)) and not column.name
             return [] if plain else [column]
@@ -196,9 +178,23 @@ def _time_columns(
     return []
 
 
+def keeps_count(column: Column) -> bool:
+    """Whether a column's values bear out a name like "index": they rise, or can be sorted to."""
+    values = first_look(column)
+    if values is None or np.isnan(values).any():
+        return False
+    steps, gaps = np.diff(values), np.diff(np.unique(values))
+    rising = not steps.size or np.mean(steps > 0) > 0.8
+    # In any order of the rows, a count has each value about as often, and few are skipped.
+    uses = np.unique(values, return_counts=True)[1]
+    return bool(
+        rising or (np.sum(gaps != gaps[:1]) <= len(gaps) / 4 and np.mean(uses == uses.max()) > 0.5)
+    )
+
+
 def _is_clock(column: Column, groups: list[Any]) -> bool:
     """Whether a column steps evenly: down the rows, or once sorted if no trial repeats a value."""
-    values = _values(column)
+    values = first_look(column)
     if values is None:
         return False
     once = len(set(zip(groups or [()] * len(values), values, strict=True))) == len(values)
@@ -207,12 +203,12 @@ def _is_clock(column: Column, groups: list[Any]) -> bool:
 
 def _steps_evenly(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    if len(steps) < _LEAST_STEPS or not (step := np.median(steps)) > 0:
+    if len(steps) < LEAST_STEPS or not (step := np.median(steps)) > 0:
         return False
     return bool(np.mean(np.abs(steps / step - 1) < 0.05) > 0.7 and np.mean(steps > 0) > 0.8)
 
 
-def _values(column: Column) -> np.ndarray | None:
+def first_look(column: Column) -> np.ndarray | None:
     """A first look at a column. Its faults are reported later, if it is read as a channel."""
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,12 +1,11 @@
 """The variables of a MATLAB file, in the v7.3 (HDF5) format or an older one."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import limits
+from . import hdf5, matlab_size
 
 
 def load_variables(path: Path) -> dict[str, Any]:
@@ -15,15 +14,12 @@ def load_variables(path: Path) -> dict[str, Any]:
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            sizes: list[int] = []
-            file.visititems(lambda _, item: sizes.append(getattr(item, "size", 0)))
-            limits.check_size(sum(sizes), limits.ARRAY_VALUES, "values")
+            hdf5.check_size(file)
             return {name: _from_hdf5(file[name]) for name in file if not name.startswith("#")}
 
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    size = sum(math.prod(shape) for _, shape, _ in whosmat(path))
-    limits.check_size(size, limits.ARRAY_VALUES, "values")
+    matlab_size.check_size(path)
     return {name: _from_v5(item) for name, item in loadmat(path).items() if name[:2] != "__"}
 
 

@@ -1,0 +1,161 @@
+"""Events in a continuous recording, and the trials that are cut around them."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import limits
+from .filtering import clock
+from .metadata import read_sidecar
+from .names import find_name, label, listing, several
+from .times import as_times, format_time
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The label of a place where the recording was paused or spliced. No trial may span one.
+BOUNDARY = "boundary"
+
+
+def as_events(table: Any, trials: int) -> pd.DataFrame | None:
+    """A table of events in order, that begins with the columns trial, time and label."""
+    if table is None:
+        return None
+    import pandas as pd
+
+    table = pd.DataFrame(table).rename(columns=str).reset_index(drop=True)
+    if not len(table):
+        return None
+    time = next((name for name in ("time", "onset", "date") if name in table), None)
+    if time is None:
+        raise ValueError(
+            f"the events need a column 'time' or 'onset', but have {listing(list(table))}"
+        )
+    if trials == 1:  # A column of that name then counts the experiment's trials.
+        table["trial"] = 0
+    elif "trial" not in table or not table["trial"].isin(range(trials)).all():
+        raise ValueError(
+            f"the recording has {trials} series, so the events need a column 'trial' that says "
+            f"which one each is in, from 0 to {trials - 1}"
+        )
+    names = [n for n in ("label", "trial_type", "condition", "type", "value") if n in table]
+    names = [name for name in names if table[name].notna().any()][:1]
+    labels = table[names[0]].astype(object).fillna("n/a").map(label) if names else "event"
+    first = {"trial": table["trial"].astype(int), "time": as_times(table[time]), "label": labels}
+    others = table.drop(columns=["trial", time, "label", *names], errors="ignore")
+    table = pd.DataFrame(first).join(others.dropna(axis="columns", how="all"))
+    return table.sort_values(["trial", "time"], kind="stable", ignore_index=True)
+
+
+def of_trials(events: pd.DataFrame | None, rows: np.ndarray) -> pd.DataFrame | None:
+    """The events of the selected trials, which are numbered anew."""
+    if events is None:
+        return None
+    import pandas as pd
+
+    return pd.concat(events[events["trial"] == old].assign(trial=n) for n, old in enumerate(rows))
+
+
+def choose(own: pd.DataFrame | None, wanted: Any, trials: int) -> pd.DataFrame | None:
+    """The events that ``wanted`` stands for. See `Recording.epochs`."""
+    import pandas as pd
+
+    known = [] if own is None else list(dict.fromkeys(own["label"]))
+    if wanted is None:
+        return own
+    if isinstance(wanted, os.PathLike) or (
+        isinstance(wanted, str) and wanted.lower().endswith((".tsv", ".csv"))
+    ):
+        wanted = read_sidecar(Path(wanted).expanduser())
+    if isinstance(wanted, pd.DataFrame):
+        return as_events(wanted, trials)
+    if isinstance(wanted, Mapping) and not all(isinstance(new, str) for new in wanted.values()):
+        rows = [(time, name) for name, times in wanted.items() for time in several(times)]
+        return as_events(pd.DataFrame(rows, columns=["time", "label"]), trials)
+    if not isinstance(wanted, Mapping):
+        if np.ndim(wanted) > 1:
+            raise ValueError(
+                f"events has shape {np.shape(wanted)}. For MNE's array of events, give the "
+                "mne.Epochs that it makes; otherwise give a DataFrame with 'time' and 'label'"
+            )
+        items = several(wanted)
+        if not all(isinstance(item, str) for item in items):
+            if own is not None and items and all(label(item) in known for item in items):
+                raise ValueError(
+                    f"{listing(items)} could be labels or times. Give labels as text, or times "
+                    "in a dict such as {'cue': times}"
+                )
+            return as_events({"time": items}, trials)
+        wanted = dict.fromkeys(items)
+    if own is None:
+        return None
+    names = {known[find_name(label(old), known, "event")]: new for old, new in wanted.items()}
+    names = {BOUNDARY: BOUNDARY} | {old: new or old for old, new in names.items()}
+    kept = own[own["label"].isin(names)]
+    return kept.assign(label=kept["label"].map(names))
+
+
+def from_trigger(values: np.ndarray, times: np.ndarray, name: str) -> dict[str, Any]:
+    """An event wherever a channel of shape (trials, time) takes a new value other than zero."""
+    codes = np.nan_to_num(values)
+    if np.any(codes % 1):
+        raise ValueError(
+            f"channel {name!r} has fractions, so it is no trigger; if it was filtered, cut first"
+        )
+    trial, place = np.nonzero((np.diff(codes, axis=1, prepend=0) != 0) & (codes != 0))
+    return {"trial": trial, "time": times[place], "label": codes[trial, place]}
+
+
+def cut(
+    y: np.ndarray, times: np.ndarray, events: pd.DataFrame | None, start: float, stop: float
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """The trials, their times, and the events that gave one."""
+    if events is None or (events["label"] == BOUNDARY).all():
+        raise ValueError(
+            "the recording has no events to cut at; give a table of them, or name a trigger "
+            "channel, with the events option"
+        )
+    if not -np.inf < start < stop < np.inf:
+        raise ValueError(f"a trial must start before it stops, but runs from {start} to {stop}")
+    moments = events["time"].to_numpy()
+    if (moments.dtype.kind == "M") != (times.dtype.kind == "M"):
+        raise ValueError("the events' times and the recording's must both be numbers or both dates")
+    unit: Any = np.timedelta64(1, "D") if times.dtype.kind == "M" else 1
+    elapsed, moments = (times - times[0]) / unit, (moments - times[0]) / unit
+    ticks, step = clock(elapsed, "cutting at events")
+    first, last = round(start / step), round(stop / step)
+    centres = np.rint(np.interp(moments, elapsed, ticks, left=-np.inf, right=np.inf))
+
+    trials, spliced = events["trial"].to_numpy(), (events["label"] == BOUNDARY).to_numpy()
+    # A series that is shorter than the others ends in missing values.
+    ends = ticks[y.shape[1] - 1 - np.argmin(np.isnan(y).all(axis=2)[:, ::-1], axis=1)]
+    whole = ~spliced & (centres + first >= 0) & (centres + last <= ends[trials])
+    for trial, place in zip(trials[spliced], centres[spliced], strict=True):
+        whole &= (trials != trial) | (place <= centres + first) | (place > centres + last)
+    if not whole.any():
+        raise ValueError(
+            f"no trial from {start:g} to {stop:g} around an event fits in the recording, which "
+            f"runs from {format_time(times[0])} to {format_time(times[-1])}. Check that all are "
+            "in the same unit"
+        )
+    if lost := np.sum(~whole & ~spliced):
+        warnings.warn(
+            f"{lost} of {np.sum(~spliced)} events are too near an end or a break of the recording "
+            "for a whole trial, and are left out",
+            stacklevel=3,
+        )
+    size = int(whole.sum()) * (last - first + 1) * y.shape[2]
+    limits.check_size(size, limits.ARRAY_VALUES, "values")
+    offsets = np.arange(first, last + 1)
+    wanted = centres[whole].astype(np.int64)[:, np.newaxis] + offsets
+    places = np.searchsorted(ticks, wanted)
+    result = y[trials[whole][:, np.newaxis], places]
+    result[ticks[places] != wanted] = np.nan
+    # Rounding gives files of one rate the same times, whatever their lengths.
+    return result, offsets / float(f"{1 / step:.10g}"), events[whole].reset_index(drop=True)
