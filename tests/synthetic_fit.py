@@ -6,6 +6,7 @@ import numpy as np
 
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.results.fit import Fit, build_tree, pair_coords
+from stancorr.results.low_rank_fit import low_rank_fit
 from stancorr.results.study_fit import StudyFit
 from stancorr.run.driver import Run
 
@@ -139,3 +140,60 @@ def study_fit(
         units=units,
     )
     return StudyFit(tree)
+
+
+def low_rank_parts(channels, steps, samples, seed, cells):
+    """Two orthogonal patterns, of which the first rises in mid-trial, more in each later cell."""
+    shape, rng = np.random.default_rng(0), np.random.default_rng(seed)
+    rows = np.tril(shape.normal(0, 0.8 / np.sqrt(channels), (channels, channels)), -1)
+    rows += np.eye(channels)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    directions = np.linalg.qr(shape.normal(size=(channels, 2)))[0].T
+    # Each draw shrinks the steady matrix a little towards the identity.
+    keep = rng.uniform(0.9, 1.0, (*samples, 1))
+    steady = keep * (rows @ rows.T)[np.tril_indices(channels, -1)]
+    loading = np.empty((*samples, 2, channels))
+    for where in np.ndindex(samples):
+        matrix = keep[where] * (rows @ rows.T) + (1 - keep[where]) * np.eye(channels)
+        loading[where] = directions @ np.linalg.cholesky(matrix).T
+    curve = 0.05 * rng.normal(size=(*samples, cells, steps, 2))
+    bump = np.exp(-(((np.linspace(0, 1, steps) - 0.5) / 0.2) ** 2))
+    curve[..., 0] += np.arange(1, cells + 1)[:, None] * bump
+    sd = rng.uniform(1.9, 2.1, (*samples, cells, steps, channels)).astype(np.float32)
+    return {"steady": steady, "loading": loading, "curve": curve, "sd": sd}
+
+
+def rank_fit(channels=5, times=12, steps=None, *, samples=(2, 20), seed=1, conditions=None):
+    names = [f"c{k}" for k in range(channels)] if isinstance(channels, int) else channels
+    steps, size, grid = steps or times, len(names), np.linspace(2, 3, times)
+    posterior = low_rank_parts(size, steps, samples, seed, len(conditions or [0]))
+    cell = ["cell"] if conditions else []
+    if not conditions:
+        posterior |= {name: posterior[name][:, :, 0] for name in ("curve", "sd")}
+    dims = {"steady": ["pair"], "loading": ["pattern", "channel"]}
+    dims |= {"curve": [*cell, "step", "pattern"], "sd": [*cell, "step", "channel"]}
+    dims |= {"step_of_time": ["time"], "step_time": ["step"], "mean": [*cell, "time", "channel"]}
+    coords = {"time": grid, "channel": names, "pattern": [1, 2]}
+    coords |= pair_coords(names, *np.tril_indices(size, -1))
+    settings = {"rank": 2, "likelihood": "normal", "weight": 1.0}
+    mean = grid[:, None] + np.arange(size)
+    if conditions:
+        coords["cell_condition"] = ("cell", conditions)
+        settings |= {"factors": {"condition": conditions}, "formula": "condition"}
+        mean = mean + np.arange(len(conditions))[:, None, None]
+    tree = build_tree(
+        Run({}, {"diverging": np.zeros(samples, bool)}, seed, 300, 2.0, 1.0),
+        posterior,
+        dims=dims | {"y": ["trial", "time", "channel"]},
+        coords=coords,
+        kind="low_rank",
+        settings=settings,
+        stan_source="",
+        observed={"y": np.random.default_rng(3).normal(4, 2, (3, times, size))},
+        constant={
+            "step_of_time": np.linspace(0, steps - 1, times).round().astype(int),
+            "step_time": np.linspace(2, 3, steps),
+            "mean": mean,
+        },
+    )
+    return low_rank_fit(tree)

@@ -1,6 +1,6 @@
 """What all figures share: colours, axes, and text that is never read as markup."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
@@ -34,6 +34,11 @@ def caption(label: Label) -> str:
     """A channel or a pair, with overlong names cut in the middle."""
     keep = _MAX_NAME // 2
     return " – ".join(n if len(n) <= _MAX_NAME else f"{n[:keep]}…{n[1 - keep :]}" for n in label)
+
+
+def levels(values: Iterable[Any]) -> str:
+    """One combination of a study's levels."""
+    return ", ".join(caption((str(level),)) for level in values)
 
 
 def colours(count: int) -> list[Any]:

@@ -75,10 +75,6 @@ def _best(signal: Array, sd: Array, count: int) -> Array:
     return np.sort(np.argsort(-signal / noise, kind="stable")[:count])
 
 
-def _cell_name(cell: Curves) -> str:
-    return ", ".join(canvas.caption((str(level),)) for level in cell.tags.values())
-
-
 def _panels(
     cells: Sequence[Curves],
     behind: Sequence[Curves],
@@ -145,7 +141,9 @@ def _panels(
             axes.set_xlabel(canvas.caption(labels[k][1:]), fontsize=9, **LITERAL)
     figure.suptitle(title, fontsize=10)
     figure.supylabel(meaning, fontsize=10, **LITERAL)
-    entries = [(line, _cell_name(cell)) for line, cell in zip(lines, cells, strict=True)]
+    entries = [
+        (line, canvas.levels(cell.tags.values())) for line, cell in zip(lines, cells, strict=True)
+    ]
     entries = entries if cells[0].tags else []
     if behind:
         group = canvas.caption((next(iter(behind[0].tags)),))
@@ -180,7 +178,7 @@ def heatmap(cells: Sequence[Curves], name: str) -> Figure:
     style = canvas.diverging_colours(means)
     if name in ("mean", "sd"):
         style = {"cmap": "viridis", "vmin": means.min(), "vmax": means.max()}
-    titles = [_cell_name(each) for each in cells]
+    titles = [canvas.levels(each.tags.values()) for each in cells]
     figure = canvas.colour_rows(times, means, cells[0].labels, _TITLES[name], style, titles)
     if note:
         figure.suptitle(note.capitalize(), fontsize=10)
@@ -206,8 +204,8 @@ def matrices(means: xr.DataArray, name: str) -> Figure:
         axes = figure.add_subplot(rows, columns, k + 1, facecolor="0.75")
         image = axes.imshow(values[place], interpolation="nearest", **style)
         levels = [means[dim].values[at] for dim, at in zip(means.dims, place[:-1], strict=False)]
-        parts = [canvas.caption((str(level),)) for level in levels]
-        axes.set_title(", ".join([*parts, format_time(times[place[-1]])]), fontsize=9, **LITERAL)
+        title = canvas.levels([*levels, format_time(times[place[-1]])])
+        axes.set_title(title, fontsize=9, **LITERAL)
         canvas.row_labels(axes, [canvas.caption((each,)) for each in names], most=28)
         shown = [text.get_text() for text in axes.get_yticklabels()]
         axes.set_xticks(axes.get_yticks(), shown, fontsize=7.5, rotation=90, **LITERAL)

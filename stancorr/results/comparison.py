@@ -137,8 +137,7 @@ class Comparison:
             gap = Difference(self._sides[0].pick(clear), self._sides[1].pick(clear), self._paired)
             for span in spans(clear.size, gap.count * len(times) // 8):
                 sign = direction[clear[span], None]
-                curves = np.moveaxis(gap.read(slice(None), span), 0, -1)
-                measured = features(curves * sign[..., None], elapsed)
+                measured = features(gap.curves(span) * sign[..., None], elapsed)
                 measured[2] *= sign
                 found[..., clear[span]] = median_and_interval(measured, self.prob)
         found[np.isinf(found)] = np.nan
@@ -219,6 +218,11 @@ class Comparison:
             f"Comparison of {self._title()}: {differing.sum()} of "
             f"{differing.size} pairs differ somewhere, by {100 * self.prob:g}% simultaneous bands"
         ) + (f" (NOT converged: {', '.join(doubtful)})" if doubtful else "")
+
+    def _repr_html_(self) -> str:
+        from stancorr.report.notebook import comparison_html
+
+        return comparison_html(self)
 
     def _title(self) -> str:
         where = f" at {self._where}" * bool(self._where)

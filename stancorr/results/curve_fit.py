@@ -15,6 +15,8 @@ from .pairs import Sets
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .patterns import Patterns
+
 _QUANTITIES = {
     "correlation": "corr",
     "partial_correlation": "partial",
@@ -29,7 +31,7 @@ class CurveFit(Fit):
 
     @property
     def times(self) -> Array:
-        return self.idata["posterior"]["time"].values
+        return self._grid()[0]
 
     def mean(self, *, channels: Sequence[str] | None = None, prob: float = 0.95) -> pd.DataFrame:
         """The table of means: time, channel, mean, lower, upper, ess_bulk, r_hat."""
@@ -99,6 +101,16 @@ class CurveFit(Fit):
         if name in ("mean", "sd"):
             raise ValueError(f"The {name} belongs to single channels, so it has no matrix.")
         return fit_plots.matrices(self._matrices(name, False, times, channels), name)
+
+    def patterns(self, *, prob: float = 0.95) -> "Patterns":
+        """The spatial patterns of change of a model with ``rank=``: loadings, curves and a plot."""
+        raise ValueError(
+            "Only a fit with rank= has patterns. Build the model with rank=3, say, to get them."
+        )
+
+    def _grid(self) -> tuple[Array, Array]:
+        times = self.idata["posterior"]["time"].values
+        return times, np.arange(len(times))
 
     def _at(self, cells: list[Curves], times: Any) -> list[Curves]:
         if times is None:

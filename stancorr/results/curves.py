@@ -4,7 +4,6 @@ Every table, matrix, plot and comparison gets its draws through `Curves`, so non
 all the pairs of all the draws in memory.
 """
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,16 +15,16 @@ import pandas as pd
 from stancorr.types import Array
 
 from .mixing import ess_and_r_hat
-from .summaries import Band, band, check_prob, is_fixed, spans
+from .summaries import Band, band, is_fixed, spans
 
 # A channel, or the two channels of a pair.
 Label = tuple[str, ...]
-# From a slice of each chain's draws, and places of times and of columns, to the values
-# (chain, draw, time, column).
+# From a slice of each chain's draws, and places of rows and of columns, to the values
+# (chain, draw, row, column).
 Reader = Callable[[slice, Array, Array], Array]
 
 # A request that would compute more values than this uses fewer draws, down to LEAST_DRAWS.
-MOST_VALUES = 2**30
+MOST_VALUES = 2**28
 LEAST_DRAWS = 400
 _ALL = slice(None)
 
@@ -37,7 +36,8 @@ class Curves:
     Attributes
     ----------
     draws, rows, columns
-        Which of the reader's draws, times and columns these curves are.
+        Which of the reader's draws, rows and columns these curves are. Several times share a row
+        if the model's grid is coarser than the data's.
     times
         None for a static fit, which has one row.
     cost
@@ -69,9 +69,11 @@ class Curves:
         samples: Sequence[int],
         times: Array | None,
         labels: Sequence[Label],
+        rows: Array | None = None,
         **options: Any,
     ) -> "Curves":
-        rows, columns = np.arange(1 if times is None else len(times)), np.arange(len(labels))
+        rows = np.arange(1 if times is None else len(times)) if rows is None else rows
+        columns = np.arange(len(labels))
         return cls(reader, samples[0], range(samples[1]), rows, columns, times, labels, **options)
 
     @classmethod
@@ -82,9 +84,10 @@ class Curves:
         return cls.computed(partial(take, draws), draws.shape[:2], times, labels, **options)
 
     def derive(self, reader: Reader, labels: Sequence[Label], **options: Any) -> "Curves":
-        """Other curves at the same times, whose reader counts draws and times as `read` does."""
+        """Other curves at the same times, whose reader takes draws and rows as `fetch` does."""
         options = {"cost": self.cost, "whole_rows": self.whole_rows, "tags": self.tags} | options
-        return self.computed(reader, (self.chains, len(self.draws)), self.times, labels, **options)
+        samples = (self.chains, len(self.draws))
+        return self.computed(reader, samples, self.times, labels, self.rows, **options)
 
     @property
     def count(self) -> int:
@@ -97,9 +100,12 @@ class Curves:
 
     def read(self, draws: slice, times: Array | slice, columns: Array | slice) -> Array:
         """One block, which the caller must not change."""
+        return self.fetch(draws, self.rows[times], columns)
+
+    def fetch(self, draws: slice, rows: Array, columns: Array | slice) -> Array:
+        """Like `read`, but of the reader's own rows."""
         kept = self.draws[draws]
-        where = slice(kept.start, kept.stop, kept.step)
-        return self.reader(where, self.rows[times], self.columns[columns])
+        return self.reader(slice(kept.start, kept.stop, kept.step), rows, self.columns[columns])
 
     def pick(self, columns: Sequence[int] | Array) -> "Curves":
         labels = [self.labels[k] for k in columns]
@@ -116,7 +122,7 @@ class Curves:
 
     def affordable(self) -> "Curves":
         """Thinned, if computing every draw would take minutes."""
-        work = self.cost * math.prod(self.shape)
+        work = self.cost * len(np.unique(self.rows)) * len(self.columns)
         return self.thinned(max(MOST_VALUES / work, LEAST_DRAWS)) if work else self
 
     def column_spans(self) -> Iterator[slice]:
@@ -133,39 +139,37 @@ class Curves:
             for times in self.time_spans(columns):
                 yield (times, columns), self.read(_ALL, times, columns)
 
-    def moments(self) -> tuple[Array, Array]:
-        """The mean and sd (time, column)."""
-        mean, sd = np.empty((2, *self.shape))
-        for where, block in self.blocks():
-            mean[where], sd[where] = block.mean(axis=(0, 1), dtype=float), block.std(axis=(0, 1))
-        return mean, sd
+    def summarise(self, statistics: Callable[[Array], Sequence[Array]]) -> Array:
+        """Statistics (statistic, time, column) over every draw, computed once for each row."""
+        rows, repeats = np.unique(self.rows, return_inverse=True)
+        distinct, result = replace(self, rows=rows, times=None), None
+        for (times, columns), block in distinct.blocks():
+            values = statistics(block)
+            result = np.empty((len(values), *distinct.shape)) if result is None else result
+            result[:, times, columns] = values
+        assert result is not None
+        return result[:, repeats]
+
+    def moments(self) -> Array:
+        """The mean and sd (2, time, column)."""
+        return self.summarise(lambda block: (_mean(block), block.std(axis=(0, 1))))
 
     def mean(self) -> Array:
-        result = np.empty(self.shape)
-        for where, block in self.affordable().blocks():
-            result[where] = block.mean(axis=(0, 1), dtype=float)
-        return result
+        return self.affordable().summarise(lambda block: [_mean(block)])[0]
 
     def band(self, prob: float) -> Band:
-        check_prob(prob)
-        result = np.empty((3, *self.shape))
-        for (times, columns), block in self.affordable().blocks():
-            result[:, times, columns] = band(block, prob)
-        return Band(*result)
+        return Band(*self.affordable().summarise(partial(band, prob=prob)))
 
     def table(self, prob: float, *, mixing: bool = True) -> pd.DataFrame:
         """A row for each time and column: labels, mean, lower, upper, and perhaps diagnostics."""
-        check_prob(prob)
-        curves = self.affordable()
-        names = [*Band._fields, *("ess_bulk", "r_hat") * mixing]
-        result = np.empty((len(names), *self.shape))
-        for (times, columns), block in curves.blocks():
-            result[:3, times, columns] = band(block, prob)
-            if mixing and curves.known_mixing is None:
-                result[3:, times, columns] = mixing_of(block)
-        if mixing and curves.known_mixing is not None:
-            result[3:] = [part[np.ix_(self.rows, self.columns)] for part in curves.known_mixing()]
-        return self.labelled(dict(zip(names, result, strict=True)))
+        if not mixing:
+            return self.labelled(self.band(prob)._asdict())
+        if self.known_mixing is None:
+            values = list(self.affordable().summarise(lambda x: (*band(x, prob), *mixing_of(x))))
+        else:
+            where = np.ix_(self.rows, self.columns)
+            values = [*self.band(prob), *(part[where] for part in self.known_mixing())]
+        return self.labelled(dict(zip((*Band._fields, "ess_bulk", "r_hat"), values, strict=True)))
 
     def labelled(self, values: Mapping[str, Array]) -> pd.DataFrame:
         """Put the tags, times and labels beside arrays (time, column)."""
@@ -177,6 +181,10 @@ class Curves:
         for name, side in zip(("a", "b") if len(sides) == 2 else ("channel",), sides, strict=True):
             table[name] = np.tile(side, length)
         return pd.DataFrame(table | {name: np.ravel(cells) for name, cells in values.items()})
+
+
+def _mean(block: Array) -> Array:
+    return block.mean(axis=(0, 1), dtype=float)
 
 
 def mixing_of(draws: Array) -> tuple[Array, Array]:
@@ -209,4 +217,4 @@ def average(parts: Sequence[Curves]) -> Curves:
 
 
 def _average(parts: Sequence[Curves], draws: slice, rows: Array, columns: Array) -> Array:
-    return np.asarray(sum(part.read(draws, rows, columns) for part in parts)) / len(parts)
+    return np.asarray(sum(part.fetch(draws, rows, columns) for part in parts)) / len(parts)

@@ -12,16 +12,20 @@ class Difference:
     """``first`` minus ``second``: draw by draw if they are ``paired``, as within one fit."""
 
     def __init__(self, first: Curves, second: Curves, paired: bool) -> None:
-        self.sides = (first.affordable(), second.affordable())
+        # Times at which both sides repeat a row are worked out once.
+        both = np.stack([first.rows, second.rows], axis=1)
+        _, distinct, repeats = np.unique(both, axis=0, return_index=True, return_inverse=True)
+        self._repeats = repeats.ravel()
+        self.sides = [side.at(distinct).affordable() for side in (first, second)]
         counts = [side.count for side in self.sides]
         self.count = max(counts)
         self._rows: tuple[Array | slice, ...] = (slice(None), slice(None))
         if not paired:
             self._rows = (np.arange(self.count) % counts[0], _partners(self.count) % counts[1])
 
-    def read(self, times: slice, columns: slice) -> Array:
-        """A new array (time, column, draw)."""
-        return self._read(times, columns)[1]
+    def curves(self, columns: slice) -> Array:
+        """Whole curves (column, draw, time)."""
+        return np.moveaxis(self._read(slice(None), columns)[1][self._repeats], 0, -1)
 
     def summary(self, prob: float) -> tuple[Band, Band, Array]:
         """Pointwise and simultaneous bands (time, pair), and the noise distance (2, time).
@@ -60,7 +64,8 @@ class Difference:
                 stretch = np.maximum(stretch, reach.max(axis=0))
             factor[columns] = np.maximum(np.quantile(stretch, prob, axis=-1), 1.0)
         wide = [np.clip(edge + (factor - 1) * (edge - median), -2, 2) for edge in (lower, upper)]
-        return Band(mean, lower, upper), Band(mean, *wide), noise
+        mean, lower, upper, *wide = (part[self._repeats] for part in (mean, lower, upper, *wide))
+        return Band(mean, lower, upper), Band(mean, *wide), noise[:, self._repeats]
 
     def _read(self, times: slice, columns: slice) -> tuple[Array, Array]:
         """The mean difference, in which each side's draws count equally, and its draws."""

@@ -34,6 +34,8 @@ class DynamicFit(CurveFit):
         posterior = self.idata["posterior"]
         if self.settings.get("likelihood") != "normal" or len(self.times) < _LONG_ENOUGH:
             return []
+        if "length_scale" not in posterior or posterior["length_scale"].dims[2:] != ("process",):
+            return []
         shortest = posterior["length_scale"].median("draw").min("chain").to_series()
         steps = shortest.drop("mean", errors="ignore") / np.median(
             np.diff(self._elapsed(self.times))
@@ -126,7 +128,7 @@ class DynamicFit(CurveFit):
         missing is left out, and the others keep their numbers.
         """
         y, student_t = self._trials_with_data(), self._is_student_t(likelihood)
-        posterior = self.idata["posterior"].to_dataset()
+        posterior = self._in_full(self.idata["posterior"].to_dataset())
         values = observation.trial_log_likelihood(posterior, y.values, self._pattern(), student_t)
         return self._add_group(
             "log_likelihood", values, posterior, y[:, 0, 0].reset_coords(drop=True)
@@ -185,7 +187,11 @@ class DynamicFit(CurveFit):
         posterior = self.idata["posterior"].to_dataset()
         each = -(-whole_number("draws", draws, 1) // posterior.sizes["chain"])
         step = max(posterior.sizes["draw"] // each, 1)
-        return posterior.isel(draw=slice(0, each * step, step))
+        return self._in_full(posterior.isel(draw=slice(0, each * step, step)))
+
+    def _in_full(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Some draws of the posterior, with ``corr``, ``mean`` and ``sd`` at every time."""
+        return posterior
 
     def _add_group(
         self, group: str, values: Array, posterior: xr.Dataset, like: xr.DataArray

@@ -6,10 +6,10 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,11 @@ from .mixing import MIN_DRAWS
 from .pairs import Sets, choose, covariances, fill_matrices, partial_correlations, variances
 from .summaries import band, is_fixed, require_memory
 from .tables import cell_table, pick_channels
+
+if TYPE_CHECKING:
+    from stancorr.inputs.recording import Recording
+
+    from .comparison import Comparison
 
 _SAMPLE_DIMS = ("chain", "draw")
 # A table has about eight columns, and is copied twice on its way.
@@ -183,7 +188,7 @@ class Fit:
         none. The other variables need R-hat ≤ 1.05 and ESS ≥ 100.
         """
         posterior = self.idata["posterior"]
-        mixing = {name: self._mixing(name, draws) for name, draws in self._judged().items()}
+        mixing = self._judged()
         names = list(mixing)
         unjudged = {name for name in names if np.isnan(mixing[name][0]).all()}
         if posterior.sizes["draw"] < MIN_DRAWS or unjudged == set(names):
@@ -197,6 +202,14 @@ class Fit:
 
     def warn_if_unconverged(self) -> None:
         """Issue a `ConvergenceWarning` that says what is wrong and what to do, if anything is."""
+        lines = self._complaints()
+        message, member = "\n  ".join(lines), batch_member.get()
+        if lines and member:
+            member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
+        elif lines:
+            warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
+
+    def _complaints(self) -> list[str]:
         draws, tune = self.idata["posterior"].sizes["draw"], int(self.idata.attrs["tune"])
         try:
             failures = complaints(self.diagnostics(), draws=draws, tune=tune)
@@ -207,16 +220,18 @@ class Fit:
         lines += divergence_complaint(self._diverging(), tune, has_target_accept=adjustable)
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
-        message, member = "\n  ".join(lines), batch_member.get()
-        if lines and member:
-            member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
-        elif lines:
-            warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
+        return lines
 
-    def _judged(self) -> dict[str, Array]:
-        """The draws on which convergence is judged, by name."""
-        draws = {str(name): self._draws(str(name)) for name in self.idata["posterior"].data_vars}
-        return {name: values for name, values in draws.items() if not is_fixed(values)}
+    def _judged(self) -> dict[str, tuple[Array, Array]]:
+        """The ESS and R-hat on which convergence is judged, by variable."""
+        return self._mixing_in("posterior")
+
+    def _mixing_in(self, group: str, but: Sequence[str] = ()) -> dict[str, tuple[Array, Array]]:
+        return {
+            str(name): self._mixing(str(name), variable.values)
+            for name, variable in self.idata[group].data_vars.items()
+            if name not in but and not is_fixed(variable.values)
+        }
 
     def _causes(self) -> list[str]:
         """Likely reasons for a failure to converge, where the draws suggest any."""
@@ -298,6 +313,52 @@ class Fit:
 
         save(self.idata, path, overwrite=overwrite)
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        recording: "Recording | None" = None,
+        detection: Any = None,
+        contrasts: "Sequence[Comparison] | None" = None,
+        title: str | None = None,
+        notes: Sequence[str] = (),
+        overwrite: bool = False,
+    ) -> None:
+        """Write one HTML file, which needs no other, to share with those who lack the data.
+
+        It gives the data's shape, the model, findings in plain sentences, figures, convergence,
+        and a methods paragraph with the citation. It holds no draws and none of the data.
+
+        Parameters
+        ----------
+        recording
+            What was fitted, to describe its conditions and metadata too.
+        detection
+            The result of `stancorr.detect` on that recording.
+        contrasts
+            Results of `stancorr.compare` or `StudyFit.contrast`. By default a study shows those
+            between the levels of each of its factors.
+        notes
+            Warnings or remarks to show beside the convergence check, as plain text.
+        """
+        from stancorr.report.page import write_report
+
+        write_report(
+            path,
+            {"": self},
+            recording=recording,
+            detection=detection,
+            contrasts=contrasts,
+            title=title,
+            notes=notes,
+            overwrite=overwrite,
+        )
+
+    def _repr_html_(self) -> str:
+        from stancorr.report.notebook import fit_html
+
+        return fit_html(self)
+
     def __repr__(self) -> str:
         sizes = dict(self.idata["posterior"].sizes)
         chains, draws = sizes.pop("chain"), sizes.pop("draw")
@@ -335,30 +396,33 @@ class Fit:
             return [partial_correlations(corr, self.channels) for corr in self._curves("corr")]
         if name == "cov":
             return list(map(covariances, self._curves("corr"), self._curves("sd")))
-        variable, posterior = self._variable(name), self.idata["posterior"].dataset
-        times = posterior["time"].values if "time" in posterior.dims else None
+        variable, (times, rows) = self._variable(name), self._grid()
         labels = self._pair_names() if name == "corr" else [(each,) for each in self.channels]
         return [
             Curves.stored(
                 self._in_cell(name, k, variable.values),
                 times,
                 labels,
+                rows=rows,
                 tags=tags,
                 known_mixing=partial(self._cell_mixing, name, k),
             )
             for k, tags in enumerate(self._cells())
         ]
 
+    def _grid(self) -> tuple[Array | None, Array]:
+        """The times, if there are any, and the row of the stored curves that holds at each."""
+        return None, np.zeros(1, int)
+
     def _in_cell(self, name: str, cell: int, values: Array) -> Array:
         """One cell's part (chain, draw, time, column) of an array laid out like a variable.
 
         What does not vary between cells, or over time, need not have that dimension.
         """
-        dims = self._variable(name).dims
-        values = values[:, :, cell] if "cell" in dims else values
-        if "time" in dims:
+        values = values[:, :, cell] if "cell" in self._variable(name).dims else values
+        if values.ndim == 4:
             return values
-        length = self.idata["posterior"].sizes.get("time", 1)
+        length = self._grid()[1].max() + 1
         return np.broadcast_to(values[:, :, None], (*values.shape[:2], length, values.shape[-1]))
 
     def _cell_mixing(self, name: str, cell: int) -> list[Array]:
@@ -409,10 +473,12 @@ class Fit:
         labelled = xr.DataArray(result, axes, list(axes), name=name)
         return labelled.squeeze("time", drop=True) if first.times is None else labelled
 
-    def _mixing(self, name: str, draws: Array) -> tuple[Array, Array]:
+    def _mixing(
+        self, name: str, draws: Array, measure: Callable[[Array], Any] = mixing_of
+    ) -> tuple[Array, Array]:
         cached = self._mixing_cache.get(name)
         if cached is None or cached[0] is not draws:  # The user may have thinned ``idata``.
-            cached = self._mixing_cache[name] = (draws, mixing_of(draws))
+            cached = self._mixing_cache[name] = (draws, measure(draws))
         return cached[1]
 
     def _diverging(self) -> Array:

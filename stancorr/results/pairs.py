@@ -68,7 +68,7 @@ def _partial(
     result = np.empty((corr.chains, len(corr.draws), len(rows), len(columns)))
     for times in spans(len(rows), corr.chains * size**2):
         for span in spans(len(corr.draws), corr.chains * len(rows[times]) * size**2):
-            matrices = _square(corr.read(span, rows[times], slice(None)), held, size)
+            matrices = _square(corr.fetch(span, rows[times], slice(None)), held, size)
             try:
                 precision = np.linalg.inv(matrices)
             except np.linalg.LinAlgError:
@@ -93,8 +93,8 @@ def covariances(corr: Curves, sd: Curves) -> Curves:
 def _covariance(
     corr: Curves, sd: Curves, held: tuple[Array, Array], draws: slice, rows: Array, columns: Array
 ) -> Array:
-    a, b = (sd.read(draws, rows, side[columns]) for side in held)
-    return corr.read(draws, rows, columns) * a * b
+    a, b = (sd.fetch(draws, rows, side[columns]) for side in held)
+    return corr.fetch(draws, rows, columns) * a * b
 
 
 def variances(sd: Curves) -> Curves:
@@ -102,7 +102,7 @@ def variances(sd: Curves) -> Curves:
 
 
 def _variance(sd: Curves, draws: slice, rows: Array, columns: Array) -> Array:
-    return sd.read(draws, rows, columns) ** 2
+    return sd.fetch(draws, rows, columns) ** 2
 
 
 def _set_means(curves: Curves, names: Sequence[str], sets: Sets) -> Curves:
@@ -140,7 +140,7 @@ def _set_mean(
     owners = np.repeat(np.arange(len(columns)), [len(each) for each in held])
     shares = 1 / np.array([terms[k][1] for k in columns])
     weights = csr_array((shares[owners], (places, owners)), shape=(len(needed), len(columns)))
-    source = replace(curves, draws=curves.draws[draws], rows=curves.rows[rows])
+    source = replace(curves, draws=curves.draws[draws], rows=rows)
     result = np.zeros((source.chains, len(source.draws), len(rows), len(columns)))
     for (times, span), block in source.pick(needed).blocks() if len(needed) else ():
         sums = block.reshape(-1, block.shape[-1]) @ weights[span]

@@ -13,12 +13,14 @@ from .dynamic_fit import DynamicFit
 from .files import ForgivingFile, atomic_path
 from .fit import Fit
 from .formats import format_of
+from .low_rank_fit import low_rank_fit
 from .study_fit import StudyFit
 from .summaries import is_fixed
 
 # The class that each kind of fit loads as.
-KINDS: dict[str, type[Fit]] = {
+KINDS: dict[str, Callable[[xr.DataTree], Fit]] = {
     "dynamic": DynamicFit,
+    "low_rank": low_rank_fit,
     "sphere": Fit,
     "static": Fit,
     "study": StudyFit,

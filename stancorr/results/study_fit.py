@@ -282,7 +282,4 @@ class StudyFit(CurveFit):
         return next((each for each in (name, f"{name}_") if each in stored), None)
 
     def _judged(self) -> dict[str, Any]:
-        judged = super()._judged()
-        if "units" in self.idata:
-            judged |= {str(k): v.values for k, v in self.idata["units"].data_vars.items()}
-        return judged
+        return super()._judged() | (self._mixing_in("units") if "units" in self.idata else {})
