@@ -4,16 +4,10 @@ import hashlib
 import json
 import warnings
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from stancorr import __version__
 from stancorr.bridge.program import Program
-from stancorr.inputs.checks import check_dependence
-from stancorr.inputs.filtering import CUTOFF, band_edges
-from stancorr.inputs.reading import read
 from stancorr.inputs.recording import Recording, listing
 from stancorr.models.dynamic.model import DynamicModel
 from stancorr.results.dynamic_fit import DynamicFit
@@ -21,6 +15,7 @@ from stancorr.run.batch import sample_many
 
 from . import outputs
 from .folder import Folder
+from .preparation import prepare
 
 # Every pair of conditions is compared, so more than this is likelier a mistake than a plan.
 MOST_CONDITIONS = 12
@@ -39,12 +34,12 @@ def run(options: Namespace) -> Outcome:
         if not options.quiet:
             print(text)
 
-    recording = _prepare(_read(options), options)
+    recording, files = prepare(options)
     say(recording)
     parts = _split(recording, options)
     folder = Folder(options.out, outputs.file_names(list(parts)), _identity(recording, options))
     if not options.dry_run:
-        folder.check(overwrite=options.overwrite, source=options.file)
+        folder.check(overwrite=options.overwrite, sources=files)
     models = {name: _model(name, part, options) for name, part in parts.items()}
     if options.dry_run:
         for name, model in models.items():
@@ -59,60 +54,13 @@ def run(options: Namespace) -> Outcome:
         folder.abandon_if_unused()
         raise
     interrupted = len(fits) < len(models) or any(fit.interrupted for fit in fits.values())
-    summary = outputs.write(folder.stage(), list(parts), fits)
     record = {"version": __version__, "options": vars(options), "seed": seed}
-    folder.publish(record, complete=not interrupted, overwrite=options.overwrite)
+    record |= {"inputs": files, "prepared": recording.steps}
+    with folder.staging() as staging:
+        summary = outputs.write(staging, list(parts), fits)
+        folder.publish(record, complete=not interrupted, overwrite=options.overwrite)
     say("\n".join([*summary, f"Results are in {options.out}"]))
     return Outcome(all(fit.converged for fit in fits.values()), interrupted)
-
-
-def _read(options: Namespace) -> Recording:
-    return read(
-        options.file,
-        channels=options.channels,
-        time=options.time_column,
-        trial=options.trial_column,
-        condition=options.condition_column,
-        missing=options.missing,
-        header=options.header,
-        decimal=options.decimal,
-        dayfirst=options.dayfirst,
-        encoding=options.encoding,
-        delimiter=options.delimiter,
-        sheet=options.sheet,
-        variable=options.variable,
-        axes=options.axes,
-    )
-
-
-def _prepare(recording: Recording, options: Namespace) -> Recording:
-    recording = recording.select(condition=options.conditions)
-    if options.rate and np.array_equal(recording.times, np.arange(len(recording.times))):
-        recording = replace(recording, times=recording.times / options.rate)
-    if (options.bandpass or options.decimate > 1) and not (options.band or options.groups):
-        # Filtering hides the rounding by which an average reference is recognised in text.
-        check_dependence(recording)
-    if options.bandpass:
-        recording = recording.bandpass(options.bandpass, rate=options.rate)
-        _check_band_survives(recording, options)
-    recording = recording.decimate(options.decimate)
-    if options.window:
-        ends = (None if end in ("start", "end") else end for end in options.window)
-        recording = recording.window(*ends)
-    return recording
-
-
-def _check_band_survives(recording: Recording, options: Namespace) -> None:
-    step = np.median(np.diff(recording.elapsed)) * (
-        86400 if recording.times.dtype.kind == "M" else 1
-    )
-    high = band_edges(options.bandpass)[1]
-    most = max(1, int(CUTOFF * (options.rate or 1 / step) / (2 * high) + 1e-6))
-    if options.decimate > most:
-        raise ValueError(
-            f"--decimate {options.decimate} would filter away part of a band that reaches "
-            f"{high:g} Hz; the most that keeps it is {most}"
-        )
 
 
 def _split(recording: Recording, options: Namespace) -> dict[str, Recording]:
@@ -174,5 +122,7 @@ def _identity(recording: Recording, options: Namespace) -> str:
         settings["stan_file"] = Program.from_file(options.stan_file).source
     conditions = None if recording.conditions is None else recording.conditions.tolist()
     digest = hashlib.sha256(recording.y.tobytes() + recording.times.tobytes())
-    digest.update(json.dumps([__version__, settings, recording.channels, conditions]).encode())
+    metadata = None if recording.metadata is None else recording.metadata.to_csv()
+    facts = [__version__, settings, recording.channels, conditions, metadata]
+    digest.update(json.dumps(facts).encode())
     return digest.hexdigest()

@@ -1,8 +1,10 @@
 """The ``stancorr`` command: its options, messages and exit codes."""
 
 import argparse
+import ast
 import csv
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,12 +19,21 @@ FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     options = _parser().parse_args(argv)
+    if len(options.file) == 1:
+        options.file = options.file[0]
+    shown: list[str] = []
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if (text := _in_flags(str(message))) not in shown:
+            shown.append(text)
+            _complain(f"warning: {text}")
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A terminal that lacks a letter must not end a run.
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
             from .analysis import run
 
             outcome = run(options)
@@ -44,10 +55,6 @@ def _complain(message: str) -> None:
     print(f"stancorr: {message}", file=sys.stderr)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    _complain(f"warning: {_in_flags(str(message))}")
-
-
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
@@ -56,11 +63,19 @@ def _explain(error: Exception) -> str:
 
 def _in_flags(message: str) -> str:
     """Respell a library message's options as the command's flags."""
-    message = re.sub(r"\bthe (time|trial|condition) option", r"--\1-column", message)
+    message = re.sub(r"\bthe (time|trial|condition|channel) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
     message = re.sub(r"\b(tune|draws|band)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
     message = re.sub(r"\b(sd|likelihood)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
+    message = re.sub(
+        r"(?:read the file with )missing=(\S+), or put NaN in its place",
+        r"give --missing \1",
+        message,
+    )
+    message = re.sub(r"recording\.drop\((channels|trials)=(\[.*\])\)", _drop_flag, message)
     for library, command in (
+        ("recording.returns('difference')", "--returns difference"),
+        ("recording.returns()", "--returns"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
         (" band=,", " --band,"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
@@ -71,6 +86,12 @@ def _in_flags(message: str) -> str:
     ):
         message = message.replace(library, command)
     return message
+
+
+def _drop_flag(call: re.Match[str]) -> str:
+    names = [str(item) for item in ast.literal_eval(call[2])]
+    listed = ",".join(f'"{name}"' if "," in name else name for name in names)
+    return f"--drop-{call[1]}{'=' if listed.startswith('-') else ' '}{shlex.quote(listed)}"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -129,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
         help="fit a recording, and compare its conditions",
-        usage="%(prog)s FILE [--out FOLDER] [--seed N] [options]",
+        usage="%(prog)s FILE... [--out FOLDER] [--seed N] [options]",
         description="Fit each condition of a recording, and write tables, fits and figures. "
         "A run that was stopped continues when the same command is given again.",
         epilog="exit codes: 0 done, 1 error, 2 bad usage, 3 not converged (with --strict), "
@@ -137,7 +158,14 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = fit.add_argument
-    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, npy, npz, mat, nc or fif")
+    add(
+        "file",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="CSV, xlsx, Parquet, npz, mat, HDF5, netCDF, EDF, BDF, vhdr, set or fif; a folder or "
+        "several files are the subjects of one study",
+    )
     add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
     add("--overwrite", action="store_true", help="replace the results of an earlier run there")
     add("--dry-run", action="store_true", help="show the data and the model, and stop")
@@ -148,6 +176,33 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("what to fit").add_argument
     names: dict[str, Any] = {"action": _Names, "nargs": "+", "metavar": "NAME"}
     add("--channels", **names, help="such as Fz,Cz,Pz (default: all)")
+    add("--drop-channels", **names, help="channels to leave out")
+    add(
+        "--drop-trials",
+        type=_checked(lambda text: [*map(int, _split(text))], bool, "numbers like 2,9,15"),
+        metavar="N,N",
+        help="trials to leave out, counting from 0 among those that would be fitted",
+    )
+    add(
+        "--epoch",
+        type=float,
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="cut a continuous recording into trials around its events, after filtering",
+    )
+    add(
+        "--events",
+        **names,
+        help="those to cut at (default: all), such as go,stop or T1=fists,T2=feet; or a trigger "
+        "channel; or a .tsv or .csv file of them",
+    )
+    add(
+        "--returns",
+        nargs="?",
+        const="log",
+        choices=["log", "simple", "difference"],
+        help="fit the changes of prices or other levels (default: log)",
+    )
     add("--conditions", **names, help="differences are earlier minus later (default: all, sorted)")
     add("--pool", action="store_true", help="fit the trials of those conditions as one")
     add(
@@ -156,10 +211,11 @@ def _parser() -> argparse.ArgumentParser:
         type=_checked(
             _band,
             lambda band: isinstance(band, str) or len(band) == 2,
-            "theta, beta or a range in Hz like 8-13",
+            "a name like alpha, or a range in Hz like 8-13",
         ),
         metavar="BAND",
-        help="zero-phase filter: theta (4-12 Hz), beta (20-40 Hz) or a range like 8-13",
+        help="zero-phase filter: a range in Hz like 4-8, or delta (1-4), theta (4-12), "
+        "alpha (8-13), beta (20-40) or gamma (30-80)",
     )
     add("--decimate", type=count, default=1, metavar="K", help="low-pass, then keep 1 time in K")
     add(
@@ -206,6 +262,7 @@ def _parser() -> argparse.ArgumentParser:
     add = group.add_argument
     for role in ("time", "trial", "condition"):
         add(f"--{role}-column", metavar="NAME", help=f"the column or variable with the {role}")
+    add("--channel-column", metavar="NAME", help="in a long table, the column naming the channel")
     add("--missing", type=float, nargs="+", metavar="X", help="numbers that mean missing")
     add("--header", type=natural, metavar="ROW", help="the row of names, or 0 for none")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
@@ -219,6 +276,6 @@ def _parser() -> argparse.ArgumentParser:
         help="such as ';' or tab",
     )
     add("--sheet", metavar="NAME", help="of a workbook")
-    add("--variable", metavar="NAME", help="the data in an npz, mat or nc file")
+    add("--variable", metavar="NAME", help="the data in a file of arrays, or in a long table")
     add("--axes", metavar="ORDER", help="of that array, such as channel,time,trial")
     return parser

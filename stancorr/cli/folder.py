@@ -4,6 +4,8 @@ import json
 import os
 import secrets
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +33,15 @@ class Folder:
         self._state = _read_json(self.work / "state.json")
         self.resumed = self._state.get("identity") == identity
 
-    def check(self, *, overwrite: bool, source: Path) -> None:
+    def check(self, *, overwrite: bool, sources: list[Path]) -> None:
         """Refuse to go on if that would destroy anything unasked."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out must be a folder, but {self.path} is a file")
+        read = {source.expanduser().resolve(): source for source in sources}
         for name in self._taken():
             if (self.path / name).is_dir():
                 raise ValueError(f"{self.path / name} is a folder; choose another --out")
-            if (self.path / name).resolve() == source.expanduser().resolve():
+            if source := read.get((self.path / name).resolve()):
                 raise ValueError(f"the results would replace {source}; choose another --out")
         if not overwrite:
             self._refuse_taken()
@@ -63,12 +66,20 @@ class Folder:
         if not self._has_checkpoints():
             shutil.rmtree(self.work, ignore_errors=True)
 
-    def stage(self) -> Path:
-        """An empty folder to write the results in."""
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """An empty folder to write the results in. If that fails, the checkpoint stays."""
         staging = self.work / "staging"
         shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir()
-        return staging
+        try:
+            staging.mkdir()
+            yield staging
+        except OSError as error:
+            shutil.rmtree(staging, ignore_errors=True)
+            raise OSError(
+                f"the results could not be written to {self.path}: {error.strerror or error}. "
+                "Put that right and give the same command again, which resumes from its checkpoint"
+            ) from error
 
     def publish(self, record: dict[str, Any], *, complete: bool, overwrite: bool) -> None:
         """Move the staged results into place. The checkpoint goes once they are complete."""

@@ -31,9 +31,17 @@ _OPTIONS = {
 
 
 def read_file(
-    path: str | os.PathLike[str], *, channels: Any = None, missing: Any = None, **options: Any
+    path: str | os.PathLike[str],
+    *,
+    channels: Any = None,
+    missing: Any = None,
+    unused: Sequence[str] = (),
+    **options: Any,
 ) -> Recording:
-    """Read one file. The options are those of `stancorr.read`."""
+    """Read one file, with the options of `stancorr.read`.
+
+    ``unused`` names channels that the caller will not fit, which need no warning.
+    """
     file = Path(path).expanduser()
     options = {name: value for name, value in options.items() if value is not None}
     decimal, delimiter = options.get("decimal"), options.get("delimiter")
@@ -51,8 +59,11 @@ def read_file(
         if continuous and (events := study.events_beside(file)) is not None:
             recording = recording._with_events(events)
     recording = mark_missing(study.described(recording, study.entities(file)), missing)
-    hints.warn_of_missing_codes(recording)
-    hints.warn_of_triggers(recording)
+    ignored = [name for name in recording.channels if name.casefold() in map(str.casefold, unused)]
+    if len(ignored) < len(recording.channels):
+        fitted = recording.drop(channels=ignored) if ignored else recording
+        hints.warn_of_missing_codes(fitted)
+        hints.warn_of_triggers(fitted)
     return recording
 
 

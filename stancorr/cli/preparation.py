@@ -1,0 +1,117 @@
+"""From the command's files to the recording that is fitted."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stancorr.inputs.checks import check_dependence
+from stancorr.inputs.combining import combine
+from stancorr.inputs.files import naming, naming_warnings, read_each, read_file
+from stancorr.inputs.filtering import CUTOFF, band_edges
+from stancorr.inputs.names import listing
+from stancorr.inputs.recording import Recording
+from stancorr.inputs.study import find_files
+
+_READING = (
+    "channels",
+    "missing",
+    "header",
+    "decimal",
+    "dayfirst",
+    "encoding",
+    "delimiter",
+    "sheet",
+    "variable",
+    "axes",
+)
+
+
+def prepare(options: Namespace) -> tuple[Recording, list[Path]]:
+    """The recording, and the files that it came from."""
+    if options.events and not options.epoch:
+        raise ValueError("--events needs the ends of a trial, such as --epoch -0.5 1")
+    reading = {name: getattr(options, name) for name in _READING}
+    for role in ("time", "trial", "condition", "channel"):
+        reading[role] = getattr(options, f"{role}_column")
+    reading["unused"] = [*(options.drop_channels or ()), *(options.events or ())]
+    files = find_files(options.file)
+    if files is None:
+        files, recording = [options.file], read_file(options.file, **reading)
+        if not options.epoch:
+            recording = recording.select(condition=options.conditions)
+        recording = _prepare_one(recording, options, _events(options))
+    else:
+        parts = list(_prepare_each(files, reading, options))
+        recording = combine(parts, [file.name for file in files])
+    recording = recording.select(condition=options.conditions)
+    if options.window:
+        ends = (None if end in ("start", "end") else end for end in options.window)
+        recording = recording.window(*ends)
+    return recording.drop(trials=options.drop_trials), files
+
+
+def _prepare_each(
+    files: list[Path], reading: dict[str, Any], options: Namespace
+) -> Iterator[Recording]:
+    """One file at a time, so that only its trials stay in memory."""
+    wanted = _events(options)
+    unseen = set(wanted) if isinstance(wanted, dict) else set()
+    for file, recording in zip(files, read_each(files, **reading), strict=True):
+        events = wanted
+        if isinstance(wanted, dict):  # A subject may lack some of them.
+            labels = () if recording.events is None else recording.events["label"]
+            known = {name.casefold() for name in (*labels, *recording.channels)}
+            events = {old: new for old, new in wanted.items() if old.casefold() in known} or wanted
+            unseen -= set(events)
+        with naming(file), naming_warnings(file):
+            prepared = _prepare_one(recording, options, events)
+        yield prepared
+    if unseen:
+        raise ValueError(f"no file has the event {listing(sorted(unseen))}")
+
+
+def _events(options: Namespace) -> Path | dict[str, str] | None:
+    """A file of events, or the condition that each event stands for."""
+    if not options.events:
+        return None
+    if len(options.events) == 1 and options.events[0].lower().endswith((".tsv", ".csv")):
+        return Path(options.events[0])
+    pairs = (item.partition("=") for item in options.events)
+    return {old.strip(): new.strip() or old.strip() for old, _, new in pairs}
+
+
+def _prepare_one(recording: Recording, options: Namespace, events: Any) -> Recording:
+    if options.rate and np.array_equal(recording.times, np.arange(len(recording.times))):
+        recording = replace(recording, times=recording.times / options.rate)
+    if options.epoch:  # A trigger channel must be read before it is filtered.
+        unrenamed = isinstance(events, dict) and list(events) == list(events.values())
+        recording = recording._with_events(list(events) if unrenamed else events)
+    recording = recording.drop(channels=options.drop_channels)
+    if options.returns:
+        recording = recording.returns(options.returns)
+    if (options.bandpass or options.decimate > 1) and not (options.band or options.groups):
+        # Filtering hides the rounding by which an average reference is recognised in text.
+        check_dependence(recording)
+    if options.bandpass:
+        recording = recording.bandpass(options.bandpass, rate=options.rate)
+        _check_band_survives(recording, options)
+    if options.epoch:
+        recording = recording.epochs(*options.epoch)
+    return recording.decimate(options.decimate)
+
+
+def _check_band_survives(recording: Recording, options: Namespace) -> None:
+    step = np.median(np.diff(recording.elapsed)) * (
+        86400 if recording.times.dtype.kind == "M" else 1
+    )
+    high = band_edges(options.bandpass)[1]
+    most = max(1, int(CUTOFF * (options.rate or 1 / step) / (2 * high) + 1e-6))
+    if options.decimate > most:
+        raise ValueError(
+            f"--decimate {options.decimate} would filter away part of a band that reaches "
+            f"{high:g} Hz; the most that keeps it is {most}"
+        )
