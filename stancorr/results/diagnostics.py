@@ -10,9 +10,11 @@ from stancorr.types import Array
 
 from .mixing import MIN_DRAWS
 
-# (largest R-hat, smallest bulk ESS)
-STRICT = (1.02, 400)
-LENIENT = (1.05, 100)
+# (largest R-hat, smallest bulk ESS, smallest tail ESS). At a tail ESS of 200, the 2.5% that lies
+# beyond an end of a band is known to about one point.
+STRICT = (1.02, 400, 200)
+LENIENT = (1.05, 100, 50)
+_COLUMNS = ["r_hat", "ess_bulk", "max_r_hat", "min_ess", "converged", "ess_tail", "min_ess_tail"]
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,7 +22,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def diagnostic_table(
-    mixing: Mapping[str, tuple[Array, Array]], strict: set[str], broken: set[str]
+    mixing: Mapping[str, tuple[Array, ...]], strict: set[str], broken: set[str]
 ) -> pd.DataFrame:
     """Each variable's worst R-hat and ESS, beside their limits.
 
@@ -28,14 +30,13 @@ def diagnostic_table(
     in ``broken`` fail whatever their other cells say.
     """
     rows = {}
-    for name, (ess, r_hat) in mixing.items():
-        max_r_hat, min_ess = STRICT if name in strict else LENIENT
-        worst_r_hat = np.fmax.reduce(r_hat, axis=None, initial=np.nan)
-        worst_ess = np.fmin.reduce(ess, axis=None, initial=np.nan)
-        passed = not (name in broken or worst_r_hat > max_r_hat or worst_ess < min_ess)
-        rows[name] = (worst_r_hat, worst_ess, max_r_hat, min_ess, passed)
-    columns = ["r_hat", "ess_bulk", "max_r_hat", "min_ess", "converged"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("variable")
+    for name, (bulk, r_hat, *tail) in mixing.items():
+        max_r_hat, min_bulk, min_tail = STRICT if name in strict else LENIENT
+        r_hat = np.fmax.reduce(r_hat, axis=None, initial=np.nan)
+        bulk, tail = (np.fmin.reduce(ess, axis=None, initial=np.nan) for ess in (bulk, tail))
+        passed = not (name in broken or r_hat > max_r_hat or bulk < min_bulk or tail < min_tail)
+        rows[name] = (r_hat, bulk, max_r_hat, min_bulk, passed, tail, min_tail)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("variable")
 
 
 def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
@@ -54,6 +55,13 @@ def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
         if row.ess_bulk < row.min_ess:
             faults.append(f"bulk ESS falls to {int(row.ess_bulk)} (at least {row.min_ess} needed)")
             shortfall = max(shortfall, 1.5 * row.min_ess / row.ess_bulk)
+        elif row.ess_tail < row.min_ess_tail:
+            faults.append(
+                f"tail ESS falls to {int(row.ess_tail)} (at least {row.min_ess_tail} needed), so "
+                "the ends of its intervals are imprecise"
+            )
+        if row.ess_tail < row.min_ess_tail:
+            shortfall = max(shortfall, 1.5 * row.min_ess_tail / row.ess_tail)
         lines.append(f"{name}: {' and '.join(faults) or 'the draws are stuck or not finite'}.")
     longer = 100 * math.ceil(max(draws * min(shortfall, 10), 1000) / 100)
     if disagree:

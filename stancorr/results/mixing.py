@@ -1,77 +1,115 @@
-"""Rank-normalised split R-hat and bulk ESS for many quantities at once.
+"""Rank-normalised split R-hat, bulk ESS and tail ESS for many quantities at once.
 
 These are the estimators of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), equal to
-ArviZ's. A fit can hold tens of thousands of quantities, so each is sorted once for both
+ArviZ's. A fit can hold tens of thousands of quantities, so each is sorted once for all three
 statistics, and its autocovariances are computed only up to the lag at which their sum stops.
+The kernels are handed their scratch space, because code that allocates is slow to compile.
 """
 
+import functools
 import math
+from statistics import NormalDist
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from stancorr.jit import compiled
 from stancorr.types import Array
 
 from .summaries import cell_blocks
 
 MIN_DRAWS = 4
+# The share of the draws beyond each end of a 95% band.
+TAIL = 0.025
+
+_kernel = compiled(error_model="numpy")
+_helper = compiled(error_model="numpy", no_cpython_wrapper=True)
 
 
-def ess_and_r_hat(draws: Array) -> tuple[Array, Array]:
-    """Bulk ESS and R-hat of ``draws`` (chain, draw, ...), each of shape (...).
+class Mixing(NamedTuple):
+    """``ess_tail`` is the lower of the ESS of the 2.5% and of the 97.5% quantile."""
 
-    Both are NaN for a quantity that is not finite or never changes, and for chains of fewer
+    ess_bulk: Array
+    r_hat: Array
+    ess_tail: Array
+
+
+def mixing_of(draws: Array) -> Mixing:
+    """The statistics of ``draws`` (chain, draw, ...), each of shape (...).
+
+    All are NaN for a quantity that is not finite or never changes, and for chains of fewer
     than four draws. A single chain's R-hat compares its two halves.
     """
-    from scipy.special import ndtri
-
     chains, length, *shape = draws.shape
-    result = np.full((2, math.prod(shape)), np.nan)
+    result = np.full((math.prod(shape), 3), np.nan)
     if length >= MIN_DRAWS:
         half = length // 2
         size = 2 * chains * half
-        # Tied values share their mean rank, so ranks come in steps of one half.
-        scores = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+        scores, scratch = _rank_scores(size), (*np.empty((3, size)), np.empty(size, np.intp))
         for where, block in cell_blocks(draws):
             if length % 2:
                 block = np.delete(block, half + length * np.arange(chains), axis=1)
-            order = np.argsort(block, axis=1)
-            result[:, where] = _diagnose(block, order, scores, half)
-    return result[0].reshape(shape), result[1].reshape(shape)
+            block = np.ascontiguousarray(block)  # Another layout would be compiled anew.
+            _diagnose(block, np.argsort(block, axis=1), scores, half, *scratch, result[where])
+    return Mixing(*(column.reshape(shape) for column in result.T))
 
 
-@numba.njit(cache=True, nogil=True)
+def ess_and_r_hat(draws: Array) -> tuple[Array, Array]:
+    """The bulk ESS and R-hat of `mixing_of`."""
+    return mixing_of(draws)[:2]
+
+
 def mean_ess(block: Array, chains: int) -> Array:
     """The ESS of the mean, without ranks, for each row of ``block`` (cell, chain × draw)."""
     length = block.shape[1] // chains
+    result = np.full(len(block), np.nan)
+    if length >= MIN_DRAWS:
+        _mean_ess(block, length, np.empty(2 * chains * (length // 2)), result)
+    return result
+
+
+@functools.lru_cache(maxsize=4)
+def _rank_scores(size: int) -> Array:
+    """Normal scores of the ranks 1, 1½, ..., size: tied values share their mean rank."""
+    shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
+    return np.array(list(map(NormalDist().inv_cdf, shares.tolist())))
+
+
+@_kernel
+def _mean_ess(block: Array, length: int, z: Array, out: Array) -> None:
     half = length // 2
-    result, z = np.full(len(block), np.nan), np.empty(2 * chains * half)
-    for cell in range(len(block) if length >= MIN_DRAWS else 0):
-        for part in range(2 * chains):
+    for cell in range(len(block)):
+        for part in range(z.size // half):
             start = part // 2 * length + part % 2 * (length - half)
             for k in range(half):
                 z[part * half + k] = block[cell, start + k] - block[cell, 0]
         within, pooled = _centre_halves(z, half)
         if 0 < pooled < np.inf:
-            result[cell] = _ess(z, half, within, pooled)
-    return result
+            out[cell] = _ess(z, half, within, pooled)
 
 
-@numba.njit(cache=True, nogil=True)
-def _diagnose(block: Array, order: Array, scores: Array, half: int) -> Array:
+@_kernel
+def _diagnose(
+    block: Array,
+    order: Array,
+    scores: Array,
+    half: int,
+    ascending: Array,
+    distances: Array,
+    z: Array,
+    by_distance: Array,
+    out: Array,
+) -> None:
     cells, size = block.shape
-    result = np.full((2, cells), np.nan)
-    ascending, distances, z = np.empty(size), np.empty(size), np.empty(size)
-    by_distance = np.empty(size, order.dtype)
     for cell in range(cells):
         for k in range(size):
             ascending[k] = block[cell, order[cell, k]]
-        if not 0 < ascending[-1] - ascending[0] < np.inf:
+        if not 0 < ascending[size - 1] - ascending[0] < np.inf:
             continue
         _normal_scores(ascending, order[cell], scores, z)
         within, pooled = _centre_halves(z, half)
-        result[0, cell] = _ess(z, half, within, pooled)
-        r_hat = math.sqrt(pooled / within) if within > 0 else np.inf
+        out[cell, 0] = _ess(z, half, within, pooled)
+        out[cell, 1] = math.sqrt(pooled / within)
 
         # Distances from the median ascend outwards from the middle: merge the two sides.
         low, high = size // 2 - 1, size // 2
@@ -85,11 +123,22 @@ def _diagnose(block: Array, order: Array, scores: Array, half: int) -> Array:
                 high += 1
         _normal_scores(distances, by_distance, scores, z)
         within, pooled = _centre_halves(z, half)
-        result[1, cell] = max(r_hat, math.sqrt(pooled / within)) if within > 0 else r_hat
-    return result
+        if within > 0 and math.sqrt(pooled / within) > out[cell, 1]:
+            out[cell, 1] = math.sqrt(pooled / within)
+
+        # A quantile's ESS is that of the indicator of lying at or below it.
+        out[cell, 2] = np.inf
+        for side in range(2):
+            quantile = ascending[int((1 - TAIL if side else TAIL) * (size - 1))]
+            for k in range(size):
+                z[k] = block[cell, k] <= quantile
+            within, pooled = _centre_halves(z, half)
+            ess = _ess(z, half, within, pooled) if pooled > 0 else size
+            if ess < out[cell, 2]:
+                out[cell, 2] = ess
 
 
-@numba.njit(cache=True)
+@_helper
 def _normal_scores(ascending: Array, order: Array, scores: Array, out: Array) -> None:
     first = 0
     while first < out.size:
@@ -101,7 +150,7 @@ def _normal_scores(ascending: Array, order: Array, scores: Array, out: Array) ->
         first = last + 1
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
 def _lagged_product(z: Array, half: int, lag: int) -> float:
     """The autocovariance at ``lag``, averaged over the centred half chains."""
     total = 0.0
@@ -112,35 +161,39 @@ def _lagged_product(z: Array, half: int, lag: int) -> float:
     return total / z.size
 
 
-@numba.njit(cache=True)
+@compiled(error_model="numpy", no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
 def _centre_halves(z: Array, half: int) -> tuple[float, float]:
     """Centre each half chain in place. Return the within-chain and the pooled variance."""
     count = z.size // half
-    total = squares = 0.0
+    total = squares = variance = 0.0
     for start in range(0, z.size, half):
-        mean = 0.0
-        for k in range(start, start + half):
-            mean += z[k]
+        part, mean = z[start : start + half], 0.0
+        for k in range(half):
+            mean += part[k]
         mean /= half
-        for k in range(start, start + half):
-            z[k] -= mean
+        for k in range(half):
+            part[k] -= mean
+            variance += part[k] * part[k]
         total += mean
         squares += mean * mean
-    variance = _lagged_product(z, half, 0)
+    variance /= z.size
     between = (squares - total * total / count) / (count - 1)
     return variance * half / (half - 1), variance + between
 
 
-@numba.njit(cache=True)
+@_helper
 def _ess(z: Array, half: int, within: float, pooled: float) -> float:
     """Geyer's initial monotone sequence: add pairs of autocorrelations while they are positive."""
-    even, odd = 1.0, 1 - (within - _lagged_product(z, half, 1)) / pooled
-    total, smallest, lag = 0.0, np.inf, 1
-    while lag < half - 3 and even + odd > 0:
-        smallest = min(smallest, even + odd)
+    total, smallest, lag = 0.0, np.inf, z.size * 0  # Not a literal, which would be compiled apart.
+    while True:
+        even = 1 - (within - _lagged_product(z, half, lag)) / pooled if lag else 1.0
+        odd = 1 - (within - _lagged_product(z, half, lag + 1)) / pooled
+        if not (lag < half - 4 and even + odd > 0):
+            break
+        if even + odd < smallest:
+            smallest = even + odd
         total += smallest
-        even = 1 - (within - _lagged_product(z, half, lag + 1)) / pooled
-        odd = 1 - (within - _lagged_product(z, half, lag + 2)) / pooled
         lag += 2
     tau = 2 * total - 1 + (even if even > 0 or even + odd >= 0 else 0.0)
-    return z.size / max(tau, 1 / math.log10(z.size))
+    least = 1 / math.log10(z.size)
+    return z.size / (tau if tau > least else least)

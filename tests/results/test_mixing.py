@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from stancorr.results import summaries as cells
-from stancorr.results.mixing import ess_and_r_hat, mean_ess
+from stancorr.results.diagnostics import complaints, diagnostic_table
+from stancorr.results.mixing import ess_and_r_hat, mean_ess, mixing_of
 
 AXES = {"chain_axis": 0, "draw_axis": 1}
 
@@ -26,7 +27,10 @@ def test_equal_to_arviz(chains, length, memory, apart, ties, seed):
     draws[0, :, 1] *= 1 + apart
     if ties and length > 20:
         draws = np.round(2 * draws)
-    ess, r_hat = ess_and_r_hat(draws)
+    ess, r_hat, tail = mixing_of(draws)
+    if length % 2 == 0:  # ArviZ's quantile counts a middle draw that both then leave out.
+        expected = array_stats.ess(draws, method="tail", prob=(0.025, 0.975), **AXES)
+        np.testing.assert_allclose(tail, expected, rtol=1e-8)
     np.testing.assert_allclose(ess, array_stats.ess(draws, method="bulk", **AXES), rtol=1e-8)
     np.testing.assert_allclose(r_hat, array_stats.rhat(draws, **AXES), rtol=1e-8)
     block = np.ascontiguousarray(draws.reshape(-1, 6).T)
@@ -57,3 +61,16 @@ def test_blocks_and_units_change_nothing(monkeypatch):
     np.testing.assert_allclose(interval.mean, draws.mean(axis=(0, 1)))
     np.testing.assert_allclose(interval[1:], np.quantile(draws, [0.05, 0.95], axis=(0, 1)))
     assert np.array_equal(draws, before)
+
+
+def test_a_chain_that_lingers_in_a_tail_is_reported():
+    draws = np.random.default_rng(0).normal(size=(4, 1000))
+    assert diagnostic_table({"x": mixing_of(draws)}, {"x"}, set()).loc["x", "converged"]
+    for chain in draws:  # The same values, with the lowest 2.5% in one run
+        order = np.argsort(chain)
+        lowest, others = chain[order[:24]], chain[np.sort(order[24:])]
+        chain[:] = np.insert(others, 300, lowest)
+    table = diagnostic_table({"x": mixing_of(draws)}, {"x"}, set())
+    assert table.loc["x", "ess_bulk"] > 400 and table.loc["x", "r_hat"] < 1.02
+    fault, advice = complaints(table, draws=1000, tune=300)
+    assert "tail ESS falls to" in fault and "Sample again with draws=" in advice
