@@ -23,13 +23,12 @@ def require_memory(
 ) -> None:
     """Raise a MemoryError, "<subject> needs ... GB ... <advice>", unless the bytes are there.
 
-    This process needs ``size``, and each of the ``workers`` needs ``per_worker``. A single worker
-    is this process itself.
+    This process needs ``size``, and each of the ``workers`` needs ``per_worker``. This process
+    is one of them.
     """
     total = size + workers * per_worker
     # A ulimit binds each process by itself.
-    largest = total if workers == 1 else max(size, per_worker)
-    for needed, limits in ((total, _shared_room()), (largest, _own_room())):
+    for needed, limits in ((total, _shared_room()), (size + per_worker, _own_room())):
         room, source = min(limits, default=(needed, ""))
         if needed > room:
             raise MemoryError(

@@ -45,7 +45,7 @@ from stancorr.memory import available_memory, require_memory
 resource.setrlimit(getattr(resource, sys.argv[1]), (200 * 10**6,) * 2)
 assert 10**8 < available_memory() < 2 * 10**8
 bytearray(available_memory() - 5 * 10**6)
-require_memory(10**8, "It", "", per_worker=10**8, workers=2)
+require_memory(10**7, "It", "", per_worker=10**8, workers=2)
 print("each process has its own")
 require_memory(10**8, "It", "", per_worker=10**8, workers=1)
 """

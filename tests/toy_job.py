@@ -66,6 +66,35 @@ class ToyJob:
         return Scan(start, [walk, report], record)
 
 
+@dataclass(frozen=True)
+class InWorkers:
+    """The toy, which in workers may "wait", "fail" or "die", or anywhere "sign" its draws."""
+
+    action: str
+    parent: int
+    gate: str = ""  # a file to wait for
+
+    @property
+    def fingerprint(self):
+        return repr(self)
+
+    def build(self):
+        action = self.action if os.getpid() != self.parent else None
+        while action == "wait" and not os.path.exists(self.gate):
+            time.sleep(0.01)
+        scan = ToyJob(pause=1e-3).build()
+
+        def record(state, rng):
+            if action == "fail":
+                raise ArithmeticError("the toy broke")
+            if action == "die":
+                kill()
+            return scan.record(state, rng) | ({"process": os.getpid()} if signed else {})
+
+        signed = self.action == "sign"
+        return scan._replace(record=record)
+
+
 def run(job=None, **options):
     defaults = {"seed": 1, "chains": 3, "tune": 40, "draws": 160, "cores": 1, "progress": False}
     return run_chains(job or ToyJob(), **defaults | options)

@@ -17,7 +17,14 @@ from stancorr.types import Array
 from .checkpoint import Checkpoint
 from .progress import deferred_interrupt, progress_bar
 from .segment import Chain, Limits, Segment, advance, new_chains
-from .workers import as_executor, local_pool, run_segment, single_threaded_blas, usable_cores
+from .workers import (
+    as_executor,
+    load_job,
+    local_pool,
+    run_segment,
+    single_threaded_blas,
+    usable_cores,
+)
 
 _SEGMENT_SECONDS = 1.0
 # A large job lengthens the segments, so that sending it stays a small part of their cost.
@@ -62,7 +69,7 @@ def run_chains(
     seed
         None picks one, which the result records.
     cores
-        Local processes: 1 stays in this process, and None uses all. Ignored with ``executor``.
+        Processes, this one included. None uses all cores. Ignored with ``executor``.
     progress
         None shows a bar in a terminal or a notebook.
     executor
@@ -93,9 +100,13 @@ def run_chains(
         stop = stack.enter_context(deferred_interrupt())
         bar = stack.enter_context(progress_bar(progress, chains * trace.length, trace.iterations))
         if executor is not None:
-            segments = _run_on(executor, chains, job, trace, stop)
+            segments = _run_on([executor] * chains, [], job, trace, stop)
         elif (processes := usable_cores(cores, chains)) > 1:
-            segments = _run_on(local_pool(processes), processes, job, trace, stop)
+            # This process has everything loaded, so it samples while the others start.
+            here = futures.ThreadPoolExecutor(1)
+            stack.callback(here.shutdown, wait=False)
+            workers = [local_pool(processes - 1)] * (processes - 1)
+            segments = _run_on([here], workers, job, trace, stop)
         else:
             segments = _run_here(job, trace, stop)
         try:
@@ -175,28 +186,40 @@ def _run_here(job: Job, trace: _Trace, stop: threading.Event) -> Generator[Segme
 
 
 def _run_on(
-    executor: futures.Executor, slots: int, job: Job, trace: _Trace, stop: threading.Event
+    ready: list[futures.Executor],
+    starting: list[futures.Executor],
+    job: Job,
+    trace: _Trace,
+    stop: threading.Event,
 ) -> Generator[Segment, None, None]:
-    """Keep up to ``slots`` segments in flight, and never two of one chain."""
+    """Each entry of the lists runs one segment at a time, and no two run the same chain.
+
+    Those that are ``starting`` get no chain until they have built the job, so none waits for them.
+    """
     import cloudpickle
 
+    if not trace.unfinished():
+        return
     fingerprint, pickled = job.fingerprint, cloudpickle.dumps(job)
     seconds = max(_SEGMENT_SECONDS, len(pickled) / _JOB_BYTES_PER_SECOND)
-    running: dict[futures.Future[Segment], int] = {}
+    loading = {slot.submit(load_job, fingerprint, pickled): slot for slot in starting}
+    running: dict[futures.Future[Any], tuple[futures.Executor, int]] = {}
     try:
         while (waiting := trace.unfinished()) and not stop.is_set():
-            idle = [chain for chain in waiting if chain.number not in running.values()]
-            for chain in idle[: slots - len(running)]:
-                limits = trace.limits(chain, seconds)
-                future = executor.submit(run_segment, fingerprint, pickled, chain, limits)
-                running[future] = chain.number
-            for future in futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done:
-                del running[future]
-                yield future.result()
+            busy = {number for _, number in running.values()}
+            for chain in [chain for chain in waiting if chain.number not in busy][: len(ready)]:
+                slot, limits = ready.pop(0), trace.limits(chain, seconds)
+                future = slot.submit(run_segment, fingerprint, pickled, chain, limits)
+                running[future] = slot, chain.number
+            pending = [*running, *loading]
+            for future in futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done:
+                ready.append(loading.pop(future) if future in loading else running.pop(future)[0])
+                if (segment := future.result()) is not None:
+                    yield segment
         # After Ctrl-C, segments under way are about to end, and are worth the short wait.
         for future in futures.wait(running, 2 * seconds).done:
             if not future.cancelled() and future.exception() is None:
                 yield future.result()
     finally:
-        for future in running:
+        for future in (*running, *loading):
             future.cancel()

@@ -36,25 +36,40 @@ def single_threaded_blas() -> Iterator[None]:
     Some libraries limit a thread and others the whole process. So every thread that computes
     enters this, and whoever hands work to threads stays in it until they are all done.
     """
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
     # SciPy brings a BLAS of its own, and only libraries that are loaded can be limited.
     import_module("scipy.linalg")
-    with threadpool_limits(1):
+    libraries = ThreadpoolController()
+    # Those already limited are left alone: a thread that outlives its run must not "restore" 1.
+    wide = [library["filepath"] for library in libraries.info() if library["num_threads"] != 1]
+    with libraries.select(filepath=wide).limit(limits=1):
         yield
 
 
 def run_segment(fingerprint: str, pickled_job: bytes, chain: Chain, limits: Limits) -> Segment:
-    """The task that executors run. The job is unpickled only if this thread has not built it."""
+    """The task that executors run."""
+    with _built(fingerprint, pickled_job) as scan:
+        return advance(scan, chain, limits)
+
+
+def load_job(fingerprint: str, pickled_job: bytes) -> None:
+    """The task that makes a worker ready for a job's segments."""
+    with _built(fingerprint, pickled_job):
+        pass
+
+
+@contextmanager
+def _built(fingerprint: str, pickled_job: bytes) -> Iterator[Scan]:
+    """The job is unpickled only if this thread has not built it."""
     scans: dict[str, Scan] = vars(_this_thread).setdefault("scans", {})
     with single_threaded_blas():
         # Out of the cache while in use, so that a scan that raised is never used again.
         scan = scans.pop(fingerprint, None) or pickle.loads(pickled_job).build()
-        segment = advance(scan, chain, limits)
+        yield scan
     scans[fingerprint] = scan
     if len(scans) > CACHED_SCANS:
         del scans[next(iter(scans))]
-    return segment
 
 
 def usable_cores(cores: int | None, tasks: int) -> int:
