@@ -1,5 +1,6 @@
 """What every prior on a correlation or covariance matrix can do."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -21,11 +22,35 @@ class Prior(ABC):
     """A distribution of the Cholesky factor L, whose rows lie on spheres."""
 
     def sample(self, channels: int, draws: int = 1000, *, seed: int | None = None) -> Array:
-        """Exact, independent correlation matrices, of shape (draws, channels, channels)."""
+        """Exact, independent correlation matrices, of shape (draws, channels, channels).
+
+        With many channels, some priors give matrices that rounding makes singular. That gets a
+        warning, and `sample_factors` holds the same draws without the loss.
+        """
+        factors = self._unit_rows(channels, draws, seed)
+        matrices = factors @ factors.swapaxes(1, 2)
+        # A correlation matrix's smallest eigenvalue is at least its determinant over e.
+        doubtful = matrices[np.linalg.slogdet(matrices).logabsdet < np.log(1e-9)]
+        if singular := np.sum(np.linalg.matrix_rank(doubtful, hermitian=True) < channels):
+            warnings.warn(
+                f"{singular} of {draws} draws of {self!r} at {channels} channels are numerically "
+                "singular. Their entries are right, but they cannot be inverted or factorised. "
+                "sample_factors() gives the Cholesky factors of the same draws.",
+                stacklevel=2,
+            )
+        return matrices
+
+    def sample_factors(self, channels: int, draws: int = 1000, *, seed: int | None = None) -> Array:
+        """The Cholesky factors L of the matrices L L' that `sample` gives for the same seed."""
+        # This leaves a factor that is already triangular as it is.
+        upper = np.linalg.qr(self._unit_rows(channels, draws, seed).swapaxes(1, 2), mode="r")
+        signs = np.copysign(1, np.diagonal(upper, axis1=1, axis2=2))
+        return (signs[:, :, None] * upper).swapaxes(1, 2)
+
+    def _unit_rows(self, channels: int, draws: int, seed: int | None) -> Array:
         size, count = whole_number("channels", channels, 2), whole_number("draws", draws, 1)
         factors = self._draw_factors(np.random.default_rng(seed), size, count)
-        factors /= np.linalg.norm(factors, axis=2, keepdims=True)
-        return factors @ factors.swapaxes(1, 2)
+        return factors / np.linalg.norm(factors, axis=2, keepdims=True)
 
     def plot(
         self, channels: int | Sequence[str], draws: int = 20_000, *, seed: int | None = None
@@ -37,7 +62,7 @@ class Prior(ABC):
             names = [f"ch{i}" for i in range(whole_number("channels", channels, 2))]
         else:
             names = [str(name) for name in np.ravel(channels)]
-        matrices = self.sample(len(names), draws, seed=seed)
+        rows = self._unit_rows(len(names), draws, seed)
         pairs = np.transpose(np.tril_indices(len(names), -1))
         pairs = pairs[np.linspace(0, len(pairs) - 1, min(len(pairs), _MOST_PANELS)).astype(int)]
         width = 5 if len(pairs) > 6 else min(len(pairs), 3)
@@ -47,7 +72,7 @@ class Prior(ABC):
             height, width, figsize=size, sharex=True, squeeze=False, layout="constrained"
         )
         for axis, (i, j) in zip(axes.flat, pairs, strict=True):
-            axis.hist(matrices[:, i, j], bins=41, range=(-1, 1), density=True)
+            axis.hist(np.vecdot(rows[:, i], rows[:, j]), bins=41, range=(-1, 1), density=True)
             axis.set_title(f"{names[i]}:{names[j]}", parse_math=False)
         figure.suptitle(repr(self), wrap=True)
         figure.supxlabel("correlation")

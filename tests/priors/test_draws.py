@@ -33,6 +33,7 @@ def pairs(matrices):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.*numerically singular")
 def test_beta_marginals(prior, size, shape):
     assert_quantiles(pairs(prior.sample(size, 10_000, seed=1)), stats.beta(shape, shape, -1, 2).ppf)
 
@@ -49,6 +50,7 @@ def test_wisharts_against_scipy(ours, scipys):
         assert_same(pairs(ours(4, scale).sample(4, 10_000, seed=2)), exact)
 
 
+@pytest.mark.filterwarnings("ignore:.*numerically singular")
 def test_squared_dirichlet_rows():
     alpha = np.array([0.1, 0.5, 3])
     rows = draws.squared_dirichlet(np.random.default_rng(1), alpha, 10_000)[None]
@@ -146,3 +148,28 @@ def test_plot_has_a_histogram_for_each_pair(channels, panels):
 def test_mistakes_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make().sample(3, 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "prior", [sc.priors.LKJ(2), sc.priors.VonMisesFisher(20), sc.priors.InverseWishart(9)], ids=repr
+)
+def test_factors_are_those_of_the_same_draws(prior):
+    expected = np.linalg.cholesky(prior.sample(5, 50, seed=1))
+    np.testing.assert_allclose(prior.sample_factors(5, 50, seed=1), expected, atol=1e-10)
+
+
+def test_singular_draws_are_announced_and_their_factors_stay_exact():
+    prior = sc.priors.SquaredDirichlet(0.5)
+    with pytest.warns(UserWarning, match="numerically singular.*sample_factors") as caught:
+        matrices = prior.sample(50, 200, seed=1)
+    count = np.sum(np.linalg.matrix_rank(matrices, hermitian=True) < 50)
+    assert count > 100 and str(caught[0].message).startswith(f"{count} of 200")
+    factors = prior.sample_factors(50, 200, seed=1)
+    np.testing.assert_allclose(factors @ factors.swapaxes(1, 2), matrices, atol=1e-14)
+    # Row i is uniform on its sphere, so its last entry squared is Beta(1/2, (i - 1)/2).
+    squares = np.diagonal(factors, axis1=1, axis2=2)[:, 1:] ** 2
+    assert (
+        stats.kstest(stats.beta.cdf(squares, 0.5, np.arange(1, 50) / 2).ravel(), "uniform").pvalue
+        > 1e-3
+    )
