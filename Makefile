@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MICROMAMBA ?= $(shell command -v micromamba)
+CMDSTAN_ENV ?= $(CURDIR)/.venv-cmdstan
 
-.PHONY: test demo validate bench paper docs
+.PHONY: test test-cmdstan demo validate bench paper docs
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -17,7 +19,20 @@ test: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -m 'not validate and not cmdstan'
+	$(MAKE) --no-print-directory test-cmdstan
+
+# One at a time, because a compile takes 2.7 GB. Linking needs conda's environment to be active.
+test-cmdstan: .venv/ready
+ifneq ($(CMDSTAN),)
+	$(BIN)/pytest -m 'cmdstan and not validate'
+else ifneq ($(MICROMAMBA),)
+	test -d "$(CMDSTAN_ENV)/bin/cmdstan" || \
+		"$(MICROMAMBA)" create --yes --quiet --prefix "$(CMDSTAN_ENV)" -c conda-forge cmdstan=2.39.0
+	"$(MICROMAMBA)" run --prefix "$(CMDSTAN_ENV)" $(BIN)/pytest -m 'cmdstan and not validate'
+else
+	@echo "SKIPPED the CmdStan tests: install micromamba, or set CMDSTAN to CmdStan's folder."
+endif
 
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict

@@ -1,6 +1,18 @@
+import os
 import signal
 
 import pytest
+
+CMDSTAN = os.environ.get("CMDSTAN")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Only tests marked ``cmdstan`` see one. Elsewhere engine="auto" would compile for minutes."""
+    wanted = item.get_closest_marker("cmdstan")
+    if wanted and not CMDSTAN:
+        pytest.skip("CMDSTAN is not set")
+    os.environ["CMDSTAN"] = CMDSTAN if wanted else os.path.join(os.devnull, "absent")
 
 
 @pytest.fixture

@@ -5,7 +5,9 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +16,33 @@ from .source import Source, StanError
 BACKENDS = ("stanli", "native")
 # Seeds random numbers in transformed data, which must be the same for every chain.
 MODEL_SEED = 1
+_KEPT_TRANSLATIONS = 200
+_loading = threading.Lock()
 
 
 @functools.lru_cache(maxsize=64)
 def compile_mir(source: Source) -> str:
-    """Stan's intermediate form of a program. This is also the syntax check for every back end."""
+    """Stan's intermediate form of a program. This is also the syntax check for every back end.
+
+    It is kept on disk where that can be done, for the workers and for the next run.
+    """
     import stanli
 
+    file = _cache_folder() / "mir" / _key(stanli.build_id(), source)
+    with suppress(OSError, ValueError):
+        checksum, _, mir = file.read_bytes().partition(b"\n")
+        if checksum == _checksum(mir):  # Another process may be writing it.
+            return mir.decode()
     try:
-        return str(stanli.stan_to_mir(source.text))
+        mir = str(stanli.stan_to_mir(source.text)).encode()
     except RuntimeError as error:
         raise StanError(source.locate(str(error))) from None
+    with suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(_checksum(mir) + b"\n" + mir)
+        for old in sorted(file.parent.iterdir(), key=os.path.getmtime)[:-_KEPT_TRANSLATIONS]:
+            old.unlink()
+    return mir.decode()
 
 
 def load_model(source: Source, name: str, data: str, backend: str) -> Any:
@@ -45,7 +63,10 @@ def load_model(source: Source, name: str, data: str, backend: str) -> Any:
         manifest = orjson.dumps({"build_id": stanli.build_id(), "mir": mir, "name": "model"})
         data = f'{{"__stanli":{manifest.decode()}{"," * (data != "{}")}{data[1:]}'
     try:
-        return bridgestan.StanModel(library, data, seed=MODEL_SEED, warn=False)
+        with _without_tbb() if backend == "stanli" else nullcontext():
+            return bridgestan.StanModel(library, data, seed=MODEL_SEED, warn=False)
+    except OSError as error:
+        raise StanError(f"The {backend} back end cannot load {library}: {error}") from None
     except AttributeError as error:  # The library lacks a function.
         raise StanError(
             f"The {backend} back end does not match bridgestan {bridgestan.__version__}. If "
@@ -55,16 +76,43 @@ def load_model(source: Source, name: str, data: str, backend: str) -> Any:
         raise StanError(f"{name} cannot be set up: {source.locate(str(error))}") from None
 
 
+@contextmanager
+def _without_tbb() -> Iterator[None]:
+    """On Windows, BridgeStan downloads its sources to find a library that stanli does not need."""
+    from bridgestan import compile as setup
+
+    if not setup.IS_WINDOWS:
+        yield
+        return
+    with _loading:
+        found, setup.WINDOWS_PATH_SET = setup.WINDOWS_PATH_SET, True
+        try:
+            yield
+        finally:
+            setup.WINDOWS_PATH_SET = found
+
+
+def _cache_folder() -> Path:
+    import platformdirs
+
+    return Path(os.environ.get("STANCORR_CACHE") or platformdirs.user_cache_dir("stancorr"))
+
+
+def _key(toolchain: str, source: Source) -> str:
+    return _checksum(f"{toolchain}\0{source.text}".encode()).decode()
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest()[:24].encode()
+
+
 def cached_build(source: Source, toolchain: str, build: Callable[[Path], Path]) -> Path:
     """The binary that ``build`` makes from a ``.stan`` file, built once per source and toolchain.
 
     The build runs in a scratch folder that is renamed when it has succeeded, so neither a failure
     nor a second process that builds the same program leaves a broken entry.
     """
-    import platformdirs
-
-    root = Path(os.environ.get("STANCORR_CACHE") or platformdirs.user_cache_dir("stancorr"))
-    key = hashlib.sha256(f"{toolchain}\0{source.text}".encode()).hexdigest()[:24]
+    root, key = _cache_folder(), _key(toolchain, source)
     entry = root / key
     if not entry.is_dir():
         root.mkdir(parents=True, exist_ok=True)

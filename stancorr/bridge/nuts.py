@@ -2,10 +2,13 @@
 
 import logging
 import os
+import re
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +19,12 @@ from stancorr.run.driver import Run
 from stancorr.run.workers import usable_cores
 from stancorr.types import Array
 
-from .backends import MODEL_SEED, cached_build, compile_mir, describe_toolchain
+from . import cmdstan
+from .backends import MODEL_SEED, compile_mir
 from .data import to_json
 from .program import BoundProgram, Program, StanError, unpack
 
 ENGINES = ("auto", "cmdstan", "stanli")
-_OLDEST_CMDSTAN = (2, 37)
 # Stan's column -> ArviZ's name and type
 _STATS = {
     "lp__": ("lp", float),
@@ -74,12 +77,13 @@ def run_nuts(
     """Run NUTS, and return the variables in ``keep`` (by default all) in their declared shapes.
 
     ``inits`` is (chains, size) in unconstrained coordinates. ``engine="auto"`` takes CmdStan
-    where it is installed and stanli otherwise; the run's ``sampler`` says which.
+    where it is installed and works, and stanli otherwise; the run's ``sampler`` says which.
     """
     seed, chains = checked_seed(seed), whole_number("chains", chains, 1)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    engine = _choose_engine(engine)
+    if engine not in ENGINES:
+        raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}.")
     bound = program.bind(data)
     if unknown := [name for name in keep or () if name not in bound.shapes]:
         raise StanError(f"{program.name} has no variable {unknown[0]!r}.")
@@ -94,8 +98,9 @@ def run_nuts(
         target_accept=target_accept,
         max_depth=whole_number("max_depth", max_depth, 1),
     )
+    binary = _cmdstan_binary(program, engine, options.progress)
     try:
-        output = (_run_cmdstan if engine == "cmdstan" else _run_stanli)(bound, options)
+        output = _run_cmdstan(binary, bound, options) if binary else _run_stanli(bound, options)
     except RuntimeError as error:
         start = (
             np.random.default_rng(seed).uniform(-2, 2, bound.size) if inits is None else inits[0]
@@ -113,29 +118,41 @@ def run_nuts(
         tune=options.tune,
         cpu_seconds=output.cpu_seconds,
         wall_seconds=output.wall_seconds,
-        sampler=f"NUTS ({engine})",
+        sampler="NUTS (cmdstan)" if binary else "NUTS (stanli)",
     )
 
 
-def _choose_engine(engine: str) -> str:
-    if engine not in ENGINES:
-        raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}.")
+def _cmdstan_binary(program: Program, engine: str, progress: bool) -> Path | None:
+    """None where stanli is to sample."""
     if engine == "stanli":
-        return engine
+        return None
     try:
-        import cmdstanpy
-
-        folder = cmdstanpy.cmdstan_path()
-        if (cmdstanpy.cmdstan_version() or _OLDEST_CMDSTAN) < _OLDEST_CMDSTAN:
-            raise ValueError(f"The CmdStan in {folder} is too old.")
-    except (ImportError, ValueError) as error:
+        cmdstan.require_cmdstan()
+    except ValueError:
         if engine == "auto":
-            return "stanli"
-        raise ValueError(
-            "engine='cmdstan' needs CmdStan 2.37 or newer. Set CMDSTAN to its folder, install it "
-            f"with `python -m cmdstanpy.install_cmdstan`, or use engine='stanli'. ({error})"
-        ) from None
-    return "cmdstan"
+            return None
+        raise
+    try:
+        with _cmdstan_log(progress):
+            return cmdstan.executable(program.code, program.name)
+    except cmdstan.ToolchainError as error:
+        if engine == "cmdstan":
+            raise StanError(f"{error}\nengine='stanli' needs no compiler.") from None
+        warnings.warn(f"{error}\nSampling with stanli's NUTS instead.", stacklevel=3)
+        return None
+
+
+@contextmanager
+def _cmdstan_log(shown: bool) -> Iterator[None]:
+    import cmdstanpy
+
+    logger = cmdstanpy.utils.get_logger()
+    level = logger.level
+    logger.setLevel(level if shown else logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _run_stanli(bound: BoundProgram, options: _Options) -> _Output:
@@ -161,24 +178,14 @@ def _run_stanli(bound: BoundProgram, options: _Options) -> _Output:
     return _Output(fit.draws(), dict(zip(stanli.SAMPLER_COLUMNS, columns, strict=True)), cpu, wall)
 
 
-def _run_cmdstan(bound: BoundProgram, options: _Options) -> _Output:
+def _run_cmdstan(binary: Path, bound: BoundProgram, options: _Options) -> _Output:
     import cmdstanpy
-
-    def build(stan_file: Path) -> Path:
-        try:
-            return Path(cmdstanpy.compile_stan_file(stan_file))
-        except ValueError as error:
-            raise RuntimeError(f"CmdStan cannot compile it; try engine='stanli'. {error}") from None
 
     def child_seconds() -> float:
         return os.times().children_user + os.times().children_system
 
-    logger = cmdstanpy.utils.get_logger()
-    level = logger.level
-    logger.setLevel(level if options.progress else logging.ERROR)
-    try:
-        toolchain = describe_toolchain(cmdstanpy.cmdstan_path(), str(cmdstanpy.cmdstan_version()))
-        model = cmdstanpy.CmdStanModel(exe_file=cached_build(bound.program.code, toolchain, build))
+    with _cmdstan_log(options.progress):
+        model = cmdstanpy.CmdStanModel(exe_file=binary)
         with tempfile.TemporaryDirectory() as folder:
             data_file = Path(folder, "data.json")
             data_file.write_text(to_json(bound.data))
@@ -202,8 +209,14 @@ def _run_cmdstan(bound: BoundProgram, options: _Options) -> _Output:
                 output_dir=folder,
             )
             cpu, wall = child_seconds() - cpu, time.perf_counter() - wall
+            # Windows counts no time for children. A chain is one busy thread, and times itself.
+            cpu = cpu or sum(map(_own_seconds, Path(folder).glob("*.csv")))
             table = fit.draws().swapaxes(0, 1)
-    finally:
-        logger.setLevel(level)
     stats = {name: table[..., k] for k, name in enumerate(fit.column_names) if name.endswith("__")}
     return _Output(table[..., len(stats) :], stats, cpu, wall)
+
+
+def _own_seconds(csv_file: Path) -> float:
+    with csv_file.open(encoding="utf-8", errors="replace") as lines:
+        totals = (re.match(r"#\s+(\S+) seconds \(Total\)", line) for line in lines)
+        return sum(float(total[1]) for total in totals if total)

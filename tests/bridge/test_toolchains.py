@@ -1,6 +1,7 @@
 """The choice of NUTS engine, and whole models on CmdStan and on natively compiled BridgeStan."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -9,11 +10,12 @@ import pytest
 from mcse import assert_mean
 
 import stancorr as sc
+from stancorr.bridge import backends
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
-needs_cmdstan = pytest.mark.skipif(not os.environ.get("CMDSTAN"), reason="CMDSTAN is not set")
+needs_cmdstan = pytest.mark.cmdstan
 needs_bridgestan = pytest.mark.skipif(
     not os.environ.get("BRIDGESTAN"), reason="BRIDGESTAN is not set"
 )
@@ -87,6 +89,75 @@ def test_without_a_usable_cmdstan_auto_takes_stanli(program, tmp_path, monkeypat
         run_nuts(program, DATA, engine="cmdstan", **RUN)
 
 
+BROKEN = {
+    "compile": (
+        "echo \"ld: undefined reference to 'f@CXXABI_1.3.15'\"; false",
+        r"(?s)cannot compile grid.stan.*CXXABI_1.3.15.*activate its environment",
+    ),
+    "memory": (
+        "echo 'g++: fatal error: Killed signal terminated program cc1plus'; false",
+        r"(?s)cannot compile grid.stan.*Killed.*3 GB",
+    ),
+    "load": (
+        r"printf '#!/bin/sh\necho error while loading shared libraries: libtbb >&2; exit 127' > $@"
+        "; chmod +x $@",
+        r"(?s)grid.stan cannot start.*libtbb.*activate its environment",
+    ),
+}
+
+
+@pytest.mark.skipif(os.name != "posix" or not shutil.which("make"), reason="needs make and sh")
+@pytest.mark.parametrize("fault", BROKEN)
+def test_a_broken_cmdstan_names_its_cause_and_auto_falls_back(
+    program, tmp_path, monkeypatch, fault
+):
+    recipe, cause = BROKEN[fault]
+    folder = tmp_path / "cmdstan"
+    (folder / "bin").mkdir(parents=True)
+    (folder / "bin" / "stanc").touch()
+    (folder / "makefile").write_text(f"CMDSTAN_VERSION := 2.39.0\n%: %.stan\n\t@{recipe}\n")
+    monkeypatch.setenv("CMDSTAN", str(folder))
+    monkeypatch.setenv("STANCORR_CACHE", str(tmp_path / "cache"))
+    with pytest.warns(UserWarning, match=cause + ".*stanli's NUTS instead"):
+        assert run_nuts(program, DATA, **RUN).sampler == "NUTS (stanli)"
+    with pytest.raises(sc.StanError, match=cause + ".*engine='stanli'"):
+        run_nuts(program, DATA, engine="cmdstan", **RUN)
+
+
+@needs_cmdstan
+def test_cpu_time_is_known_where_the_system_counts_none_for_children(program, monkeypatch):
+    options = RUN | {"draws": 5000}
+    counted = run_nuts(program, DATA, engine="cmdstan", **options).cpu_seconds
+    monkeypatch.setattr(os, "times", lambda: os.times_result([0.0] * 5))
+    run = run_nuts(program, DATA, engine="cmdstan", **options)
+    assert counted > 0 and 0 < run.cpu_seconds <= run.wall_seconds
+
+
+def test_on_windows_the_default_back_end_looks_for_no_sources(program, monkeypatch):
+    from bridgestan import compile as setup
+
+    looked = []
+    monkeypatch.setattr(setup, "IS_WINDOWS", True)
+    monkeypatch.setattr(setup, "WINDOWS_PATH_SET", False)
+    monkeypatch.setattr(setup, "get_bridgestan_path", lambda: looked.append(1) or "absent")
+    assert program.bind(DATA).size == 7
+    assert not looked and not setup.WINDOWS_PATH_SET  # A native model still needs the search.
+
+
+def test_a_translation_is_kept_checked_and_not_needed(program, tmp_path, monkeypatch):
+    translate = backends.compile_mir.__wrapped__
+    monkeypatch.setenv("STANCORR_CACHE", str(tmp_path))
+    expected = translate(program.code)
+    (file,) = (tmp_path / "mir").iterdir()
+    file.write_bytes(file.read_bytes()[:-9])
+    assert translate(program.code) == expected
+    with monkeypatch.context() as patch:
+        patch.delattr("stanli.stan_to_mir")
+        assert translate(program.code) == expected
+    monkeypatch.setenv("STANCORR_CACHE", str(file))  # No folder can be made there.
+    assert translate(program.code) == expected
+
+
 def test_a_missing_bridgestan_is_explained(tmp_path, monkeypatch):
     monkeypatch.setenv("BRIDGESTAN", str(tmp_path / "absent"))
     monkeypatch.setenv("STANCORR_CACHE", str(tmp_path / "cache"))
@@ -118,6 +189,7 @@ def test_stanc_accepts_every_program(tmp_path):
     stanc = Path(os.environ["CMDSTAN"], "bin", "stanc")
     files = [
         *sc.stan_path().glob("*.stan"),
+        *sc.stan_path().glob("models/*.stan"),
         *(
             file
             for folder in ("examples", "benchmarks")
