@@ -63,11 +63,19 @@ def test_a_table_may_run_on_under_a_repeated_header(read):
         assert_array_equal(read("\n".join(pages)).y, Y.reshape(2, 20, 3))
 
 
-@pytest.mark.parametrize("name", ["Index", "ID", "Frame", "Run", "Epoch", "ROI", "Sample"])
+@pytest.mark.parametrize("name", ["Index", "ID", "Frame", "Run", "Epoch", "ROI", "TIME", "COND"])
 def test_a_name_alone_never_drops_a_column_in_silence(read, name):
     late = DATED.rename(columns={"a": name})
     late.iloc[:30, 0] = np.nan
     assert read(late.to_csv()).channels == (name, "b", "c")
+
+
+@pytest.mark.parametrize("name", ["time", "t", "Day"])
+def test_a_signal_that_is_named_like_the_time_gets_a_warning(name):
+    frame = PLAIN.rename(columns={"a": name})
+    with pytest.warns(UserWarning, match="look like a signal's"):
+        assert as_recording(frame).channels == ("b", "c")
+    assert_array_equal(as_recording(frame, channels=list(frame)).y[0], Y)
 
 
 @pytest.mark.parametrize("frame", [DATED, PLAIN])

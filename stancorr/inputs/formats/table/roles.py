@@ -82,6 +82,12 @@ def assign(
             "the variable option needs a column of channel names; set the channel option"
         )
     time = _time_columns(found, rest, kinds, channels, groups)
+    if time and not chosen["time"] and _is_signal(time[0]):
+        warnings.warn(
+            f"column {time[0].name!r} is taken as the time, and the rows are sorted by it, but its "
+            "values look like a signal's; if it is a channel, list it in the channels option",
+            stacklevel=2,
+        )
     rest = [column for column in rest if all(column is not other for other in time)]
     for column in found["counter"]:
         if not column.name and column is not columns[0] and kinds[column.number] == "numbers":
@@ -115,6 +121,9 @@ def _by_name(
         vague = name and purposes[index] in ("block", "channel", "counter", "trial")
         if (channels is not None and name in channels) or (vague and _is_measured(columns[index])):
             purposes[index] = None
+        elif purposes[index] == "condition" or (purposes[index] == "time" and "date" in purposes):
+            # TIME and COND are also tickers.
+            purposes[index] = None if _is_signal(columns[index]) else purposes[index]
     for purpose, given in chosen.items():
         if given is not None:
             replaced = (purpose, "date") if purpose == "time" else (purpose,)
@@ -141,6 +150,18 @@ def _is_measured(column: Column) -> bool:
     present = (cell for cell in column.cells if not is_missing(cell))
     sample = [clean(cell) for cell in islice(present, 200)]
     return any(is_number(text) and re.search(r"[.,]\d*[1-9]\d*$", text) for text in sample)
+
+
+def _is_signal(column: Column) -> bool:
+    """Whether a column holds fractions that seldom repeat, and go up and down by uneven steps."""
+    cells = column.cells
+    if len(cells) <= LEAST_STEPS or len(set(cells)) < 0.5 * len(cells) or not _is_measured(column):
+        return False
+    values = first_look(column)
+    if values is None or np.sum(~np.isnan(values)) <= LEAST_STEPS:
+        return False
+    values = values[~np.isnan(values)]
+    return bool(0.25 < np.mean(np.diff(values) > 0) < 0.75) and not _steps_evenly(np.unique(values))
 
 
 def _time_columns(

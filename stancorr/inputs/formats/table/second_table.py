@@ -57,7 +57,7 @@ def _starts_over(data: list[Row], row: Row) -> bool:
     if times.dtype.kind == "M":
         return bool(step / span <= 0)
     # Numbers that go back to their start begin another trial; years that jump to months do not.
-    return bool(len(before) > 7 and abs(step / span) > 1000)
+    return bool(abs(step / span) > 1000)
 
 
 def _times(cells: list[Any]) -> np.ndarray | None:
