@@ -154,13 +154,12 @@ def _is_measured(column: Column) -> bool:
 
 def _is_signal(column: Column) -> bool:
     """Whether a column holds fractions that seldom repeat, and go up and down by uneven steps."""
-    cells = column.cells
-    if len(cells) <= LEAST_STEPS or len(set(cells)) < 0.5 * len(cells) or not _is_measured(column):
-        return False
-    values = first_look(column)
-    if values is None or np.sum(~np.isnan(values)) <= LEAST_STEPS:
+    values = first_look(column) if _is_measured(column) else None
+    if values is None:
         return False
     values = values[~np.isnan(values)]
+    if len(np.unique(values)) <= max(LEAST_STEPS, len(values) / 2):
+        return False
     return bool(0.25 < np.mean(np.diff(values) > 0) < 0.75) and not _steps_evenly(np.unique(values))
 
 
