@@ -1,9 +1,11 @@
-"""Wall time from process start: to import, and to the table of a default fit of the small case.
+"""Time from process start: to import, and to the table of a default fit of the small case.
 
-The first run fills the caches and is not counted. "cold" starts each run with empty caches.
+The first run fills the caches and is not counted. "cold" starts each run with empty caches. With
+--against, another checkout of stancorr is timed in turn with this one, on the same seeds.
 """
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -16,8 +18,8 @@ from benchmarks.harness import Row
 
 FIT = """
 import stancorr as sc
-data = sc.simulate.waves("small", seed=1)
-print(sc.DynamicModel(data.y, data.times).sample(seed=1, cores=2).correlation())
+data = sc.simulate.waves("small", seed=SEED)
+str(sc.DynamicModel(data.y, data.times).sample(seed=SEED, cores=2).correlation())
 """
 STEPS = {
     "import": ("`import stancorr`", "import stancorr"),
@@ -27,32 +29,58 @@ STEPS = {
 }
 
 
-def measure(step: str, repeats: int) -> Row:
-    def seconds() -> float:
-        with tempfile.TemporaryDirectory() as empty:
-            # A user's shell does not limit the threads, so neither does this one.
-            env = {k: v for k, v in os.environ.items() if k not in harness.ONE_THREAD}
-            if step == "cold":
-                env |= {"NUMBA_CACHE_DIR": empty, "XDG_CACHE_HOME": empty}
-            start = time.perf_counter()
-            subprocess.run([sys.executable, "-c", STEPS[step][1]], check=True, env=env)
-            return time.perf_counter() - start
+def run_once(step: str, checkout: str, seed: int) -> tuple[float, float]:
+    """Wall seconds until the result, and CPU seconds of the process and its workers."""
+    code = f"SEED = {seed}\n{STEPS[step][1]}\nimport time; print(time.time())"
+    with tempfile.TemporaryDirectory() as empty:
+        # A user's shell does not limit the threads, so neither does this one.
+        env = {k: v for k, v in os.environ.items() if k not in harness.ONE_THREAD}
+        env["PYTHONPATH"] = checkout
+        if step == "cold":
+            env |= {"NUMBA_CACHE_DIR": empty, "STANCORR_CACHE": empty}
+        cpu, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.time()
+        end = subprocess.check_output([sys.executable, "-c", code], cwd=empty, env=env)
+        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu
+        return float(end.split()[-1]) - start, cpu
 
-    times = [seconds()] if step == "cold" else [seconds() for _ in range(repeats + 1)][1:]
-    return {"median": statistics.median(times), "slowest": max(times), "runs": len(times)}
+
+def measure(step: str, repeats: int, against: str | None) -> Row:
+    checkouts = {"": str(harness.ROOT)} | ({"other_": against} if against else {})
+    for checkout in checkouts.values() if step != "cold" else ():
+        run_once(step, checkout, 1)
+    runs = [
+        {prefix: run_once(step, checkout, seed) for prefix, checkout in checkouts.items()}
+        for seed in range(1, repeats + 1)
+    ]
+    return {
+        f"{prefix}{name}": statistics.median(run[prefix][k] for run in runs)
+        for prefix in checkouts
+        for k, name in enumerate(("wall", "cpu"))
+    }
 
 
 def report(rows: list[Row], figures: Path) -> None:
-    lines = [[STEPS[row["step"]][0], row["median"], row["slowest"], row["runs"]] for row in rows]
-    harness.print_table("Start-up", ["From process start", "Median s", "Slowest s", "Runs"], lines)
+    header = ["From process start", "Runs", "Median s", "CPU s"]
+    lines = [[STEPS[row["step"]][0], row["repeats"], row["wall"], row["cpu"]] for row in rows]
+    if all(row["against"] for row in rows):
+        header += ["Other's s", "Other's CPU s", "Ratio", "CPU ratio"]
+        for line, row in zip(lines, rows, strict=True):
+            line += [row["other_wall"], row["other_cpu"]]
+            line += [row[name] / row[f"other_{name}"] for name in ("wall", "cpu")]
+    harness.print_table("Start-up", header, lines)
 
 
 def main() -> None:
     parser = harness.make_parser("startup", __doc__)
     harness.add_choice(parser, "--steps", STEPS)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--against", type=Path, help="a checkout of another version")
     options = parser.parse_args()
-    tasks = [harness.make_task({"repeats": options.repeats}, step=step) for step in options.steps]
+    if options.against and not (options.against / "stancorr").is_dir():
+        parser.error(f"{options.against} has no folder stancorr")
+    against = options.against and str(options.against.resolve())
+    settings = {"repeats": options.repeats, "against": against}
+    tasks = [harness.make_task(settings, step=step) for step in options.steps]
     harness.run_study(options, "benchmarks.startup:measure", tasks, report)
 
 
