@@ -35,8 +35,8 @@ def measure(case: str, seed: int, cores: int, prior: Any, eeg: str | None, sched
 
 def report(rows: list[Row], figures: Path) -> None:
     header = (
-        "Case|Prior|M × N × D|Seed|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|Weight|RMSE|"
-        "Cores|Wall s|CPU s|Peak MB"
+        "Case|Prior|M × N × D|Seed|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|Weight|"
+        "RMSE|Cores|Wall s|CPU s|Peak MB"
     )
     usage = ("divergences", "weight", "rmse", "cores", "wall_seconds", "cpu_seconds", "peak_mb")
     lines = [

@@ -40,6 +40,7 @@ RIVALS = {
 }
 CAPPED = ("nuts", "paper")
 PILOT = 20
+STATIC_PILOT = 120  # A shorter warm-up would leave the quarter turns uncompiled.
 # Three seeds, but more where a run is cheap and one seed says little.
 SEEDS = {"small": 8, "lkj10": 8, "lkj50": 5}
 # One short chain cannot show the 1.02 that we ask of four long ones.
@@ -53,7 +54,7 @@ def measure(
 ) -> Row:
     data: Any = _static_case(STATIC[case], seed) if case in STATIC else load_case(case, seed, eeg)
     run: Runner = partial(_rival if sampler in RIVALS else _ours, case, data, sampler, seed)
-    pilot = 5 if sampler in RIVALS else PILOT
+    pilot = 5 if sampler in RIVALS else STATIC_PILOT if case in STATIC else PILOT
     corr, row = run(pilot, pilot)
     # The pilot of "nuts" compiles little and may well be its whole run.
     setup = time.process_time() - (row["chain_seconds"] if sampler == "nuts" else 0)
@@ -204,7 +205,7 @@ def report(rows: list[Row], figures: Path) -> None:
     cases = [case for case in (*DYNAMIC, *STATIC) if select(rows, case=case)]
     header = "Case|Seeds|stancorr|Fastest rival run|Ratio|RMSE|Rival's RMSE|RMSE ratio"
     harness.print_table(
-        "Worst bulk or tail ESS per CPU second (median over seeds) and RMSE (mean); per-seed ranges",
+        "Worst bulk or tail ESS per CPU second (median over seeds) and mean RMSE; per-seed ranges",
         header.split("|"),
         [[case, *line] for case in cases if (line := _headline(select(rows, case=case)))],
     )

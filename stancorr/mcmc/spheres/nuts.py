@@ -18,10 +18,10 @@ from stancorr.mcmc.compiled_density import Addresses, CompiledDensity, gradient_
 from stancorr.mcmc.scan import Clock, Info, State
 from stancorr.types import Array
 
-_DIVERGENCE = 1000.0
+DIVERGENCE = 1000.0
 _FIRST_WINDOW = 10
 # The share of warm-up that learns the metric. The rest settles the step size.
-_METRIC_SHARE = 0.7
+METRIC_SHARE = 0.7
 # Until the metric has been learnt twice, long trajectories are mostly waste.
 _EARLY_DEPTH = 6
 _Q, _U, _FORCE = range(3)
@@ -83,7 +83,7 @@ class SphereNUTS:
         )
         position = last[0].copy()
         if warming_up:
-            self._adapt(tuning, position - state.position, last[1], acceptance, clock)
+            self.adapt(tuning, position - state.position, last[1], acceptance, clock)
         return State(position, log_density, tuning), {
             "acceptance_rate": acceptance,
             "step_size": step,
@@ -93,7 +93,7 @@ class SphereNUTS:
             "energy": energy,
         }
 
-    def _adapt(
+    def adapt(
         self, tuning: dict[str, Array], jump: Array, force: Array, acceptance: float, clock: Clock
     ) -> None:
         """Set each scale² to sqrt(variance of position / variance of gradient), window by window.
@@ -104,7 +104,7 @@ class SphereNUTS:
         step, moments = tuning["nuts_step"], tuning["nuts_moments"]
         adapt_step_size(step, acceptance, self.target_accept, gain=5.0)
         np.minimum(step[:2], math.log(1.5), out=step[:2])
-        done, last = clock.iteration + 1, int(_METRIC_SHARE * clock.tune)
+        done, last = clock.iteration + 1, int(METRIC_SHARE * clock.tune)
         if done > last:
             return
         moments[0] += jump * jump / 2
@@ -131,19 +131,23 @@ def leapfrog(
     bounds: Array,
     free: Array,
     scale: Array,
-    step: float,
+    kick: float,
+    drift: float,
 ) -> float:
-    """Advance ``point`` (position, momentum, tangent force) in place. Return its log density."""
+    """Advance ``point`` (position, momentum, tangent force) in place. Return its log density.
+
+    The usual step h has a ``kick`` of h/2 on either side of a ``drift`` of h.
+    """
     position, momentum, force = point[_Q], point[_U], point[_FORCE]
     for i in range(position.size):
-        momentum[i] += 0.5 * step * scale[i] * force[i]
-    geodesic_flow(position, momentum, members, bounds, step, scale)
+        momentum[i] += kick * scale[i] * force[i]
+    geodesic_flow(position, momentum, members, bounds, drift, scale)
     for i in free:
-        position[i] += step * scale[i] * momentum[i]
+        position[i] += drift * scale[i] * momentum[i]
     log_density = gradient_at(addresses, position, force)
     project(position, force, members, bounds)
     for i in range(position.size):
-        momentum[i] += 0.5 * step * scale[i] * force[i]
+        momentum[i] += kick * scale[i] * force[i]
     return log_density
 
 
@@ -157,7 +161,7 @@ def _uniform(state: Array) -> float:
 
 
 @kernel
-def _kinetic(momentum: Array) -> float:
+def kinetic(momentum: Array) -> float:
     total = 0.0
     for i in range(momentum.size):
         total += momentum[i] * momentum[i]
@@ -191,6 +195,30 @@ def _join(earlier: Array, later: Array) -> bool:
 
 
 @kernel
+def begin(
+    addresses: Addresses,
+    start: Array,
+    log_density: float,
+    draw: Array,
+    members: Array,
+    bounds: Array,
+    scale: Array,
+    momentum: Array,
+) -> float:
+    """Put ``start`` and its force in ``draw``, make ``momentum`` tangent, and give the density."""
+    position, force = draw[0], draw[1]
+    if (position != start).any():
+        _copy(start, position)
+        log_density = gradient_at(addresses, position, force)
+        project(position, force, members, bounds)
+    for i in range(start.size):
+        if scale[i] == 0.0:
+            momentum[i] = 0.0
+    project(position, momentum, members, bounds)
+    return log_density
+
+
+@kernel
 def _transition(
     addresses: Addresses,
     start: Array,
@@ -210,33 +238,26 @@ def _transition(
     ends, candidate = np.empty((2, 3, size)), np.empty((2, size))
     # stretches[0] is the trajectory so far. Above it wait the finished parts of the new half.
     stretches = np.empty((max_depth + 2, 3, size))
-    if (position != start).any():
-        _copy(start, position)
-        log_density = gradient_at(addresses, position, force)
-        project(position, force, members, bounds)
-    for i in range(size):
-        if scale[i] == 0.0:
-            momentum[i] = 0.0
-    project(position, momentum, members, bounds)
+    log_density = begin(addresses, start, log_density, draw, members, bounds, scale, momentum)
     for side in range(2):
         _copy(position, ends[side, _Q])
         _copy(momentum, ends[side, _U])
         _copy(force, ends[side, _FORCE])
     _copy(momentum, stretches[0, _SUM])
-    first_energy = energy = _kinetic(momentum) - log_density
+    first_energy = energy = kinetic(momentum) - log_density
     log_weight, acceptance, steps, depth = 0.0, 0.0, 0, 0
     diverging = turned = False
     while depth < max_depth and not turned:
         side = int(_uniform(seed) < 0.5)
-        end, top = ends[side], 0
+        end, top, signed = ends[side], 0, step * (2 * side - 1)
         _copy(ends[1 - side, _U], stretches[0, _FIRST])
         _copy(end[_U], stretches[0, _LAST])
         new_weight, new_density, new_energy = -math.inf, 0.0, 0.0
         for leaf in range(1 << depth):
-            value = leapfrog(addresses, end, members, bounds, free, scale, step * (2 * side - 1))
-            error = _kinetic(end[_U]) - value - first_energy
+            value = leapfrog(addresses, end, members, bounds, free, scale, signed / 2, signed)
+            error = kinetic(end[_U]) - value - first_energy
             steps += 1
-            if not error < _DIVERGENCE:  # also catches NaN
+            if not error < DIVERGENCE:  # also catches NaN
                 diverging = turned = True
                 break
             acceptance += math.exp(min(0.0, -error))

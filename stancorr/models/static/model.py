@@ -63,6 +63,7 @@ class StaticModel(SphereSampling):
     """
 
     _default_tune = 300
+    _default_accept = 0.95
 
     def __init__(
         self,
@@ -117,8 +118,6 @@ class StaticModel(SphereSampling):
             self._settings["zeros"] = self._zero_names()
         self._extra_data = {name: embedding.data[name] for name in data or ()}
         self._fixed = {"mu": values["mean_prior"] == 0, "sigma": values["sd_prior"] == 0}
-        near_normal = values["framed"] and values["N"] >= values["D"] + _AMPLE
-        self._default_accept = 0.8 if near_normal else 0.95
         self._target = Target(
             embedding,
             bound,
@@ -130,6 +129,7 @@ class StaticModel(SphereSampling):
                 # A posterior that fits a frame has one mode.
                 0 if values["framed"] else _SLICES,
             ),
+            near_normal=values["framed"] and values["N"] >= values["D"] + _AMPLE,
             hide=_INTERNAL,
         )
 

@@ -45,11 +45,12 @@ class SphereSampling(ABC):
         checkpoint
             A file that records the run as it goes. The same call resumes from it.
         stopping
-            By default a trajectory ends at a U-turn. "two-orthant" and "stochastic" are the
-            paper's rules, with its identity metric; other parameters then move in turn.
+            By default a trajectory ends at a U-turn, or after a quarter period where the posterior
+            is near normal. "two-orthant" and "stochastic" are the paper's rules, with its identity
+            metric; other parameters then move in turn.
         target_accept
             Raise it towards 1 for smaller steps if there are divergences. By default it is 0.9 for
-            `SphereModel`; for `StaticModel`, 0.8 where the posterior is near normal, else 0.95.
+            `SphereModel` and 0.95 for `StaticModel`.
         """
         run = self._target.sample(
             seed=seed,

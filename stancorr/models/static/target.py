@@ -16,6 +16,7 @@ from stancorr.mcmc.scan import Scan, State, Transition
 from stancorr.mcmc.spheres.geodesic_slice import GreatCircleSlices
 from stancorr.mcmc.spheres.nuts import SphereNUTS
 from stancorr.mcmc.spheres.paper_hmc import STOPPING_RULES, SphericalHMC
+from stancorr.mcmc.spheres.quarter_turns import QuarterTurns
 from stancorr.mcmc.spheres.reflections import Reflections
 from stancorr.run.driver import Run, checked_seed, run_chains, whole_number
 from stancorr.types import Array
@@ -51,12 +52,19 @@ class SphereJob:
     start: Start
     jumps: Jumps
     columns: Array
+    near_normal: bool
     stopping: str | None = None
     target_accept: float = 0.8
 
     @property
     def fingerprint(self) -> str:
-        options = (self.backend, *self.jumps[1:], self.stopping, self.target_accept)
+        options = (
+            self.backend,
+            *self.jumps[1:],
+            self.near_normal,
+            self.stopping,
+            self.target_accept,
+        )
         digest = hashlib.sha256(f"{self.program.digest(self.data)} {options}".encode())
         for array in (*index_sets(self.jumps.sets), *self.start, self.columns):
             digest.update(array.tobytes())
@@ -79,10 +87,11 @@ class SphereJob:
         bound = self.program.bind(self.data, self.backend)
         free = np.setdiff1d(np.arange(bound.size), np.concatenate(self.spheres))
         accept = self.target_accept
-        moves: list[SphereNUTS | SphericalHMC] = []
+        moves: list[SphereNUTS | QuarterTurns | SphericalHMC] = []
         if self.stopping is None or free.size:
             joint = [] if self.stopping else self.spheres
-            moves.append(SphereNUTS(bound, bound.size, joint, free, target_accept=accept))
+            nuts = SphereNUTS(bound, bound.size, joint, free, target_accept=accept)
+            moves.append(QuarterTurns(nuts) if self.near_normal and joint else nuts)
         if self.stopping:
             moves.append(
                 SphericalHMC(bound, self.spheres, stopping=self.stopping, target_accept=accept)
@@ -115,6 +124,7 @@ class Target:
         *,
         start: Start,
         jumps: Jumps,
+        near_normal: bool = False,
         hide: Sequence[str] = (),
     ) -> None:
         self.embedding = embedding
@@ -129,6 +139,7 @@ class Target:
             start,
             jumps,
             np.concatenate([places[name].ravel(order="F") for name in self.shapes]),
+            near_normal,
         )
         self.job.first_position(bound, np.random.default_rng(0))
 

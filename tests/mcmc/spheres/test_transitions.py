@@ -16,7 +16,7 @@ from stancorr.mcmc.scan import Clock, State
 from stancorr.mcmc.spheres import geodesic_slice as great_circles
 from stancorr.mcmc.spheres import nuts as sphere_nuts
 from stancorr.mcmc.spheres import paper_hmc as spherical_hmc
-from stancorr.mcmc.spheres import reflections
+from stancorr.mcmc.spheres import quarter_turns, reflections
 
 EFFORT = pytest.mark.parametrize("effort", [1, pytest.param(6, marks=pytest.mark.validate)])
 GLOBE, CIRCLE, FREE = np.arange(3), np.arange(3, 5), np.array([5])
@@ -157,14 +157,43 @@ def test_leapfrog_is_reversible_and_of_second_order(density):
     project(start[0], start[2], *SPHERES)
     errors = []
     for steps in (20, 40):
-        point = start.copy()
+        point, step = start.copy(), np.array([0.5, 1]) / steps
         for _ in range(steps):
-            value = sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, 1 / steps)
+            value = sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, *step)
         errors.append((point[1] @ point[1] - start[1] @ start[1]) / 2 - value + log_density)
         for _ in range(steps):
-            sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, -1 / steps)
+            sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, *-step)
         np.testing.assert_allclose(point, start, atol=1e-10)
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
+
+
+def check_quarter_turns(density):
+    nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.8)
+    kept = run(quarter_turns.QuarterTurns(nuts), 4000, tune=300)
+    assert_globe(kept, 5)
+    assert_circle(kept)
+    assert_quantiles(kept[..., 5], stats.norm(0, 0.5).ppf)
+
+
+def test_quarter_turns_give_the_exact_answer(density):
+    check_quarter_turns(density)
+
+
+def test_quarter_turns_are_biased_with_a_wrong_energy(density, monkeypatch):
+    mutate(monkeypatch, quarter_turns, "_transition", "kinetic(point[1])", "kinetic(momentum)")
+    with off():
+        check_quarter_turns(density)
+
+
+@pytest.mark.parametrize(("pull", "is_round"), [(0, True), (20, False)])
+def test_quarter_turns_hand_a_narrow_ridge_back_to_nuts(density, pull, is_round):
+    bound, rng = density(5, pull), np.random.default_rng(1)
+    nuts = sphere_nuts.SphereNUTS(bound, 6, [GLOBE, CIRCLE], FREE, target_accept=0.95)
+    move = quarter_turns.QuarterTurns(nuts)
+    state = State(START.copy(), bound.log_density(START), move.start_tuning())
+    for iteration in range(301):
+        state, info = move(state, rng, Clock(iteration, 300))
+    assert (info["tree_depth"] == 0) == is_round
 
 
 def check_nuts(density, kappa, draws):

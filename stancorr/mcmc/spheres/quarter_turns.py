@@ -1,0 +1,111 @@
+"""Δ-SphHMC of a fixed duration, for a posterior that its metric makes a round Gaussian.
+
+Such a posterior swings with period 2π, so a quarter period gives an independent draw, in the tails
+as in the bulk. NUTS travels twice as far to find its U-turn, and then picks a point on the way.
+Half kicks of tan(h/2) and drifts of sin(h) are exact for that Gaussian, so a few steps suffice.
+They are reversible and preserve the measure for any density, so the move is always valid.
+"""
+
+import math
+
+import numpy as np
+
+from stancorr.jit import kernel
+from stancorr.mcmc.adaptation import add_draw, autocorrelation, step_size
+from stancorr.mcmc.compiled_density import Addresses
+from stancorr.mcmc.scan import Clock, Info, State
+from stancorr.types import Array
+
+from .nuts import DIVERGENCE, METRIC_SHARE, SphereNUTS, begin, kinetic, leapfrog
+
+_DURATION = 1.75  # a little over π/2, which makes up for rejections
+_MOST_STEPS = 64
+_FEWEST_DRAWS = 50  # from which to judge
+_SLOW = 0.7  # a lag-1 autocorrelation
+
+
+class QuarterTurns:
+    """Takes the place of ``nuts``, and shares its metric and its step size.
+
+    It hands back for good if some coordinate moves slowly in warm-up, or if that is too short to
+    tell.
+    """
+
+    def __init__(self, nuts: SphereNUTS) -> None:
+        self.nuts, self.density = nuts, nuts.density
+
+    def start_tuning(self) -> dict[str, Array]:
+        moments = np.zeros((4, self.nuts.size))
+        return self.nuts.start_tuning() | {"round": np.ones(1, bool), "round_moments": moments}
+
+    def __call__(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
+        nuts, tuning = self.nuts, state.tuning
+        first, last = clock.tune // 4, int(METRIC_SHARE * clock.tune)
+        if not tuning["round"][0] or last - first < _FEWEST_DRAWS:
+            return nuts(state, rng, clock)
+        duration = _DURATION * (0.85 + 0.3 * rng.random())
+        longest = step_size(tuning["nuts_step"], clock.warming_up)
+        steps = min(math.ceil(duration / longest), _MOST_STEPS)
+        step, draw = min(duration / steps, longest), tuning["nuts_last"]
+        log_density, acceptance, error, energy = _transition(
+            self.density.addresses,
+            state.position,
+            state.log_density,
+            draw,
+            *nuts.spheres,
+            nuts.free,
+            tuning["nuts_scale"],
+            step,
+            steps,
+            rng.standard_normal(nuts.size),
+            rng.random(),
+        )
+        position = draw[0].copy()
+        if clock.warming_up:
+            nuts.adapt(tuning, position - state.position, draw[1], acceptance, clock)
+        if first <= clock.iteration < last:
+            add_draw(tuning["round_moments"], position, clock.iteration + 1 - first)
+            if clock.iteration + 1 == last:
+                tuning["round"][0] = autocorrelation(tuning["round_moments"]).max() < _SLOW
+        return State(position, log_density, tuning), {
+            "acceptance_rate": acceptance,
+            "step_size": step,
+            "n_steps": steps,
+            "tree_depth": 0,
+            "diverging": not error < DIVERGENCE,
+            "energy": energy,
+        }
+
+
+@kernel
+def _transition(
+    addresses: Addresses,
+    start: Array,
+    log_density: float,
+    draw: Array,
+    members: Array,
+    bounds: Array,
+    free: Array,
+    scale: Array,
+    step: float,
+    steps: int,
+    momentum: Array,
+    uniform: float,
+) -> tuple[float, float, float, float]:
+    """Overwrite ``draw`` with the next position and its tangent force."""
+    point, value = np.empty((3, start.size)), log_density
+    log_density = begin(addresses, start, log_density, draw, members, bounds, scale, momentum)
+    for i in range(start.size):
+        point[0, i], point[1, i], point[2, i] = draw[0, i], momentum[i], draw[1, i]
+    energy, kick, drift = kinetic(momentum) - log_density, math.tan(step / 2), math.sin(step)
+    for _ in range(steps):
+        value = leapfrog(addresses, point, members, bounds, free, scale, kick, drift)
+        if value == -math.inf:
+            break
+    error = kinetic(point[1]) - value - energy
+    acceptance = math.exp(min(0.0, -error)) if error < DIVERGENCE else 0.0
+    if not uniform < acceptance:
+        return log_density, acceptance, error, energy
+    for i in range(start.size):
+        draw[0, i], draw[1, i] = point[0, i], point[2, i]
+    return value, acceptance, error, energy + error
