@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from stancorr.inputs.recording import format_time
 from stancorr.results.curves import Curves
 from stancorr.types import Array
 
 from . import canvas
 from .canvas import LITERAL, Label
+from .findings import moment
 
 MAX_PANELS = 66
 _SHORTLIST = 12
@@ -185,26 +185,27 @@ def heatmap(cells: Sequence[Curves], name: str) -> Figure:
     return figure
 
 
-def matrices(means: xr.DataArray, name: str) -> Figure:
-    """A panel for each matrix of (*factors, time, a, b). A study has a row for each cell."""
-    times, names = means["time"].values, means["a"].values.tolist()
+def matrices(means: xr.DataArray, name: str, times: Array) -> Figure:
+    """A panel for each matrix of (*factors, time, a, b), or of (a, b). ``times`` is the grid."""
+    names = means["a"].values.tolist()
     places = [k for k in np.ndindex(means.shape[:-2]) if not np.isnan(means.values[k]).all()]
     if len(places) > _MAX_MATRICES:
         raise ValueError(
             f"That is {len(places)} matrices, and a figure holds {_MAX_MATRICES}. Give fewer times."
         )
-    columns = len(times) if len(times) <= 6 else 4
+    columns = means.sizes.get("time", 1) if means.sizes.get("time", 1) <= 6 else 4
     rows = -(-len(places) // columns)
     side = 2.4 if len(names) <= 16 else 3.2
     figure = canvas.new_figure(1.5 + side * columns, 0.6 + side * rows)
+    figure.set_layout_engine("compressed")
     # The diagonal would take up the whole range of colours.
     values = np.where(np.eye(len(names), dtype=bool), np.nan, means.values)
     style = canvas.diverging_colours(np.nan_to_num(values))
     for k, place in enumerate(places):
         axes = figure.add_subplot(rows, columns, k + 1, facecolor="0.75")
         image = axes.imshow(values[place], interpolation="nearest", **style)
-        levels = [means[dim].values[at] for dim, at in zip(means.dims, place[:-1], strict=False)]
-        title = canvas.levels([*levels, format_time(times[place[-1]])])
+        at = {dim: means[dim].values[j] for dim, j in zip(means.dims, place, strict=False)}
+        title = canvas.levels(moment(x, times) if dim == "time" else x for dim, x in at.items())
         axes.set_title(title, fontsize=9, **LITERAL)
         canvas.row_labels(axes, [canvas.caption((each,)) for each in names], most=28)
         shown = [text.get_text() for text in axes.get_yticklabels()]

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial import QhullError
 
 from stancorr.inputs.recording import listing
 from stancorr.results.curves import Curves
@@ -30,6 +32,21 @@ def overview(
 ) -> Figure:
     """``loadings`` are (pattern, channel). All rows share their scales, so a weak one looks it."""
     sensors = None if scalp is False else _sensors(channels, info, required=bool(scalp))
+    if sensors is not None:
+        try:
+            return _draw(loadings, channels, cells, prob, sensors)
+        except QhullError:  # MNE cannot interpolate between electrodes that lie on one ring.
+            plt.close()
+            if scalp:
+                raise ValueError(
+                    "MNE cannot map channels that all lie on one circle or line. Pass scalp=False."
+                ) from None
+    return _draw(loadings, channels, cells, prob, None)
+
+
+def _draw(
+    loadings: Band, channels: Sequence[str], cells: Sequence[Curves], prob: float, sensors: Any
+) -> Figure:
     widths = [4.4, 3.6] if sensors is None else [1.7, 4.4, 3.6]
     count, times = len(loadings.mean), cells[0].times
     assert times is not None

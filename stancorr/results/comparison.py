@@ -76,12 +76,13 @@ class Comparison:
         paired: bool,
         partial: bool,
         where: str = "",
+        averaged: Sequence[str] = (),
     ) -> None:
         check_prob(prob)
         self.fits, self.names, self.prob = fits, (str(names[0]), str(names[1])), prob
         assert sides[0].times is not None
         self._sides, self._times, self._pairs = sides, sides[0].times, sides[0].labels
-        self._paired, self._where = paired, where
+        self._paired, self._where, self._averaged = paired, where, averaged
         self._quantity = "partial correlation" if partial else "correlation"
         self._pointwise, self._simultaneous, self._noise = Difference(*sides, paired).summary(prob)
 

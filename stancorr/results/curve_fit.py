@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stancorr.inputs.times import as_times
 from stancorr.types import Array
 
 from .curves import Curves
@@ -100,7 +101,7 @@ class CurveFit(Fit):
         name = variable_name(quantity)
         if name in ("mean", "sd"):
             raise ValueError(f"The {name} belongs to single channels, so it has no matrix.")
-        return fit_plots.matrices(self._matrices(name, False, times, channels), name)
+        return fit_plots.matrices(self._matrices(name, False, times, channels), name, self.times)
 
     def patterns(self, *, prob: float = 0.95) -> "Patterns":
         """The spatial patterns of change of a model with ``rank=``: loadings, curves and a plot."""
@@ -129,8 +130,6 @@ class CurveFit(Fit):
 
     def _as_times(self, times: Any) -> Array:
         """One time or several, checked to be of the same kind as the fitted ones."""
-        from stancorr.inputs.recording import as_times
-
         wanted = as_times(times if np.ndim(times) else [times])
         if wanted.size == 0:
             raise ValueError("times is empty. Give at least one time.")

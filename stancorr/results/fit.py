@@ -327,7 +327,7 @@ class Fit:
         """Write one HTML file, which needs no other, to share with those who lack the data.
 
         It gives the data's shape, the model, findings in plain sentences, figures, convergence,
-        and a methods paragraph with the citation. It holds no draws and none of the data.
+        and a methods paragraph with the citation. It holds no draws and no raw data.
 
         Parameters
         ----------

@@ -113,7 +113,14 @@ class StudyFit(CurveFit):
         first, second = (average([found[name][rest] for rest in shared]) for name in names)
         where = ", ".join(f"{other} = {level}" for other, level in held.items())
         return Comparison(
-            (self, self), (first, second), names, prob, paired=True, partial=partial, where=where
+            (self, self),
+            (first, second),
+            names,
+            prob,
+            paired=True,
+            partial=partial,
+            where=where,
+            averaged=[other for other in self.factors if other != factor and other not in held],
         )
 
     def slope(

@@ -5,8 +5,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.text import Text
-from synthetic_fit import make_fit
+from synthetic_fit import make_fit, rank_fit, study_fit
 
 import stancorr as sc
 from stancorr.report import canvas
@@ -115,3 +116,68 @@ def test_date_axes_have_few_ticks_at_every_span(ticks):
 def test_bad_choices_are_explained(options, message):
     with pytest.raises(ValueError, match=message):
         make_fit(band=2).plot(**options)
+
+
+def test_a_study_shows_its_subjects_behind_their_own_condition():
+    fit = study_fit({"_task": NAMES[:2]}, group=r"$\y$")
+    figure = fit.plot(pairs=[("c0", "c1")])
+    (axes,) = figure.axes
+    population = fit.correlation(pairs=[("c0", "c1")])["mean"]
+    np.testing.assert_allclose(np.ravel([line.get_ydata() for line in axes.lines[:2]]), population)
+    faint = axes.collections[-1]
+    own = fit.correlation(by=r"$\y$", pairs=[("c0", "c1")])["mean"]
+    np.testing.assert_allclose(np.concatenate(faint.get_segments())[:, 1], own, atol=1e-6)
+    assert (
+        list(map(to_hex, faint.get_colors())) == [to_hex(x.get_color()) for x in axes.lines[:2]] * 3
+    )
+    assert len(fit.plot(pairs=[("c0", "c1")], subjects=False).axes[0].collections) == 2
+    for drawn in (figure, fit.plot_heatmap(), fit.plot_matrices([0, 0.5])):
+        assert NAMES[0] in texts(drawn)
+    slope = fit.plot_slope("age").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(slope, fit.slope("age")["mean"][::3])
+
+
+def test_matrices_sets_and_partial_correlations_are_drawn():
+    fit, sets = make_fit(4), {"x": ["c0", "c1"], "y": ["c2"]}
+    image = fit.plot_matrices([0, 0.5], "partial_correlation").axes[1].images[0].get_array()
+    np.testing.assert_allclose(image.filled(1), fit.partial_correlation_matrix()[3])
+    figure = fit.plot("partial_correlation", sets=sets)
+    assert [axes.get_title() for axes in figure.axes] == ["x – x", "x – y"]
+    expected = fit.partial_correlation(sets=sets)["mean"][1::2]
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), expected)
+
+
+def test_heat_maps_of_too_many_pairs_show_the_clearest():
+    fit = rank_fit(72, 4, samples=(1, 8))
+    assert "70 of 2556 pairs" in fit.plot_heatmap().get_suptitle()
+    assert "70 of 2556 pairs" in sc.compare(fit, fit).plot_heatmap().axes[0].get_title()
+
+
+def test_patterns_go_on_the_scalp_where_positions_are_known():
+    mne = pytest.importorskip("mne")
+    names = ["Fp1.", "FP2", "EEG C3", "C4", "Cz", "O1", "O2", "T7", "T8"]
+    patterns = rank_fit(names).patterns()
+    figure = patterns.plot()
+    assert [len(axes.images) for axes in figure.axes[:3]] == [1, 0, 0]
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), patterns.loadings["mean"][:9])
+    np.testing.assert_allclose(figure.axes[2].lines[0].get_ydata(), patterns.curves["mean"][::2])
+    odd = rank_fit([*NAMES, "d"]).patterns()
+    assert len(odd.plot().axes) == 4 and NAMES[0] in texts(odd.plot())
+    with pytest.raises(ValueError, match="Pass info="):
+        odd.plot(scalp=True)
+    # The info lists its channels in another order, and has one more.
+    places = {"spare": (0, 0), "d": (0, -7), NAMES[2]: (0, 7), NAMES[1]: (7, 0), NAMES[0]: (-7, 0)}
+    info = mne.create_info(list(places), 1.0, "eeg")
+    with pytest.raises(ValueError, match="no position"):
+        odd.plot(info=info)
+    positions = {name: np.array([x, y, 5]) / 100 for name, (x, y) in places.items()}
+    info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+    assert len(odd.plot(info=info).axes) == 4  # A ring of electrodes cannot be mapped.
+    info.set_montage(
+        mne.channels.make_dig_montage(
+            positions | {"d": positions["d"] / [1, 2, 1]}, coord_frame="head"
+        )
+    )
+    odd._loadings.mean[0] = [1, -1, 0, 0]
+    image = odd.plot(info=info).axes[0].images[0].get_array()
+    assert image[32, 8] > 0.5 and image[32, -8] < -0.5

@@ -1,0 +1,150 @@
+"""The data and the model of a fit in words, and a paragraph for a paper's methods."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from stancorr.inputs.recording import Recording, listing
+from stancorr.inputs.times import format_time
+from stancorr.results.comparison import Comparison
+from stancorr.results.curve_fit import CurveFit
+from stancorr.results.fit import Fit
+
+from .canvas import percent
+from .findings import PROB, count
+
+CITATION = (
+    "Lan, S., Holbrook, A., Elias, G. A., Fortin, N. J., Ombao, H. and Shahbaba, B. Flexible "
+    "Bayesian Dynamic Modeling of Correlation and Covariance Matrices. Bayesian Analysis. "
+    "doi:10.1214/19-BA1173, arXiv:1711.02869."
+)
+_LIKELIHOODS = {
+    "normal": "The likelihood was multivariate normal.",
+    "student-t": "The likelihood was multivariate Student-t.",
+    "edited": "The model was an edited Stan program.",
+}
+
+
+def data_facts(fit: Fit) -> dict[str, str]:
+    """What the fit itself knows of its data."""
+    if fit.idata.attrs["kind"] == "sphere":
+        return {}
+    facts = {"Channels": f"{len(fit.channels)}: {listing(fit.channels)}"}
+    if isinstance(fit, CurveFit):
+        first, last = map(format_time, fit.times[[0, -1]])
+        facts["Times"] = f"{len(fit.times):,}, from {first} to {last}"
+    if size := _size(fit):
+        facts["Data"] = size
+    for factor, levels in (fit.settings.get("factors") or {}).items():
+        facts[f"Levels of {factor}"] = listing(levels)
+    return facts
+
+
+def model_text(fit: Fit) -> str:
+    """The model as it prints, or its options if the fit did not keep that."""
+    settings = fit.settings
+    lines = (f"{name}: {value}" for name, value in settings.items() if value is not None)
+    return str(settings.get("description") or "\n".join(lines))
+
+
+def paragraph(
+    fits: Mapping[str, Fit],
+    recording: Recording | None,
+    contrasts: Sequence[Comparison],
+    tested: bool,
+) -> str:
+    """Several fits share one paragraph, which says what is particular to each by its name."""
+    first = next(iter(fits.values()))
+    software = f"stancorr {first.idata.attrs['inference_library_version']}"
+    sentences = []
+    if recording is not None and recording.steps:
+        sentences.append(f"The data were prepared as follows: {'; '.join(recording.steps)}.")
+    if first.idata.attrs["kind"] == "sphere":
+        sentences.append(f"A Stan program with parameters on spheres was fitted with {software}.")
+    else:
+        kind = "Time-varying correlations" if isinstance(first, CurveFit) else "Correlations"
+        sentences.append(
+            f"{kind} among {count(len(first.channels), 'channel')} were estimated with "
+            f"{software}, which builds on the Bayesian model of Lan et al."
+        )
+    each = {name: [*_model(fit), *_sampling(fit)] for name, fit in fits.items()}
+    shared = [line for line in next(iter(each.values())) if all(line in o for o in each.values())]
+    sentences += shared
+    for name, lines in each.items():
+        if own := [line for line in lines if line not in shared]:
+            sentences.append(f"For {name}: {' '.join(own)}")
+    sentences.append(
+        f"Estimates are posterior means with equal-tailed {percent(PROB)} credible intervals."
+    )
+    if contrasts:
+        levels = " or ".join(dict.fromkeys(percent(each.prob) for each in contrasts))
+        sentences.append(
+            f"A difference was called clear where its {levels} credible band, simultaneous over "
+            "time but not over pairs, excluded zero. Its peak, and its onset (the last passage "
+            "through half the peak before it), were measured on each draw and summarised by "
+            "their posterior medians."
+        )
+    if tested:
+        sentences.append(
+            "P-values come from the resampling test stancorr.detect, with the family-wise error "
+            "controlled over times and pairs."
+        )
+    return " ".join(sentences)
+
+
+def _size(fit: Fit) -> str:
+    sizes = fit.idata["observed_data"].sizes if "observed_data" in fit.idata else {}
+    if trials := sizes.get("trial", fit.settings.get("trials")):
+        return "one series" if trials == 1 else count(trials, "trial")
+    return count(sizes["observation"], "observation") if "observation" in sizes else ""
+
+
+def _model(fit: Fit) -> list[str]:
+    settings: dict[str, Any] = fit.settings
+    lines = [f"The fit used {size}."] if (size := _size(fit)) else []
+    if settings.get("formula"):
+        lines.append(f"The formula was “{settings['formula']}”.")
+    if settings.get("group"):
+        lines.append(
+            f"Population curves are those of a typical {settings['group']}, with any numeric "
+            "covariates at their means."
+        )
+    if settings.get("rank"):
+        lines.append(
+            "A full steady correlation matrix changed along "
+            f"{count(settings['rank'], 'spatial pattern')}."
+        )
+    if settings.get("band") or settings.get("groups") or settings.get("zeros"):
+        lines.append("Some correlations were fixed at zero.")
+    if settings.get("likelihood") in _LIKELIHOODS:
+        lines.append(_LIKELIHOODS[settings["likelihood"]])
+    weight = settings.get("weight")
+    if settings.get("methods"):
+        lines.append(settings["methods"])
+    elif isinstance(weight, Real) and 0 < float(weight) < 1:
+        lines.append(
+            f"The likelihood was raised to the power {weight:.3g}, to allow for dependence "
+            "between neighbouring times."
+        )
+    return lines
+
+
+def _sampling(fit: Fit) -> list[str]:
+    sizes, table = fit.idata["posterior"].sizes, fit.diagnostics()
+    sampler = "Markov chain Monte Carlo" if fit.sampler == "stancorr" else fit.sampler
+    target = "prior" if fit.settings.get("weight") == 0 else "posterior"
+    judged, what = (table.loc[["corr"]], "correlations") if "corr" in table.index else (table, "")
+    r_hat, ess = judged["r_hat"].max(), judged["ess_bulk"].min()
+    scope = "a subset of the " * (fit.idata.attrs["kind"] == "low_rank")
+    checks = (
+        f"Over {scope or 'the '}{what or 'variables'}, R-hat was at most {r_hat:.3f} and the bulk "
+        f"effective sample size at least {ess:.0f}."
+    )
+    return [
+        f"The {target} was sampled by {sampler}, in {count(sizes['chain'], 'chain')} of "
+        f"{count(sizes['draw'], 'draw')} after {int(fit.idata.attrs['tune']):,} warm-up "
+        f"iterations (seed {fit.seed}).",
+        *[checks] * bool(ess > 0),
+        *["The chains did NOT converge."] * (not fit.converged),
+        *[f"{count(fit.divergences, 'iteration')} diverged."] * (fit.divergences > 0),
+    ]
