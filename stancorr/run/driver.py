@@ -202,6 +202,7 @@ def _run_on(
         return
     fingerprint, pickled = job.fingerprint, cloudpickle.dumps(job)
     seconds = max(_SEGMENT_SECONDS, len(pickled) / _JOB_BYTES_PER_SECOND)
+    loading: dict[futures.Future[Any], futures.Executor]
     loading = {slot.submit(load_job, fingerprint, pickled): slot for slot in starting}
     running: dict[futures.Future[Any], tuple[futures.Executor, int]] = {}
     try:
