@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+import pandas as pd
+
 from stancorr.inputs.recording import Recording, listing
 from stancorr.inputs.times import format_time
 from stancorr.results.comparison import Comparison
@@ -45,6 +47,14 @@ def model_text(fit: Fit) -> str:
     settings = fit.settings
     lines = (f"{name}: {value}" for name, value in settings.items() if value is not None)
     return str(settings.get("description") or "\n".join(lines))
+
+
+def checks(fit: Fit) -> pd.DataFrame:
+    """The diagnostics, each beside its limit and under a heading that needs no manual."""
+    headings = {"r_hat": "R-hat", "max_r_hat": "at most", "ess_bulk": "bulk ESS"}
+    headings |= {"min_ess": "at least", "ess_tail": "tail ESS", "min_ess_tail": "at least"}
+    table = fit.diagnostics().round({"ess_bulk": 0, "ess_tail": 0})
+    return table[[*headings, "converged"]].reset_index().rename(columns=headings)
 
 
 def paragraph(
@@ -134,17 +144,17 @@ def _sampling(fit: Fit) -> list[str]:
     sampler = "Markov chain Monte Carlo" if fit.sampler == "stancorr" else fit.sampler
     target = "prior" if fit.settings.get("weight") == 0 else "posterior"
     judged, what = (table.loc[["corr"]], "correlations") if "corr" in table.index else (table, "")
-    r_hat, ess = judged["r_hat"].max(), judged["ess_bulk"].min()
-    scope = "a subset of the " * (fit.idata.attrs["kind"] == "low_rank")
-    checks = (
-        f"Over {scope or 'the '}{what or 'variables'}, R-hat was at most {r_hat:.3f} and the bulk "
-        f"effective sample size at least {ess:.0f}."
+    r_hat, (ess, tail) = judged["r_hat"].max(), judged[["ess_bulk", "ess_tail"]].min()
+    scope = "a subset of the" if fit.idata.attrs["kind"] == "low_rank" else "the"
+    mixed = (
+        f"Over {scope} {what or 'variables'}, R-hat was at most {r_hat:.3f}, and the effective "
+        f"sample size at least {ess:.0f} in the bulk and {tail:.0f} in the tails."
     )
     return [
         f"The {target} was sampled by {sampler}, in {count(sizes['chain'], 'chain')} of "
         f"{count(sizes['draw'], 'draw')} after {int(fit.idata.attrs['tune']):,} warm-up "
         f"iterations (seed {fit.seed}).",
-        *[checks] * bool(ess > 0),
+        *[mixed] * bool(ess > 0),
         *["The chains did NOT converge."] * (not fit.converged),
         *[f"{count(fit.divergences, 'iteration')} diverged."] * (fit.divergences > 0),
     ]

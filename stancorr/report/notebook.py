@@ -12,7 +12,7 @@ def fit_html(fit: Fit) -> str:
     known = methods.data_facts(fit)
     if formula := fit.settings.get("formula"):
         known = {"Formula": formula} | known
-    checks = table(fit.diagnostics().reset_index())
+    checks = table(methods.checks(fit))
     return _box(tag("p", tag("strong", summary)), facts(known), checks, bullets(fit._complaints()))
 
 

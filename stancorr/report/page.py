@@ -179,7 +179,7 @@ def _convergence(fits: Mapping[str, Fit], notes: Sequence[str]) -> Iterator[Html
         lines = fit._complaints() or ["The chains converged, and no iteration diverged."]
         yield tag("p", lines[0])
         yield bullets(lines[1:])
-        yield table(fit.diagnostics().reset_index(), 100)
+        yield table(methods.checks(fit), 100)
     if notes:
         yield tag("h3", "Warnings")
         yield bullets(dict.fromkeys(notes))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from stancorr.types import Array
 
-from .mixing import ess_and_r_hat
+from .mixing import Mixing, mixing_of
 from .summaries import Band, band, is_fixed, spans
 
 # A channel, or the two channels of a pair.
@@ -165,11 +165,13 @@ class Curves:
         if not mixing:
             return self.labelled(self.band(prob)._asdict())
         if self.known_mixing is None:
-            values = list(self.affordable().summarise(lambda x: (*band(x, prob), *mixing_of(x))))
+            values = list(self.affordable().summarise(lambda x: (*band(x, prob), *diagnose(x))))
         else:
             where = np.ix_(self.rows, self.columns)
             values = [*self.band(prob), *(part[where] for part in self.known_mixing())]
-        return self.labelled(dict(zip((*Band._fields, "ess_bulk", "r_hat"), values, strict=True)))
+        return self.labelled(
+            dict(zip((*Band._fields, "ess_bulk", "r_hat"), values[:5], strict=True))
+        )
 
     def labelled(self, values: Mapping[str, Array]) -> pd.DataFrame:
         """Put the tags, times and labels beside arrays (time, column)."""
@@ -187,9 +189,9 @@ def _mean(block: Array) -> Array:
     return block.mean(axis=(0, 1), dtype=float)
 
 
-def mixing_of(draws: Array) -> tuple[Array, Array]:
+def diagnose(draws: Array) -> Mixing:
     """ESS and R-hat, which are NaN for a plug-in."""
-    return ess_and_r_hat(draws[:1, :1] if is_fixed(draws) else draws)
+    return mixing_of(draws[:1, :1] if is_fixed(draws) else draws)
 
 
 def take(values: Array, draws: slice, rows: Array, columns: Array) -> Array:

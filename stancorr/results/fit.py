@@ -20,10 +20,10 @@ from stancorr.run.driver import Run
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
 
-from .curves import Curves, Label, mixing_of
+from .curves import Curves, Label, diagnose
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
 from .formats import format_of
-from .mixing import MIN_DRAWS
+from .mixing import MIN_DRAWS, Mixing
 from .pairs import Sets, choose, covariances, fill_matrices, partial_correlations, variances
 from .summaries import band, is_fixed, require_memory
 from .tables import cell_table, pick_channels
@@ -134,7 +134,7 @@ class Fit:
 
     def __init__(self, idata: xr.DataTree) -> None:
         self.idata = idata
-        self._mixing_cache: dict[str, tuple[Array, tuple[Array, Array]]] = {}
+        self._mixing_cache: dict[str, tuple[Array, Mixing]] = {}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -182,10 +182,10 @@ class Fit:
         return bool(self.diagnostics()["converged"].all())
 
     def diagnostics(self) -> pd.DataFrame:
-        """Each variable's largest R-hat and smallest bulk ESS, beside the limits for it.
+        """Each variable's largest R-hat and smallest bulk and tail ESS, beside the limits for it.
 
-        Correlations need R-hat ≤ 1.02 and ESS ≥ 400, as does everything in a model that has
-        none. The other variables need R-hat ≤ 1.05 and ESS ≥ 100.
+        Correlations and slopes need R-hat ≤ 1.02, bulk ESS ≥ 400 and tail ESS ≥ 200, as does
+        everything in a model that has none. The other variables need 1.05, 100 and 50.
         """
         posterior = self.idata["posterior"]
         mixing = self._judged()
@@ -222,11 +222,11 @@ class Fit:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
         return lines
 
-    def _judged(self) -> dict[str, tuple[Array, Array]]:
+    def _judged(self) -> dict[str, Mixing]:
         """The ESS and R-hat on which convergence is judged, by variable."""
         return self._mixing_in("posterior")
 
-    def _mixing_in(self, group: str, but: Sequence[str] = ()) -> dict[str, tuple[Array, Array]]:
+    def _mixing_in(self, group: str, but: Sequence[str] = ()) -> dict[str, Mixing]:
         return {
             str(name): self._mixing(str(name), variable.values)
             for name, variable in self.idata[group].data_vars.items()
@@ -243,7 +243,7 @@ class Fit:
         ``lower`` and ``upper`` bound the equal-tailed interval of probability ``prob``.
         """
         interval = band(self._draws(name), prob)
-        ess, r_hat = self._mixing(name, self._draws(name))
+        ess, r_hat, _ = self._mixing(name, self._draws(name))
         columns = {**interval._asdict(), "ess_bulk": ess, "r_hat": r_hat}
         return cell_table(self._variable(name), columns)
 
@@ -365,8 +365,9 @@ class Fit:
         notes = ["converged" if self.converged else "NOT converged"]
         notes += [f"{self.divergences} divergences"] * (self.divergences > 0)
         notes += ["interrupted"] * self.interrupted
-        table = self.diagnostics()[["r_hat", "ess_bulk", "converged"]].rename_axis(None)
-        formats: Any = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+        table = self.diagnostics()[["r_hat", "ess_bulk", "ess_tail", "converged"]].rename_axis(None)
+        formats: Any = {"r_hat": "{:.3f}".format}
+        formats |= dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)
         return (
             f"{type(self).__name__}: {chains} chains of {draws} draws from {self.sampler}, "
             f"seed {self.seed}; {', '.join(notes)}\n{table.to_string(formatters=formats)}"
@@ -474,8 +475,8 @@ class Fit:
         return labelled.squeeze("time", drop=True) if first.times is None else labelled
 
     def _mixing(
-        self, name: str, draws: Array, measure: Callable[[Array], Any] = mixing_of
-    ) -> tuple[Array, Array]:
+        self, name: str, draws: Array, measure: Callable[[Array], Any] = diagnose
+    ) -> Mixing:
         cached = self._mixing_cache.get(name)
         if cached is None or cached[0] is not draws:  # The user may have thinned ``idata``.
             cached = self._mixing_cache[name] = (draws, measure(draws))

@@ -11,13 +11,14 @@ from stancorr.geometry.low_rank import pair_index
 from stancorr.types import Array
 
 from .curve_fit import CurveFit
-from .curves import Curves, Label, mixing_of
+from .curves import Curves, Label, diagnose
 from .dynamic_fit import DynamicFit
 from .low_rank_pairs import Inverse, Steady
+from .mixing import Mixing
 from .pairs import all_pairs
 from .patterns import Patterns
 from .study_fit import StudyFit
-from .summaries import require_memory
+from .summaries import THINNING, require_memory
 
 # These change when patterns swap, flip or rotate, which leaves every correlation as it was.
 _UNIDENTIFIED = ("steady", "loading", "curve", "amplitude", "length_scale", "effect_amplitude")
@@ -79,22 +80,22 @@ class _LowRank(CurveFit):
             raise ValueError(f"A fit with rank= does not store {name!r}. Use fit.{method}.")
         return super()._variable(name)
 
-    def _judged(self) -> dict[str, tuple[Array, Array]]:
+    def _judged(self) -> dict[str, Mixing]:
         judged = {
             name: self._mixing(f"judged {name}", self._draws("curve"), partial(self._probe, name))
             for name in ("corr", "sd")
         }
         return judged | self._mixing_in("posterior", but=(*_UNIDENTIFIED, "sd"))
 
-    def _probe(self, name: str, _: Array) -> tuple[Array, ...]:
+    def _probe(self, name: str, _: Array) -> Mixing:
         """The diagnostics of a part of "corr" or "sd" that touches every channel and pattern."""
         results = []
         for curves, curve in zip(self._curves(name), self._cell_curves(), strict=True):
             curves = replace(curves, rows=_telling_steps(curve))
             if name == "corr":
                 curves = curves.pick(_telling_pairs(self._draws("loading")))
-            results.append(curves.summarise(mixing_of))
-        return tuple(np.concatenate(results, axis=1))
+            results.append(curves.summarise(diagnose))
+        return Mixing(*np.concatenate(results, axis=1))
 
     def _causes(self) -> list[str]:
         return []
@@ -132,8 +133,7 @@ class LowRankFit(_LowRank, DynamicFit):
         cells = {name: part._curves(name)[0] for name in ("corr", "mean", "sd")}
         require_memory(
             2 * sum(each.count * each.shape[0] * each.shape[1] for each in cells.values()),
-            "This needs every pair of the draws that it uses. Use fewer draws, or thin them with "
-            "fit.idata = fit.idata.isel(draw=slice(0, None, 10), missing_dims='ignore').",
+            f"This needs every pair of the draws that it uses. {THINNING}",
         )
         posterior = posterior.drop_vars("sd")
         for name, curves in cells.items():

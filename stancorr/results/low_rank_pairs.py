@@ -7,7 +7,7 @@ import numpy as np
 from stancorr.geometry import low_rank
 from stancorr.types import Array
 
-from .summaries import draw_spans, require_memory
+from .summaries import THINNING, draw_spans, require_memory
 
 
 class Steady(NamedTuple):
@@ -50,7 +50,7 @@ class Inverse:
 
 
 def _inverted(pairs: Array, loading: Array) -> Steady:
-    require_memory(pairs.size, "Thin the draws, with fit.idata.isel(draw=slice(0, None, 4)).")
+    require_memory(pairs.size, THINNING)
     size = loading.shape[-1]
     result, (a, b) = (
         Steady(np.empty(pairs.shape), np.empty(loading.shape)),

@@ -11,6 +11,9 @@ from stancorr import memory
 from stancorr.types import Array
 
 _BLOCK_VALUES = 2**19
+THINNING = (
+    "Thin the draws: fit.idata = fit.idata.isel(draw=slice(0, None, 10), missing_dims='ignore')."
+)
 
 
 class Band(NamedTuple):

@@ -104,6 +104,19 @@ def test_a_bad_fit_says_what_to_do(corr, message):
     assert not fit.converged and "NOT converged" in repr(fit)
 
 
+def test_slow_tails_alone_fail_the_check():
+    corr = noise()
+    # Each chain visits the upper tail of one pair in a single stretch of each half.
+    for half in (corr[:, :500, 0], corr[:, 500:, 0]):
+        top = np.argsort(half, axis=1)[:, -16:]
+        for chain, places in zip(half, top, strict=True):
+            chain[:] = np.insert(np.delete(chain, places), 200, chain[places])
+    fit = static_fit(corr=corr)
+    with pytest.warns(sc.ConvergenceWarning, match="tail ESS falls"):
+        fit.warn_if_unconverged()
+    assert fit.diagnostics().loc["corr", "ess_bulk"] > 400 and "ess_tail" in repr(fit)
+
+
 def test_hyperparameters_have_wider_limits():
     assert static_fit(corr=noise(), amplitude=noise(apart=0.48)).converged
     assert not static_fit(corr=noise(apart=0.48)).converged
@@ -118,9 +131,7 @@ def test_divergences_and_interruptions_are_reported():
 
 
 def test_ctrl_c_in_the_convergence_check_does_not_lose_the_fit(monkeypatch):
-    monkeypatch.setattr(
-        "stancorr.results.curves.ess_and_r_hat", Mock(side_effect=KeyboardInterrupt)
-    )
+    monkeypatch.setattr("stancorr.results.curves.mixing_of", Mock(side_effect=KeyboardInterrupt))
     with pytest.warns(sc.ConvergenceWarning, match="check was interrupted"):
         static_fit(corr=noise()).warn_if_unconverged()
 
@@ -129,7 +140,7 @@ def test_diagnostics_are_cached_until_the_draws_change(monkeypatch):
     fit = static_fit(corr=noise())
     assert fit.converged
     with monkeypatch.context() as patch:
-        patch.setattr("stancorr.results.curves.ess_and_r_hat", None)
+        patch.setattr("stancorr.results.curves.mixing_of", None)
         assert fit.correlation().ess_bulk.min() > 3000
     fit.idata = fit.idata.isel(draw=slice(50), missing_dims="ignore")
     assert not fit.converged
