@@ -12,25 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.mcmc.adaptation import acceptance_probability, adapt_step_size, step_size
-from stancorr.mcmc.scan import Clock, Info, State
+from stancorr.mcmc.adaptation import acceptance_probability
+from stancorr.mcmc.scan import Info, State
 from stancorr.types import Array
 
-from .approximation.guide import Guide, Guides
+from .approximation.guide import Guide
 from .approximation.precision import Precision
 
-_TARGET_ACCEPTANCE = 0.92
-# A quarter period, π/2, gives an independent draw of the guide's Gaussian. A little more makes up
-# for slow directions; much more would flatter the mean's ESS at the cost of the bands'.
-_DURATION = 2.05
-_CAREFUL_SHARE = 0.04  # of trajectories, which take short steps to leave any stiff corner
-_LONGEST_STEP = 1.2
-_SHORT_STEP = 0.1
 _MOST_STEPS = 256
 _FAILURE = 2.0  # the energy error from which a rejected trajectory is tried again
 _RETRY_STEPS = 4  # for each step of the first try
 _DIVERGENCE = 1000.0
-_WALL_SHARE = 0.4  # of trajectories, that may end outside the support before they are shortened
 
 
 class Momentum(NamedTuple):
@@ -58,6 +50,15 @@ class Trip(NamedTuple):
     def failed(self) -> bool:
         """Whether the step was far too long for where it went."""
         return not (self.error < _FAILURE or self.walled)
+
+
+class Outcome(NamedTuple):
+    """What warm-up learns from, which is the first try, and the statistics to record."""
+
+    acceptance: float
+    walled: bool
+    careful: bool
+    info: Info
 
 
 def kinetic_energy(guide: Guide, precision: Precision, momentum: Momentum) -> float:
@@ -114,10 +115,15 @@ def _log_retry(first: Trip) -> float:
 
 
 def series_hmc(
-    guides: Guides, state: State, rng: np.random.Generator, clock: Clock
-) -> tuple[State, Info]:
-    """One trajectory for all curves and extra parameters."""
-    guide, target, tuning = guides(state.tuning), guides.target, state.tuning
+    guide: Guide,
+    state: State,
+    rng: np.random.Generator,
+    longest: float,
+    duration: float,
+    careful_share: float,
+) -> tuple[State, Outcome]:
+    """One trajectory of about ``duration``, in steps up to ``longest``, or a quarter if careful."""
+    target = guide.target
     precision = guide.precision(state.position[target.hyper])
     noise = precision.noise(rng, len(target.kernels.times))
     momentum = Momentum(
@@ -125,10 +131,8 @@ def series_hmc(
         np.sqrt(guide.extra_mass) * rng.standard_normal(len(target.extras)),
     )
     # A random duration keeps any one direction from returning to where it began.
-    duration = _DURATION * tuning["stretch"][0] * math.exp(tuning["log_reach"][0])
     duration *= rng.uniform(0.75, 1.25)
-    longest = min(step_size(tuning["step_size"], clock.warming_up), _LONGEST_STEP)
-    careful = rng.random() < _CAREFUL_SHARE
+    careful = rng.random() < careful_share
     limit = longest / 4 if careful else longest
     steps = min(math.ceil(duration / limit), _MOST_STEPS)
     step = min(duration / steps, limit)
@@ -147,15 +151,8 @@ def series_hmc(
             gradients += steps + 1
             accepted = chance < acceptance_probability(log_ratio + _log_retry(back))
     if accepted:
-        state = State(last.end.position, last.end.log_density, tuning)
-    if clock.warming_up:
-        tuning["log_reach"][0] = min(tuning["log_reach"][0] + 0.1 * (_WALL_SHARE - walled), 0)
-    if clock.warming_up and not (careful or walled):
-        goal = acceptance if longest < _LONGEST_STEP else min(acceptance, _TARGET_ACCEPTANCE)
-        # Next to a singular matrix some trajectories fail at any step, so ask less of short ones.
-        wanted = _TARGET_ACCEPTANCE + 0.25 * math.log(np.clip(longest / _SHORT_STEP, 0.25, 1))
-        adapt_step_size(tuning["step_size"], goal, wanted, gain=2.0)
-    return state, {
+        state = State(last.end.position, last.end.log_density, state.tuning)
+    info = {
         "acceptance_rate": acceptance,
         "diverging": not (last.error < _DIVERGENCE or last.walled),
         "energy": last.energy + (last.error if accepted else 0),
@@ -163,3 +160,4 @@ def series_hmc(
         "n_steps": gradients,
         "step_size": step,
     }
+    return state, Outcome(acceptance, walled, careful, info)

@@ -12,7 +12,7 @@ import numpy as np
 
 from stancorr.gp.priors import Prior, prior_at
 from stancorr.mcmc.adaptation import acceptance_probability
-from stancorr.mcmc.curves.approximation.guide import Guide, SeriesTarget
+from stancorr.mcmc.curves.approximation.guide import Block, Guide, SeriesTarget
 from stancorr.mcmc.curves.approximation.laplace import Laplace, draw_start
 from stancorr.mcmc.curves.approximation.precision import Information, Precision
 from stancorr.mcmc.scan import Clock, Info, State, Transition
@@ -21,7 +21,7 @@ from stancorr.mcmc.spheres.paper_hmc import SphericalHMC
 from stancorr.models.distributions import InverseGamma
 from stancorr.types import Array
 
-from .specification import PROCESSES, Problem
+from .specification import Problem
 
 
 def paper_scan(
@@ -29,17 +29,18 @@ def paper_scan(
 ) -> tuple[Callable[[np.random.Generator], State], list[Transition]]:
     """The start and the transitions: γ and η of each process, then mean, log sd and factor."""
     steps = _Steps(problem, target)
-    transitions: list[Transition] = [partial(steps.amplitude, g) for g in problem.active]
-    sliced = [*(target.hyper.start + 3 + g for g in problem.active), *target.extras]
+    elliptical = {block.name: partial(steps.elliptical, block) for block in target.blocks}
+    transitions: list[Transition] = [partial(steps.amplitude, block) for block in target.blocks]
+    sliced = [*(target.hyper.start + block.length for block in target.blocks), *target.extras]
     transitions += [partial(steps.slice, int(index)) for index in sliced]
     if problem.mean:
         # Far from a normal likelihood, the conjugate proposal would never be accepted.
-        transitions.append(steps.mean if target.fast_gradient else partial(steps.elliptical, 0))
+        transitions.append(steps.mean if target.fast_gradient else elliptical["mean"])
     if problem.sd:
-        transitions.append(partial(steps.elliptical, 1))
+        transitions.append(elliptical["sd"])
     rows = None
     if problem.covariance:
-        transitions.append(partial(steps.elliptical, 2))
+        transitions.append(elliptical["corr"])
     else:
         index = target.curves(np.arange(len(laplace.position)))
         spheres = zip(target.spheres.starts, target.spheres.sizes, strict=True)
@@ -70,26 +71,27 @@ class _Steps:
         return self.log_density(position)
 
     def amplitude(
-        self, g: int, state: State, rng: np.random.Generator, clock: Clock
+        self, block: Block, state: State, rng: np.random.Generator, clock: Clock
     ) -> tuple[State, Info]:
         """γ | curves, η ~ InverseGamma(a + N × counted curves / 2, b + Σ f'K₀⁻¹f / 2)."""
-        target, hyperprior = self._target, self._problem.processes[g].amplitude
+        target, g = self._target, block.process
+        hyperprior = self._problem.processes[g].amplitude
         rows = target.process == g
         curves = target.curves(state.position)[rows] - target.prior_mean[rows, None]
-        log_length = state.position[target.hyper][3 + g]
+        log_length = state.position[target.hyper][block.length]
         unit = prior_at(target.kernels.select(g), np.array([0.0, log_length]))
         white = unit.root(target.process[rows] - g, curves)
         shape = 0.5 * self._problem.free_curves[g] * curves.shape[1]
         scale = 0.5 * float(np.vdot(white, white))
         if isinstance(hyperprior, InverseGamma):
             shape, scale = shape + hyperprior.shape, scale + hyperprior.scale
-        position, index = state.position.copy(), target.hyper.start + g
+        position, index = state.position.copy(), target.hyper.start + block.amplitude
         position[index] = 0.5 * math.log(scale / rng.gamma(shape))
         back, forth = (
             -2 * shape * x - scale * math.exp(-2 * x)
             for x in (state.position[index], position[index])
         )
-        return self._judge(state, position, back - forth, f"{PROCESSES[g]}_amplitude", rng)
+        return self._judge(state, position, back - forth, f"{block.name}_amplitude", rng)
 
     def slice(
         self, index: int, state: State, rng: np.random.Generator, clock: Clock
@@ -118,10 +120,10 @@ class _Steps:
         return self._judge(state, position, back - forth, "mean", rng)
 
     def elliptical(
-        self, g: int, state: State, rng: np.random.Generator, clock: Clock
+        self, block: Block, state: State, rng: np.random.Generator, clock: Clock
     ) -> tuple[State, Info]:
         target, prior = self._target, self._prior(state.position)
-        rows = np.flatnonzero(target.process == g)
+        rows = np.flatnonzero(target.process == block.process)
         process, mean = target.process[rows], target.prior_mean[rows, None]
         offset = target.curves(state.position)[rows] - mean
         draw = prior.draw(process, rng)

@@ -3,13 +3,12 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from stancorr.bridge.program import Program
-from stancorr.mcmc.curves import warm_up
-from stancorr.mcmc.curves.approximation.guide import Guide, Guides
+from stancorr.mcmc.curves.approximation.guide import Guide
 from stancorr.mcmc.curves.approximation.laplace import Laplace
+from stancorr.mcmc.curves.sampler import CurveSampler
 from stancorr.mcmc.scan import Scan
 from stancorr.types import Array
 
@@ -29,7 +28,7 @@ class DynamicJob:
     laplace: Laplace
     fused: bool
     guide: type[Guide]
-    steady: Array | None
+    no_change: Array | None
 
     @property
     def fingerprint(self) -> str:
@@ -50,6 +49,5 @@ class DynamicJob:
         record = Recorder(self.problem, bound)
         if self.sampler == "paper":
             return Scan(*paper_scan(self.problem, target, self.laplace), record)
-        guides = Guides(target, self.guide)
-        start = partial(warm_up.start, guides, self.laplace)
-        return Scan(start, warm_up.transitions(guides, self.steady), record)
+        sampler = CurveSampler(target, self.laplace, self.guide, self.no_change)
+        return Scan(sampler.start, sampler.transitions, record)

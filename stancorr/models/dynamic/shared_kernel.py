@@ -9,7 +9,7 @@ from stancorr.bridge.program import Program, stan_path
 from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
 from stancorr.mcmc.curves.approximation.guide import Guide
 from stancorr.mcmc.curves.approximation.laplace import approximate
-from stancorr.mcmc.curves.no_change_moves import steady_reference
+from stancorr.mcmc.curves.approximation.no_change import no_change_reference
 from stancorr.models.distributions import Matern, PoweredExponential, Process
 from stancorr.models.edits import changed_lines
 from stancorr.results.dynamic_fit import DynamicFit
@@ -23,7 +23,7 @@ from .observations import arrange
 from .prepared import Prepared
 from .recipe import DynamicJob
 from .recorder import warn_if_unreadable
-from .specification import PROCESSES, Problem
+from .specification import Problem
 from .target import (
     bind,
     check_declarations,
@@ -191,9 +191,9 @@ class SharedKernelModel:
             target = with_fused_gradient(problem, target) if fused else target
             laplace = approximate(target, guess)
             guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
-            steady = steady_reference(target, laplace)
+            no_change = no_change_reference(target, laplace)
         return DynamicJob(
-            problem, self.program, self._data, backend, sampler, laplace, fused, guide, steady
+            problem, self.program, self._data, backend, sampler, laplace, fused, guide, no_change
         )
 
     def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
@@ -214,5 +214,5 @@ class SharedKernelModel:
             settings=self._settings | settings,
             stan_source=self.program.source,
             dims={"amplitude": ["process"], "length_scale": ["process"]},
-            coords={"process": [PROCESSES[g] for g in self.problem.active]},
+            coords={"process": list(self.problem.blocks)},
         )

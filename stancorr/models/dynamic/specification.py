@@ -11,6 +11,7 @@ from stancorr.geometry.curves import Spheres
 from stancorr.geometry.structure import Structure
 from stancorr.gp import markov
 from stancorr.gp.priors import Kernels
+from stancorr.mcmc.curves.approximation.guide import Block
 from stancorr.models.distributions import InverseGamma, LogNormal, Matern, Process
 from stancorr.types import Array
 
@@ -57,6 +58,11 @@ class Problem:
     def active(self) -> list[int]:
         """The numbers of the processes that are inferred."""
         return [g for g, name in enumerate(PROCESSES) if getattr(self, name)]
+
+    @property
+    def blocks(self) -> dict[str, Block]:
+        """The processes that are inferred, by name."""
+        return {PROCESSES[g]: Block(PROCESSES[g], g, g, len(PROCESSES) + g) for g in self.active}
 
     @property
     def processes(self) -> tuple[Process, Process, Process]:

@@ -14,7 +14,7 @@ def job_for(y):
 
 
 def target_of(job):
-    return job.build().transitions[0].args[0].target
+    return job.build().transitions[0].__self__.target
 
 
 def test_with_many_trials_the_observed_curvature_is_the_expected_one():

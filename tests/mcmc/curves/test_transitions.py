@@ -93,14 +93,14 @@ def scans(model):
     reference = default.laplace.position.copy()
     reference[-1] += 0.7
     jobs = {"default": default, "observed": observed, "paper": paper}
-    for sampler, job in (jobs | {"steady": replace(default, steady=reference)}).items():
+    for sampler, job in (jobs | {"steady": replace(default, no_change=reference)}).items():
         scan, rng = job.build(), np.random.default_rng(2)
         state = scan.start(rng)
         for iteration in range(100):
             for transition in scan.transitions:
                 state, _ = transition(state, rng, Clock(iteration, 100))
         found[sampler] = scan.transitions, state.tuning
-    found["default"][1]["hyper_moves"][:] = [1, 0, 0, 1]
+    found["default"][1]["moves"][:] = [1, 0, 0, 1]
     return found
 
 
@@ -113,7 +113,7 @@ def summary(position, log_density):
 
 def assert_invariant(scans, exact, sampler, chosen, repeats=2):
     transitions, tuning = scans[sampler]
-    density, rng = scans["default"][0][0].args[0].target.density, np.random.default_rng(3)
+    density, rng = scans["default"][0][0].__self__.target.density, np.random.default_rng(3)
     changes, tuning = [], copy.deepcopy(tuning)
     for position in exact:
         state = start = State(position.copy(), density.log_density(position), tuning)

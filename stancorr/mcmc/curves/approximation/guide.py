@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,18 +44,29 @@ class Fisher(Protocol):
         ...
 
 
+class Block(NamedTuple):
+    """Curves that share one Gaussian process, and where its hyperparameters lie among all."""
+
+    name: str
+    process: int
+    amplitude: int
+    length: int
+
+
 @dataclass(frozen=True)
 class SeriesTarget:
     """A posterior over curves with Gaussian-process priors.
 
     A position holds the curves (row by row, at ``curve_span``), the hyperparameters (at ``hyper``,
-    of which those listed in ``sampled`` move) and any other parameters (at ``extras``).
+    of which those of the ``blocks`` move) and any other parameters (at ``extras``). ``factor`` is
+    the block that holds the rows of the factor.
     """
 
     density: Density
     curve_span: slice
     hyper: slice
-    sampled: Array
+    blocks: tuple[Block, ...]
+    factor: Block
     extras: Array
     spheres: Spheres
     kernels: Kernels
@@ -68,6 +79,11 @@ class SeriesTarget:
     def curves(self, position: Array) -> Array:
         """A view of the curves, with shape (row, time)."""
         return position[self.curve_span].reshape(len(self.process), -1)
+
+    @cached_property
+    def sampled(self) -> Array:
+        """The hyperparameters that move: each block's amplitude, then each one's length scale."""
+        return np.array([(block.amplitude, block.length) for block in self.blocks]).T.ravel()
 
     @cached_property
     def tangent_process(self) -> Array:
@@ -148,7 +164,7 @@ class Guide:
 
 
 class Guides:
-    """Hands a chain's transitions the guide for the reference in its tuning state."""
+    """The guides of the chains in one process, each built once."""
 
     def __init__(self, target: SeriesTarget, kind: type[Guide] = Guide) -> None:
         self.target = target
@@ -158,8 +174,8 @@ class Guides:
             lambda *raw: kind(target, *(np.frombuffer(part).copy() for part in raw))
         )
 
-    def __call__(self, tuning: dict[str, Array]) -> Guide:
-        reference, spread = tuning["reference"], tuning["spread"]  # replaced, never edited
+    def __call__(self, reference: Array, spread: Array) -> Guide:
+        """Both arrays may be replaced between calls, but never edited."""
         if (
             self._latest is None
             or self._latest[0] is not reference

@@ -61,10 +61,11 @@ def _search(target: SeriesTarget, position: Array) -> tuple[Laplace, Guide]:
     """
     count = len(target.sampled)
     covariance, rounds = np.eye(count), []
-    # The processes barely interact, so each pair (amplitude, length) climbs by itself. The last
+    # The blocks barely interact, so each pair (amplitude, length) climbs by itself. The factor's
     # waits for the others: it could soak up their misfit with a short length scale and stay there.
     pairs = np.arange(count).reshape(2, -1).T
-    for climbing, enough in ((pairs[:-1], 5.0), (pairs, 0.5)):
+    others = pairs[[block != target.factor for block in target.blocks]]
+    for climbing, enough in ((others, 5.0), (pairs, 0.5)):
         for _ in range(_ROUNDS if len(climbing) else 0):
             guide = find_mode(target, position)
             hyper = guide.reference[target.hyper].copy()
