@@ -7,19 +7,9 @@ import numpy as np
 
 import stancorr as sc
 from benchmarks.harness import Row
-from stancorr.results.mixing import ess_and_r_hat, mean_ess
-from stancorr.results.summaries import band, cell_blocks
+from stancorr.results.mixing import ess_and_r_hat, mixing_of
+from stancorr.results.summaries import band
 from stancorr.types import Array
-
-
-def tail_ess(draws: Array) -> Array:
-    """For each quantity, the lower ESS of being below its 2.5% and above its 97.5% quantile."""
-    result = np.empty(draws[0, 0].size)
-    for where, block in cell_blocks(draws):
-        lower, upper = np.quantile(block, [0.025, 0.975], axis=1, keepdims=True)
-        sides = [mean_ess((block <= end).astype(float), len(draws)) for end in (lower, upper)]
-        result[where] = np.minimum(*sides)
-    return result.reshape(draws.shape[2:])
 
 
 def worst_mixing(draws: Array) -> tuple[float, float]:
@@ -33,7 +23,7 @@ def worst_mixing(draws: Array) -> tuple[float, float]:
 def mixing(corr: Array, hyperparameters: Array | None = None) -> Row:
     """``ess`` is the lowest of any correlation, in the bulk or at either end of its band."""
     bulk, r_hat = worst_mixing(corr)
-    tail = float(np.nan_to_num(tail_ess(corr)).min())
+    tail = float(np.nan_to_num(mixing_of(corr).ess_tail).min())
     scores = {"ess": min(bulk, tail), "bulk_ess": bulk, "tail_ess": tail, "r_hat": r_hat}
     if hyperparameters is not None:
         scores["hyper_ess"], scores["hyper_r_hat"] = worst_mixing(hyperparameters)

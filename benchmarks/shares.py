@@ -15,9 +15,9 @@ from benchmarks import harness, scores
 from benchmarks.cases import WAVES, load_case
 from benchmarks.harness import Row, metered
 from stancorr.bridge.program import BoundProgram
-from stancorr.models.dynamic import target
+from stancorr.models.dynamic import families
 
-PARTS = {"gradient": (target, "normal_gradient"), "density": (BoundProgram, "log_density")}
+PARTS = {"gradient": (families, "elliptical_gradient"), "density": (BoundProgram, "log_density")}
 
 
 def measure(case: str, seed: int, tune: int, draws: int) -> Row:

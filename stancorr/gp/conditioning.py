@@ -10,9 +10,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
+from stancorr.jit import compiled
 from stancorr.types import Array
 
 _NEIGHBOURS = 8  # on each side
@@ -98,7 +98,7 @@ def _draw_dense(values: Array, known: int, covariance: Array) -> None:
     values[known:] = factor[known:] @ np.concatenate([whitened, values[known:]])
 
 
-@numba.njit(cache=True)
+@compiled()
 def _regress(at: Array, step: Array, smoothness: float, chol: Array, weights: Array) -> float:
     """Regress a step's last point on its others, at unit variance. Returns the residual sd."""
     first, last = 0, len(step) - 1
@@ -120,7 +120,7 @@ def _regress(at: Array, step: Array, smoothness: float, chol: Array, weights: Ar
     return chol[last, last]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _draw_constant(
     constant: Array,
     values: Array,
@@ -151,7 +151,7 @@ def _draw_constant(
         constant[curve] = variance * scores[curve] + math.sqrt(variance) * constant[curve]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _draw_steps(
     constant: Array, values: Array, at: Array, steps: Array, smoothness: float, amplitude: float
 ) -> None:

@@ -37,6 +37,6 @@ def test_the_measure_is_the_lower_of_bulk_and_tail_ess():
     slow_spread = np.exp(np.repeat(rng.standard_normal((2, 20, 3)), 50, axis=1))
     draws = slow_spread * rng.standard_normal((2, 1000, 3))
     expected = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="tail", prob=(0.025, 0.975))
-    np.testing.assert_allclose(scores.tail_ess(draws), expected)
     found = scores.mixing(draws)
+    np.testing.assert_allclose(found["tail_ess"], expected.min())
     assert found["ess"] == found["tail_ess"] < found["bulk_ess"] / 2

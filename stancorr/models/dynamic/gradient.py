@@ -1,4 +1,4 @@
-"""Hand-written kernels for the normal likelihood's gradient and for correlations from a factor.
+"""Hand-written kernels for the likelihood's gradient and for correlations from a factor.
 
 ``curves`` stacks the means (``n_mu`` rows), the log sds (``n_tau`` rows) and the factor's entries.
 Every inner loop runs over time, so that it vectorises.
@@ -13,23 +13,27 @@ from stancorr.types import Array
 
 
 @kernel
-def normal_gradient(
+def elliptical_gradient(
     values: Array,
     load: Array,
     lead: Array,
     count: Array,
     weight: float,
+    nu: float,
+    divisor: float,
     n_mu: int,
     n_tau: int,
     first: Array,
     diagonal: Array,
     curves: Array,
     out: Array,
-) -> None:
+) -> float:
     """Write the gradient of the weighted log likelihood of complete observations to ``out``.
 
     With r the residual over the sd, z = L⁻¹r and v = L⁻ᵀz, one column of data adds v_i z_j to the
     derivative in L_ij, v_i r_i to that in log sd_i, and load v_i / sd_i to that in mean_i.
+    That is for an infinite ``nu``. A Student-t scales v by (nu + D) / (divisor + z'z), and then the
+    result is the derivative of −½ (nu + D) log(1 + z'z / divisor) as both grow together.
     """
     columns, channels, times = values.shape
     factor, d_factor = curves[n_mu + n_tau :], out[n_mu + n_tau :]
@@ -37,7 +41,7 @@ def normal_gradient(
     inverse_sd, gain = np.ones((channels, times)), np.empty((channels, times))
     r, z = np.empty((channels, times)), np.empty((channels, times))
     v, work = np.empty((channels, times)), np.empty(times)
-    out[:] = 0.0
+    out[:] = d_nu = 0.0
     for i in range(channels):
         for n in range(times):
             gain[i, n] = 1 / factor[diagonal[i], n]
@@ -65,6 +69,15 @@ def normal_gradient(
                     work[n] -= factor[entry, n] * z[j, n]
             for n in range(times):
                 z[i, n] = v[i, n] = work[n] * gain[i, n]
+        if nu < math.inf:
+            for n in range(times):
+                distance = 0.0
+                for i in range(channels):
+                    distance += z[i, n] * z[i, n]
+                trust = (nu + channels) / (divisor + distance)
+                d_nu += 0.5 * (trust * distance / divisor - math.log1p(distance / divisor))
+                for i in range(channels):
+                    v[i, n] *= trust
         for i in range(channels - 1, lead[c] - 1, -1):
             entry = diagonal[i]
             for n in range(times):
@@ -84,6 +97,7 @@ def normal_gradient(
     for j in range(len(out)):
         for n in range(times):
             out[j, n] *= weight
+    return weight * d_nu
 
 
 @kernel

@@ -1,9 +1,11 @@
-"""The Fisher information of a normal likelihood in the sampler's coordinates.
+"""The Fisher information of the likelihood in the sampler's coordinates.
 
 Let Σ = C C'. Every coordinate p of the sd or of the factor changes one row i of C, so that
 dΣ = e_i b_p' + b_p e_i'. With Ω the inverse of the observed part of Σ, one observation gives
 F_pq = Ω_ij b_p'Ω b_q + (Ω b_q)_i (Ω b_p)_j. The mean has information Ω, and none in common with
 the rest. Distant channels are left uncoupled, which keeps the cost of a band linear.
+
+A Student-t has a share a of that information, less (1 − a) (Ω b_p)_i (Ω b_q)_j.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +15,7 @@ import numpy as np
 from stancorr.geometry.curves import Frames
 from stancorr.types import Array
 
+from .families import Family
 from .specification import Problem
 
 _LARGEST_BLOCK = 91  # the sd and factor of 13 channels
@@ -35,10 +38,19 @@ class Sampling:
         self.seen = votes > 0
 
 
-class NormalFisher:
+class Fisher:
     """The information near the reference ``curves``, in the chart of ``frames``."""
 
-    def __init__(self, problem: Problem, sampling: Sampling, curves: Array, frames: Frames) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        family: Family,
+        sampling: Sampling,
+        curves: Array,
+        extras: Array,
+        frames: Frames,
+    ) -> None:
+        self._mean_share, self._share = family.information(problem, extras)
         self._problem, self._sampling = problem, sampling
         n_mu, n_tau, structure = problem.n_mu, problem.n_tau, problem.structure
         self._factor = curves[n_mu + n_tau :]
@@ -110,12 +122,16 @@ class NormalFisher:
         spread = np.zeros((len(window), len(members), len(members)))
         b = window @ np.stack(directions, axis=2) if members else None
         for count, inverse in self._inverses(window @ window.mT, slice(top, bottom)):
-            mean += count * inverse[:, own, own]
+            mean += self._mean_share * count * inverse[:, own, own]
             if b is not None:
                 pulled = inverse @ b
                 crossed = pulled[:, owners]
-                spread += count * (inverse[:, owners][:, :, owners] * (b.mT @ pulled))
-                spread += count * (crossed * crossed.mT)
+                informed = self._share * count
+                spread += informed * (inverse[:, owners][:, :, owners] * (b.mT @ pulled))
+                spread += informed * (crossed * crossed.mT)
+                if self._share < 1:
+                    swell = np.diagonal(crossed, axis1=1, axis2=2)
+                    spread -= (count - informed) * (swell[:, :, None] * swell[:, None, :])
         if problem.n_mu:
             if self._precision_scale is not None:
                 scale = self._precision_scale[lo:hi].T

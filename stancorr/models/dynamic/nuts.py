@@ -80,7 +80,7 @@ def run_baseline(
 ) -> Run:
     """Chains start where the default sampler's do, and their draws are recorded as its are."""
     problem, seed = job.problem, checked_seed(seed, resumable=False)
-    bound, target = bind(problem, job.program, job.data, "stanli")
+    bound, target = bind(problem, job.family, job.program, job.data, "stanli")
     guide, rng = Guide(target, job.laplace.position), np.random.default_rng(seed)
     starts = [
         whiten(problem, target, draw_start(guide, job.laplace.covariance, rng).position)

@@ -35,7 +35,8 @@ def paper_scan(
     transitions += [partial(steps.slice, int(index)) for index in sliced]
     if problem.mean:
         # Far from a normal likelihood, the conjugate proposal would never be accepted.
-        transitions.append(steps.mean if target.fast_gradient else elliptical["mean"])
+        normal = target.fast_gradient is not None and not target.extras.size
+        transitions.append(steps.mean if normal else elliptical["mean"])
     if problem.sd:
         transitions.append(elliptical["sd"])
     rows = None

@@ -12,6 +12,7 @@ from stancorr.mcmc.curves.sampler import CurveSampler
 from stancorr.mcmc.scan import Scan
 from stancorr.types import Array
 
+from .families import Family
 from .paper_scan import paper_scan
 from .recorder import Recorder
 from .specification import Problem
@@ -21,6 +22,7 @@ from .target import bind, with_fused_gradient
 @dataclass(frozen=True)
 class DynamicJob:
     problem: Problem
+    family: Family
     program: Program
     data: Mapping[str, Any]
     backend: str
@@ -43,9 +45,9 @@ class DynamicJob:
         return hashlib.sha256(f"dynamic {posterior} {options}".encode()).hexdigest()
 
     def build(self) -> Scan:
-        bound, target = bind(self.problem, self.program, self.data, self.backend)
+        bound, target = bind(self.problem, self.family, self.program, self.data, self.backend)
         if self.fused:
-            target = with_fused_gradient(self.problem, target)
+            target = with_fused_gradient(self.problem, self.family, target)
         record = Recorder(self.problem, bound)
         if self.sampler == "paper":
             return Scan(*paper_scan(self.problem, target, self.laplace), record)

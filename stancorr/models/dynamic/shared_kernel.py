@@ -17,6 +17,7 @@ from stancorr.run.driver import Run, run_chains
 from stancorr.run.workers import single_threaded_blas
 
 from . import labelling
+from .families import FAMILIES
 from .memory import check_memory
 from .nuts import run_baseline
 from .observations import arrange
@@ -31,8 +32,6 @@ from .target import (
     fused_gradient_agrees,
     with_fused_gradient,
 )
-
-_PROGRAMS = {"normal": "dynamic.stan", "student-t": "dynamic_student.stan"}
 
 
 class SharedKernelModel:
@@ -56,15 +55,16 @@ class SharedKernelModel:
         as_printed: bool,
     ) -> None:
         self.prepared = prepared
-        shipped = {name: Program.from_file(stan_path(file)) for name, file in _PROGRAMS.items()}
+        shipped = {name: Program.from_file(stan_path(f.program)) for name, f in FAMILIES.items()}
         asked = shipped[prepared.likelihood]
         self.program = asked if stan_file is None else Program.from_file(stan_file)
         check_declarations(self.program)
         changes = {name: changed_lines(base, self.program) for name, base in shipped.items()}
-        # A copy is described by the shipped program that it is nearest to.
-        self._family = min(changes, key=lambda name: len(changes[name]))
-        self._changes = changes[self._family]
-        likelihood = "edited" if self._changes else self._family
+        # A copy is described, and its proposals are guided, by the shipped program nearest to it.
+        nearest = min(changes, key=lambda name: len(changes[name]))
+        self.family = FAMILIES[nearest if "nu" in self.program.parameter_names else "normal"]
+        self._changes = changes[self.family.name]
+        likelihood = "edited" if self._changes else self.family.name
         self.weight, weight_source = prepared.choose_weight(weight)
 
         def with_kernel(process: Process) -> Process:
@@ -97,12 +97,12 @@ class SharedKernelModel:
 
     def describe(self) -> str:
         """The model in force, a ``name ~ distribution`` line each, and then any edits."""
-        lines = labelling.describe(self.prepared, self.problem, self._settings, self._family)
+        lines = labelling.describe(self.prepared, self.problem, self._settings, self.family.name)
         if self._changes:
             lines.insert(
                 1, f"The posterior is that of {self.program.name}. Before your edits, it was:"
             )
-            lines.append(f"Your edits to {_PROGRAMS[self._family]}")
+            lines.append(f"Your edits to {self.family.program}")
             lines += [f"  {line}" for line in self._changes]
         return "\n".join(lines)
 
@@ -182,18 +182,27 @@ class SharedKernelModel:
     def job(self, sampler: str = "default", *, prior_only: bool = False) -> DynamicJob:
         """Find where the chains start, and return the recipe for them."""
         problem = replace(self.problem, weight=0.0) if prior_only else self.problem
-        backend = self.prepared.backend
+        family, backend = self.family, self.prepared.backend
         with single_threaded_blas():
-            bound, target = bind(problem, self.program, self._data, backend)
+            bound, target = bind(problem, family, self.program, self._data, backend)
             warn_if_unreadable(problem, bound)
             guess = first_guess(problem, bound, target)
-            fused = fused_gradient_agrees(problem, target, guess)
-            target = with_fused_gradient(problem, target) if fused else target
+            fused = fused_gradient_agrees(problem, family, target, guess)
+            target = with_fused_gradient(problem, family, target) if fused else target
             laplace = approximate(target, guess)
             guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
             no_change = no_change_reference(target, laplace)
         return DynamicJob(
-            problem, self.program, self._data, backend, sampler, laplace, fused, guide, no_change
+            problem,
+            family,
+            self.program,
+            self._data,
+            backend,
+            sampler,
+            laplace,
+            fused,
+            guide,
+            no_change,
         )
 
     def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
@@ -211,7 +220,7 @@ class SharedKernelModel:
     def _label(self, run: Run, **settings: Any) -> DynamicFit:
         return self.prepared.to_fit(
             run,
-            settings=self._settings | settings,
+            settings=self._settings | {"description": self.describe()} | settings,
             stan_source=self.program.source,
             dims={"amplitude": ["process"], "length_scale": ["process"]},
             coords={"process": list(self.problem.blocks)},

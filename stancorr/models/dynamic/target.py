@@ -1,6 +1,6 @@
 """A dynamic model's Stan program, bound to its data and described to the engine."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,15 +13,15 @@ from stancorr.mcmc.curves.approximation.guide import SeriesTarget
 from stancorr.models.distributions import LogNormal
 from stancorr.types import Array
 
-from .gradient import normal_gradient
-from .information import NormalFisher, Sampling
+from .families import Family
+from .information import Fisher, Sampling
 from .specification import Problem
 
 CORE_PARAMETERS = ("mu", "tau", "l", "log_amplitude", "log_length")
 
 
 def bind(
-    problem: Problem, program: Program, data: Mapping[str, Any], backend: str
+    problem: Problem, family: Family, program: Program, data: Mapping[str, Any], backend: str
 ) -> tuple[BoundProgram, SeriesTarget]:
     """The program's density, and a target that takes its gradient from Stan."""
     bound = program.bind(problem.stan_data() | dict(data), backend)
@@ -43,7 +43,7 @@ def bind(
         kernels=problem.kernels,
         process=problem.process_of_curves,
         prior_mean=problem.prior_mean,
-        fisher=partial(NormalFisher, problem, Sampling(problem)),
+        fisher=partial(Fisher, problem, family, Sampling(problem)),
         fast_gradient=None,
     )
 
@@ -106,18 +106,21 @@ def first_guess(problem: Problem, bound: BoundProgram, target: SeriesTarget) -> 
     return position
 
 
-def with_fused_gradient(problem: Problem, target: SeriesTarget) -> SeriesTarget:
-    return replace(target, fast_gradient=_fused(problem))
+def with_fused_gradient(problem: Problem, family: Family, target: SeriesTarget) -> SeriesTarget:
+    return replace(target, fast_gradient=partial(family.gradient, problem))
 
 
-def fused_gradient_agrees(problem: Problem, target: SeriesTarget, position: Array) -> bool:
+def fused_gradient_agrees(
+    problem: Problem, family: Family, target: SeriesTarget, position: Array
+) -> bool:
     """Whether the hand-written gradient is Stan's, at a rough point near ``position``.
 
     It only ever guides proposals, so an edit that this misses costs speed and nothing else.
     """
-    if target.extras.size or problem.observations.partial.size:
+    if target.extras.size != family.n_extras or problem.observations.partial.size:
         return False
     probe = position.copy()
+    probe[target.extras] += 1.0
     curves = target.curves(probe)
     curves *= np.exp(np.random.default_rng(0).normal(0, 0.05, curves.shape))
     curves[: problem.n_mu + problem.n_tau] += 0.1
@@ -127,22 +130,6 @@ def fused_gradient_agrees(problem: Problem, target: SeriesTarget, position: Arra
     slow, fast = np.zeros((2, len(probe)))
     if not target.gradient(probe, prior, slow):
         return False
-    with_fused_gradient(problem, target).gradient(probe, prior, fast)
-    expected, found = slow[target.curve_span], fast[target.curve_span]
+    with_fused_gradient(problem, family, target).gradient(probe, prior, fast)
+    expected, found = np.delete([slow, fast], target.hyper, axis=1)
     return bool(np.allclose(found, expected, rtol=1e-6, atol=1e-6 * np.median(np.abs(expected))))
-
-
-def _fused(problem: Problem) -> Callable[[Array, Array], None]:
-    data, structure = problem.observations, problem.structure
-    return partial(
-        normal_gradient,
-        data.values,
-        data.load,
-        data.lead,
-        data.count,
-        float(problem.weight),
-        problem.n_mu,
-        problem.n_tau,
-        structure.first,
-        structure.diagonal,
-    )

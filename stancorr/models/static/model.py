@@ -274,7 +274,7 @@ class StaticModel(SphereSampling):
                     **pair_coords(self.channels, *self._pairs),
                 },
                 kind="static",
-                settings=self._settings,
+                settings=self._settings | {"description": repr(self)},
                 stan_source=self._program.source,
                 observed={"y": self.y} if self.y.size else None,
                 constant=self._extra_data,

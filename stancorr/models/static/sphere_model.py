@@ -97,7 +97,11 @@ class SphereModel(SphereSampling):
                 dims={},
                 coords={},
                 kind="sphere",
-                settings={"spheres": self.spheres, "radius": self.radius},
+                settings={
+                    "spheres": self.spheres,
+                    "radius": self.radius,
+                    "description": repr(self),
+                },
                 stan_source=self._program.source,
                 constant={name: data[name] for name in self._program.data_names if data[name].size},
             )

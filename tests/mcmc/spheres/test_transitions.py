@@ -167,22 +167,23 @@ def test_leapfrog_is_reversible_and_of_second_order(density):
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
 
 
-def check_quarter_turns(density):
-    nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.8)
+def check_quarter_turns(density, monkeypatch):
+    monkeypatch.setattr(quarter_turns, "_SLOW", 2)  # NUTS must not come to the rescue.
+    nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.6)
     kept = run(quarter_turns.QuarterTurns(nuts), 4000, tune=300)
     assert_globe(kept, 5)
     assert_circle(kept)
     assert_quantiles(kept[..., 5], stats.norm(0, 0.5).ppf)
 
 
-def test_quarter_turns_give_the_exact_answer(density):
-    check_quarter_turns(density)
+def test_quarter_turns_give_the_exact_answer(density, monkeypatch):
+    check_quarter_turns(density, monkeypatch)
 
 
-def test_quarter_turns_are_biased_with_a_wrong_energy(density, monkeypatch):
-    mutate(monkeypatch, quarter_turns, "_transition", "kinetic(point[1])", "kinetic(momentum)")
+def test_quarter_turns_are_biased_without_the_metropolis_test(density, monkeypatch):
+    mutate(monkeypatch, quarter_turns, "_transition", "uniform < acceptance", "uniform < 1")
     with off():
-        check_quarter_turns(density)
+        check_quarter_turns(density, monkeypatch)
 
 
 @pytest.mark.parametrize(("pull", "is_round"), [(0, True), (20, False)])

@@ -11,6 +11,7 @@ from stancorr.geometry.curves import Frames
 from stancorr.gp import priors as gp
 from stancorr.models.dynamic import target as targets
 from stancorr.models.dynamic.nuts import noncentred, whiten
+from stancorr.models.dynamic.observations import arrange
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data show clear correlation")
 TIMES = np.array([0.0, 0.1, 0.25, 0.3, 0.6, 1.0])
@@ -28,6 +29,8 @@ MODELS = {
     "missing channels": {"missing": "channels"},
     "missing channels in a band": {"missing": "channels", "band": 3},
     "student": {"likelihood": "student-t", "missing": "channels"},
+    "student with missing times": {"likelihood": "student-t", "missing": "times"},
+    "student covariance": {"likelihood": "student-t", "covariance": True},
     "student with known sd": {"likelihood": "student-t", "sd": 1},
 }
 
@@ -41,11 +44,13 @@ class Case:
         if missing == "channels":
             y[rng.random(y.shape) < 0.15] = np.nan
         self.model = model = sc.DynamicModel(y, TIMES, weight=0.7, prior="shared", **options)
-        self.problem = model._model.problem
+        self.problem, self.family = model._model.problem, model._model.family
         self.y = ((y - model._model.prepared.units.centre) / model._model.prepared.units.scale)[
             ..., self.problem.structure.order
         ]
-        self.bound, self.target = targets.bind(self.problem, model._model.program, {}, "stanli")
+        self.bound, self.target = targets.bind(
+            self.problem, self.family, model._model.program, {}, "stanli"
+        )
 
     def position(self):
         position = 0.3 * self.rng.standard_normal(self.bound.size)
@@ -75,7 +80,7 @@ class Case:
         nu = 2 + np.exp(position[-1]) if target.extras.size else None
         if nu:
             total += stats.gamma.logpdf(nu, 2, scale=10) + position[-1]
-            scale *= 1 if problem.sd else (nu - 2) / nu
+            scale *= 1 if problem.sd or problem.covariance else (nu - 2) / nu
         for trial, n in np.ndindex(self.y.shape[:2]):
             if (seen := ~np.isnan(self.y[trial, n])).any():
                 where = mean[n, seen], scale[n][np.ix_(seen, seen)]
@@ -126,19 +131,19 @@ def test_a_diagonal_entry_below_zero_is_rejected_even_where_there_are_no_data(ca
 
 def test_the_fused_gradient_is_stans_wherever_it_is_used(case):
     position, problem, target = case.position(), case.problem, case.target
-    applies = not (target.extras.size or problem.observations.partial.size)
-    assert targets.fused_gradient_agrees(problem, target, position) == applies
+    applies = not problem.observations.partial.size
+    assert targets.fused_gradient_agrees(problem, case.family, target, position) == applies
     prior = gp.prior_at(target.kernels, position[target.hyper])
     slow, fast = np.zeros((2, len(position)))
     target.gradient(position, prior, slow)
-    targets.with_fused_gradient(problem, target).gradient(position, prior, fast)
-    assert np.allclose(target.curves(fast), target.curves(slow), rtol=1e-8) == applies
+    targets.with_fused_gradient(problem, case.family, target).gradient(position, prior, fast)
+    assert np.allclose(*np.delete([fast, slow], target.hyper, axis=1), rtol=1e-8) == applies
 
 
 def test_the_fused_gradient_is_dropped_when_stan_disagrees():
     case = Case()
     other = replace(case.problem, weight=0.699)
-    assert not targets.fused_gradient_agrees(other, case.target, case.position())
+    assert not targets.fused_gradient_agrees(other, case.family, case.target, case.position())
 
 
 @pytest.mark.parametrize("name", ["default", "band", "groups", "plug-ins", "covariance"])
@@ -157,11 +162,37 @@ def test_fisher_information_is_the_curvature_of_the_expected_log_likelihood(name
     expected = np.einsum("pni,nij,qnj->npq", d_mean, inverse, d_mean)
     expected += 0.5 * np.einsum("pnij,qnji->npq", inverse @ d_scale, inverse @ d_scale)
     found = np.zeros_like(expected)
-    for rows, block in target.fisher(target.curves(position), frames).blocks(lambda x: x, 1):
+    for rows, block in target.fisher(target.curves(position), position[:0], frames).blocks(
+        lambda x: x, 1
+    ):
         found[:, rows[:, None], rows] = block
     # The guide adds the information of a bounded range to sd and factor.
     ridge = np.diag(target.tangent_process > 0) / len(TIMES)
     np.testing.assert_allclose(found, 0.7 * 9 * expected + ridge, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"sd": 1}])
+def test_a_student_ts_information_is_the_variance_of_its_score(options):
+    case, runs = Case(likelihood="student-t", **options), 6000
+    position, target, rng = case.position(), case.target, case.rng
+    curves, extras, nu = target.curves(position), np.log([2.0]), 4
+    frames, (mean, scale) = Frames(target.spheres, curves), case.moments(position)
+    root = np.linalg.cholesky(scale * ((nu - 2) / nu if options else 1))
+    scores, gradient = [], np.empty_like(curves)
+    for _ in range(runs):
+        noise = rng.standard_normal((9, 6, 4)) * np.sqrt(nu / rng.chisquare(nu, (9, 6, 1)))
+        y = mean + np.einsum("nij,mnj->mni", root, noise)
+        problem = replace(case.problem, observations=arrange(y, compress=False))
+        case.family.gradient(problem, curves, extras, gradient)
+        scores.append(frames.force(curves, gradient))
+    expected = np.einsum("rpn,rqn->npq", scores, scores) / (0.7 * runs)
+    found = np.zeros_like(expected) - np.diag(target.tangent_process > 0) / len(TIMES)
+    for rows, block in target.fisher(curves, extras, frames).blocks(lambda x: x, 1):
+        found[:, rows[:, None], rows] += block
+    sd = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
+    assert np.abs((found - expected) / (sd[:, :, None] * sd[:, None])).max() < 4.5 * np.sqrt(
+        2 / runs
+    )
 
 
 @pytest.mark.parametrize("name", ["default", "groups", "covariance", "dense kernel", "student"])

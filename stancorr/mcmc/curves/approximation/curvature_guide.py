@@ -91,5 +91,5 @@ class ObservedGuide(Guide):
         point = np.empty_like(self.target.curves(self._buffer))
         self.frames.unchart(coordinates, point)
         gradient = np.empty_like(point)
-        self.target.fast_gradient(point, gradient)
+        self.target.fast_gradient(point, self.reference[self.target.extras], gradient)
         return self.frames.force(point, gradient)

@@ -72,9 +72,10 @@ class SeriesTarget:
     kernels: Kernels
     process: Array  # of each curve
     prior_mean: Array  # of each curve
-    fisher: Callable[[Array, Frames], Fisher]
-    # Writes the likelihood's gradient. If None, the density supplies the whole gradient.
-    fast_gradient: Callable[[Array, Array], None] | None
+    fisher: Callable[[Array, Array, Frames], Fisher]  # at given curves and extras
+    # From curves and extras, writes the likelihood's gradient in the curves, and returns the
+    # density's in the extras. If None, the density supplies the whole gradient.
+    fast_gradient: Callable[[Array, Array, Array], Array] | None
 
     def curves(self, position: Array) -> Array:
         """A view of the curves, with shape (row, time)."""
@@ -94,7 +95,7 @@ class SeriesTarget:
         if self.fast_gradient is None:
             return self.density.gradient(position, out) > -np.inf
         curves, into = self.curves(position), self.curves(out)
-        self.fast_gradient(curves, into)
+        out[self.extras] = self.fast_gradient(curves, position[self.extras], into)
         prior.add_gradient(self.process, self.prior_mean, curves, into)
         return True
 
@@ -111,7 +112,7 @@ class Guide:
         self.target, self.reference = target, reference
         self._buffer = np.zeros_like(reference)
         self.frames = Frames(target.spheres, target.curves(reference))
-        fisher = target.fisher(target.curves(reference), self.frames)
+        fisher = target.fisher(target.curves(reference), reference[target.extras], self.frames)
         self.diagonal = fisher.diagonal()
         self.information = _information(target, reference, spread, fisher)
         self.extra_mass = _curvatures(target, reference)
