@@ -1,0 +1,57 @@
+"""What a fit will cost, said before it starts."""
+
+import warnings
+
+from stancorr.memory import require_memory
+
+from .problem import Problem
+
+# A default run of a full factor took this many CPU seconds at 20 channels and 300 times (see
+# benchmarks/scaling.py). It grows with the times, and as the cube of the channels or faster.
+_SECONDS, _CHANNELS, _TIMES = 850.0, 20, 300
+_FEW_CHANNELS, _LONG_WAIT = 12, 600.0
+# Stan keeps a value and an adjoint for every intermediate: about this many bytes for each value.
+_STAN_BYTES = 600
+
+
+def full_factor_advice(channels: int, times: int) -> str | None:
+    """The likely cost of a curve for every pair, and the way round it. None if it is small."""
+    seconds = _SECONDS * (channels / _CHANNELS) ** 3 * times / _TIMES
+    if channels <= _FEW_CHANNELS or seconds < _LONG_WAIT:
+        return None
+    unit, size = next(
+        (unit, size)
+        for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60))
+        if seconds >= 2 * size
+    )
+    pairs = channels * (channels - 1) // 2
+    return (
+        f"{channels} channels have {pairs:,} pairs. With a curve for each, at {times:,} times, a "
+        f"default run is likely to take {float(f'{seconds / size:.1g}'):,.0f} CPU {unit} or more, "
+        f"and {8 * 4000 * times * pairs / 1e9:,.1f} GB for its draws. Pass rank=3, say, to keep "
+        "every steady correlation and let them change along 3 spatial patterns, or select fewer "
+        "channels."
+    )
+
+
+def warn_if_full_factor_is_slow(channels: int, times: int) -> None:
+    """For a model's constructor to call, before any slow work."""
+    if advice := full_factor_advice(channels, times):
+        warnings.warn(advice, stacklevel=3)
+
+
+def working_bytes(values: int, places: int, channels: int) -> float:
+    """What one process needs for the rows and their scatter matrices."""
+    return 8 * (12 * values + 4 * min(places * channels**2, values * channels / 12, 5e7))
+
+
+def check_memory(problem: Problem, draws: int, workers: int, in_stan: bool = False) -> None:
+    """``draws`` counts over all chains."""
+    size, places = problem.channels, problem.places
+    stored = draws * (4 * size**2 + 4 * places * size + 16 * problem.rank * (places + size))
+    working = working_bytes(problem.y.size, places, size)
+    if in_stan:
+        incomplete = int((problem.n_seen < size).sum())
+        working = _STAN_BYTES * (problem.y.size + incomplete * size**2 / 4)
+    advice = "Use fewer draws, cores or channels, or fewer time points (decimate)."
+    require_memory(stored, "This fit", advice, per_worker=working, workers=workers)

@@ -1,0 +1,221 @@
+"""The low-rank model as a user meets it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from mcse import assert_quantiles, assert_same
+from scipy import stats
+
+import stancorr as sc
+from stancorr.design import build_design
+from stancorr.geometry import low_rank
+from stancorr.models.low_rank import preparation
+from stancorr.models.low_rank.cost import full_factor_advice
+from stancorr.models.low_rank.model import LowRankModel
+
+pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
+SHORT = {"seed": 1, "chains": 2, "tune": 40, "draws": 60, "cores": 1}
+
+
+def network(trials=30, times=30, channels=8, height=1.5, seed=0):
+    """A source that swells in half of the channels. Also the true correlation of the first two."""
+    rng = np.random.default_rng(seed)
+    swell = np.multiply.outer(height, np.exp(-(((np.linspace(0, 1, times) - 0.5) / 0.2) ** 2)))
+    y = rng.normal(size=(trials, times, channels)) + 0.5 * rng.normal(size=(trials, times, 1))
+    y[..., : channels // 2] += (swell * rng.normal(size=(trials, times)))[..., None]
+    return y, (0.25 + swell**2) / (1.25 + swell**2)
+
+
+def pair_draws(fit, a=1, b=0):
+    posterior = fit.idata["posterior"]
+    parts = (posterior[name].values for name in ("steady", "loading", "curve"))
+    return low_rank.correlations(*parts, np.atleast_1d(a), np.atleast_1d(b))
+
+
+def test_a_network_is_found_despite_evoked_means_and_changing_sds_and_spare_patterns_shrink():
+    y, truth = network(trials=60)
+    time = np.linspace(0, 1, 30)
+    sd = 1e-6 * np.exp(np.outer(np.sin(5 * time), [0.3, 1, 0.3, 0.3, 0.3, 0.3, -0.5, 0.3]))
+    fit = LowRankModel(sc.Recording((y + 9 * np.sin(9 * time)[:, None]) * sd), 3).sample(**SHORT)
+    table = fit.correlation(pairs=[("ch1", "ch0")])
+    assert np.sqrt(np.mean((table["mean"] - truth) ** 2)) < 0.07
+    np.testing.assert_allclose(
+        fit.idata["posterior"]["sd"].mean(("chain", "draw"))[:, 6], 1.12 * sd[:, 6], rtol=0.2
+    )
+    strength = fit.idata["posterior"]["curve"].mean(("chain", "draw")).std("step").values
+    assert strength[0] > 0.4 and strength[1:].max() < 0.1
+
+
+def test_conditions_share_the_patterns_and_have_their_own_curves(tmp_path):
+    labels = np.tile(["stop", "go"], 40)
+    y, truth = network(trials=80, height=1.5 * (labels == "go"))
+    y[labels == "go"] += 5 * np.sin(np.arange(30))[:, None]
+    recording = sc.Recording(y, conditions=labels)
+    model = LowRankModel(recording, 1, design=build_design(recording, "condition"))
+    assert model.weight > 0.7
+    model.sample(**SHORT).save(tmp_path / "fit.nc")
+    table = sc.load(tmp_path / "fit.nc").correlation(pairs=[("ch1", "ch0")])
+    for name, curve in (("stop", truth[0]), ("go", truth[1])):
+        assert np.abs(table[table["condition"] == name]["mean"] - curve).mean() < 0.06
+
+
+def test_a_long_dated_series_with_outliers_gaps_and_a_trend():
+    (y,), truth = network(trials=1, times=900, channels=6)
+    rng = np.random.default_rng(1)
+    y /= np.sqrt(rng.chisquare(4, (900, 1)) / 4)
+    y += np.linspace(-4, 4, 900)[:, None]
+    y[rng.random(y.shape) < 0.05] = y[100:105] = np.nan
+    recording = sc.Recording(y, pd.bdate_range("2020-01-01", periods=900))
+    fit = LowRankModel(recording, 1, likelihood="student-t").sample(**SHORT | {"chains": 1})
+    assert 2.8 < fit.idata["posterior"]["nu"].mean() < 6
+    assert np.abs(fit.correlation(pairs=[("ch1", "ch0")])["mean"] - truth).mean() < 0.1
+
+
+def test_repeating_every_observation_does_not_narrow_the_bands():
+    y, _ = network()
+    once, repeated = (
+        pair_draws(LowRankModel(sc.Recording(each), 1).sample(**SHORT)).std(axis=(0, 1)).mean()
+        for each in (y, np.repeat(y, 4, axis=1))
+    )
+    assert 0.75 < repeated / once < 1.4
+
+
+def test_draws_are_the_same_from_workers_and_from_a_checkpoint(tmp_path):
+    model = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 2, sd="steady")
+    options = SHORT | {"tune": 8, "draws": 8}
+    plain = pair_draws(model.sample(**options, checkpoint=tmp_path / "run"))
+    journal = (tmp_path / "run").read_bytes()
+    (tmp_path / "run").write_bytes(journal[: len(journal) // 2])
+    np.testing.assert_array_equal(
+        pair_draws(model.sample(**options, checkpoint=tmp_path / "run")), plain
+    )
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(pair_draws(model.sample(**options, executor=pool)), plain)
+    with pytest.raises(ValueError, match="another run"):
+        other = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 1, sd="steady")
+        other.sample(**options, checkpoint=tmp_path / "run")
+
+
+def test_under_the_prior_each_steady_correlation_is_uniform():
+    model = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 2)
+    steady = model.sample_prior(seed=1, chains=2, draws=500, cores=1).idata["posterior"]["steady"]
+    assert_quantiles(steady.values, stats.uniform(-1, 2).ppf)
+
+
+def summaries(fit):
+    posterior = fit.idata["posterior"]
+    corr = pair_draws(fit, *low_rank.all_pairs(posterior.sizes["channel"]))
+    return np.concatenate([corr, np.log(posterior["sd"].values)], axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "likelihood", "draws"),
+    [
+        ((8, 5, 4), 1, "normal", 400),
+        pytest.param((10, 8, 5), 2, "student-t", 1500, marks=pytest.mark.validate),
+    ],
+)
+def test_a_small_case_agrees_with_nuts(shape, rank, likelihood, draws):
+    y, _ = network(*shape, height=3)
+    if likelihood == "student-t":
+        y[[0, 3, 3, 6], [1, 4, 4, 7], [0, 1, 4, 2]] = np.nan
+    model = LowRankModel(sc.Recording(y), rank, likelihood=likelihood, weight=0.8)
+    options = {"seed": 1, "chains": 2, "draws": draws, "cores": 1}
+    nuts = model.sample_nuts(**options, tune=300, engine="stanli")
+    assert_same(summaries(model.sample(**options, tune=100)), summaries(nuts), min_ess=60)
+
+
+def edited(tmp_path, *changes):
+    source = sc.stan_path("models/low_rank.stan").read_text()
+    for old, new in changes:
+        assert old in source
+        source = source.replace(old, new)
+    (tmp_path / "mine.stan").write_text(source)
+    return tmp_path / "mine.stan"
+
+
+def test_an_edited_program_gets_its_own_posterior(tmp_path):
+    path = edited(
+        tmp_path,
+        ("  real<lower=0> weight;", "  real centre;\n  real<lower=0> weight;"),
+        ("  real<lower=2> nu;", "  real extra;\n  real<lower=2> nu;"),
+        (
+            "  amplitude ~ lognormal(log(0.2), 1.5);",
+            "  amplitude ~ lognormal(-9, 0.5); extra ~ normal(centre, 1);",
+        ),
+    )
+    recording = sc.Recording(network(8, 5, 3, height=3)[0])
+    model = LowRankModel(recording, 1, stan_file=path, data={"centre": 5})
+    assert "+ real extra;" in model.describe()
+    fit = model.sample(seed=1, chains=1, tune=100, draws=300, cores=1)
+    assert_quantiles(fit.idata["posterior"]["extra"].values, stats.norm(5).ppf)
+    shipped = LowRankModel(recording, 1).sample(**SHORT | {"chains": 1})
+    held, free = (np.ptp(pair_draws(each), axis=2).mean() for each in (fit, shipped))
+    assert held < free / 50
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            ("matrix[K, D] loading = (L * V)';", "matrix[K, D] loading = (L * V)'; real corr = 0;"),
+            "'corr'",
+        ),
+        (("] steady =", "] other ="), "must generate 'steady'"),
+    ],
+)
+def test_a_program_whose_answer_cannot_be_reported_is_refused(tmp_path, change, message):
+    with pytest.raises(sc.StanError, match=message):
+        LowRankModel(sc.Recording(network(5, 10, 4)[0]), 1, stan_file=edited(tmp_path, change))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rank": 4}, "less than the 4 channels"),
+        ({"rank": 0}, "rank must be a whole number"),
+        ({"sd": "empirical"}, "sd='steady'"),
+        ({"sd": np.ones(4)}, "sd='steady'"),
+        ({"mean": sc.Process(level=2)}, "plugged in"),
+        ({"mean": [0, 1]}, "one per channel"),
+        ({"weight": 2}, "weight must be"),
+        ({"data": {"x": 1}}, "does not declare"),
+        ({"formula": "age"}, "only factors"),
+        ({"formula": "condition + (1 | subject)"}, "Fit each subject apart"),
+    ],
+)
+def test_options_that_do_not_apply_name_the_fix(options, message):
+    frame = pd.DataFrame({"age": np.arange(12.0), "subject": np.repeat(list("abc"), 4)})
+    recording = sc.Recording(network(12, 10, 4)[0], None, None, ["go", "stop"] * 6, metadata=frame)
+    options = {"rank": 1} | options
+    if "formula" in options:
+        options["design"] = build_design(recording, options.pop("formula"))
+    with pytest.raises(ValueError, match=message):
+        LowRankModel(recording, **options)
+
+
+def test_the_fix_for_an_average_reference_works():
+    y, _ = network()
+    recording = sc.Recording(y - y.mean(axis=2, keepdims=True))
+    with pytest.raises(ValueError, match=r"recording\.drop\(channels=\['ch\d'\]\)$") as error:
+        LowRankModel(recording, 1)
+    fixed = recording.drop(channels=[str(error.value).split("'")[-2]])
+    assert np.isfinite(pair_draws(LowRankModel(fixed, 1).sample(**SHORT))).all()
+
+
+@pytest.mark.parametrize("trials", [1, 2, 4])
+def test_the_estimated_mean_leaves_the_variance_unbiased(trials):
+    y = 7 + 3 * np.random.default_rng(0).normal(size=(trials, 2000 // trials, 10))
+    options = {"rank": 1, "known_mean": None, "weight": 1.0, "student_t": False, "sd_changes": True}
+    problem, layout, _ = preparation.prepare(sc.Recording(y), None, **options)
+    assert np.mean(layout.scale) == pytest.approx(3, rel=0.02)
+    assert problem.weight * len(problem.y) == pytest.approx(1500 if trials == 4 else 1999)
+
+
+def test_only_a_long_wait_for_many_channels_gets_the_advice():
+    assert full_factor_advice(4, 100_000) is None
+    assert full_factor_advice(14, 50) is None
+    advice = full_factor_advice(64, 240)
+    assert "2,016 pairs" in advice and "CPU hours" in advice and "rank=" in advice

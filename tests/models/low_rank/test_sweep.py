@@ -1,0 +1,141 @@
+"""The sampler against importance sampling from the prior, written out apart from it."""
+
+import functools
+
+import numpy as np
+import pytest
+from mcse import assert_mean
+from scipy.special import gammaln
+
+from stancorr.geometry.low_rank import all_pairs, correlations
+from stancorr.mcmc.scan import Clock
+from stancorr.models.low_rank import curves, hamiltonian, sweep
+from stancorr.models.low_rank.problem import Problem
+from stancorr.models.low_rank.start import first_point
+
+A, B = all_pairs(3)
+
+
+@functools.cache
+def make(name):
+    rng = np.random.default_rng(5)
+    y = rng.normal(size=(12, 3)) + rng.normal(size=(12, 1)) * np.repeat([0.1, 0.5, 3], 4)[:, None]
+    y /= y.std(axis=0)
+    seen = np.ones(y.shape, dtype=bool)
+    if name == "plain":
+        return Problem(y, seen, np.arange(12) // 4, np.ones((1, 1)), 3, 2, 0.3, False, True)
+    seen[[0, 5, 5, 9, 10], [0, 1, 2, 2, 0]] = False
+    design = np.array([[1.0, 1], [1, -1]])
+    return Problem(y, seen, np.arange(12) // 3, design, 2, 1, 0.3, True, True)
+
+
+def statistics(corr, sd, hyper, ridge, nu, problem):
+    """Each (draw, ...) array, flattened side by side, with squares for the spreads."""
+    parts = [corr, corr**2, np.log(sd), np.log(sd / sd[:, :1])[:, 1:] ** 2, np.log(ridge)]
+    parts += [hyper[:, :-2].mean(axis=1), hyper[:, -2:], (hyper[:, :-2] ** 2).mean(axis=1)]
+    parts += [np.log(nu)] * problem.student_t
+    return np.concatenate([part.reshape(len(corr), -1) for part in parts], axis=1)
+
+
+def weighted_prior_draws(problem, rng, n):
+    rank, steps, effects = problem.rank, problem.steps, problem.design.shape[1]
+    ridge = rng.gamma(0.5, 4, (n, 3))
+    normals = rng.normal(size=(n, 4, 3))
+    factor = np.sqrt(ridge)[..., None] * np.linalg.cholesky(np.linalg.inv(normals.mT @ normals))
+    loading = factor @ np.linalg.qr(rng.normal(size=(n, 3, rank)))[0]
+    hyper = rng.normal(np.log(0.2), [1.5, 1, 1.5], (n, rank + 2, 3))
+    nu = rng.gamma(2, 10, n)
+
+    m, length = np.arange(steps), np.exp(hyper[..., 1, None])
+    spread = np.sqrt(4 * length / np.sqrt(3)) / (1 + (np.pi * m * length) ** 2 / 3)
+    spread = np.exp(hyper[..., [0, 2][:effects], None]) * spread[:, :, None]
+    spread[:, :, 0, 0] = 0
+    waves = np.cos(np.pi * np.outer(m + 0.5, m) / steps) * np.where(m, np.sqrt(2), 1)
+    spread = spread.reshape(n, rank + 2, -1)[:, [*range(rank + 2), -1, -1]]
+    values = (spread * rng.normal(size=spread.shape)) @ np.kron(problem.design, waves).T
+    values = np.clip(values, -8, 8).mT  # Beyond this the weights are zero anyway.
+    own = values[..., -3:] - values[..., -3:].mean(axis=-1, keepdims=True)
+    gain = np.exp(values[..., rank, None] + own)
+    change = (loading[:, None] * np.expm1(values[..., None, :rank])) @ loading.mT[:, None]
+    matrices = ((factor @ factor.mT)[:, None] + change) * gain[..., None] * gain[..., None, :]
+
+    total = np.zeros(n)
+    for y, seen, at in zip(problem.y, problem.seen, problem.at, strict=True):
+        part, size = matrices[:, at][:, seen][:, :, seen], seen.sum()
+        distance = np.abs(np.linalg.solve(part, y[seen]) @ y[seen])
+        total -= np.linalg.slogdet(part)[1] / 2
+        if problem.student_t:
+            total += gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu)
+            total -= (nu + size) / 2 * np.log1p(distance / nu)
+        else:
+            total -= distance / 2
+    sd = np.sqrt(np.einsum("npdd->npd", matrices))
+    corr = matrices[..., A, B] / sd[..., A] / sd[..., B]
+    return statistics(corr, sd, hyper, ridge, nu, problem), np.exp(problem.weight * total) * (
+        nu > 2
+    )
+
+
+@functools.cache
+def exact(name, n):
+    rng = np.random.default_rng(1)
+    parts = [weighted_prior_draws(make(name), rng, 50_000) for _ in range(n // 50_000)]
+    values, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
+    weights /= weights.sum()
+    assert 1 / np.sum(weights**2) > 300
+    mean = weights @ values
+    return mean, np.sqrt(weights**2 @ (values - mean) ** 2)
+
+
+def check(name, draws, n, min_ess=40):
+    problem, rng = make(name), np.random.default_rng(2)
+    first = first_point(problem)
+    transition = sweep.Sweep(problem, first)
+    state, kept = transition.start(rng), []
+    for iteration in range(100 + draws):
+        state, _ = transition(state, rng, Clock(iteration, 100))
+        point = first.unpacked(state.position)
+        draw = point.reported(problem)
+        corr = correlations(draw["steady"][A, B], draw["loading"], draw["curve"], A, B)
+        sd = draw["channel_sd"] * (np.sqrt(1 - 2 / point.nu) if problem.student_t else 1)
+        hyper = np.log([draw[k] for k in ("amplitude", "length_scale", "effect_amplitude")]).T
+        kept.append((corr, sd, hyper, point.ridge, point.nu))
+    values = statistics(*(np.array(part) for part in zip(*kept[100:], strict=True)), problem)
+    mean, error = exact(name, n)
+    assert_mean(values[None], mean, expected_se=error, min_ess=min_ess)
+
+
+@pytest.mark.parametrize("name", ["plain", "student-t, gaps and cells"])
+@pytest.mark.parametrize(
+    ("draws", "n"), [(1000, 200_000), pytest.param(10_000, 1_500_000, marks=pytest.mark.validate)]
+)
+def test_sweep_samples_the_posterior(name, draws, n):
+    check(name, draws, n)
+
+
+def _wrong_rows(unmixing, problem, steady, *others, move=sweep.move_rows):
+    return move(unmixing, problem, 1.5 * steady, *others)
+
+
+def _wrong_rotation(unmixing, problem, values, extra, *others, move=sweep.rotate_patterns):
+    return move(unmixing, problem, values, -extra, *others)
+
+
+def _too_wide(position, momentum, time):
+    return hamiltonian.circular(1.2 * position, momentum, time)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken"),
+    [
+        (sweep, "move_rows", _wrong_rows),
+        pytest.param(sweep, "rotate_patterns", _wrong_rotation, marks=pytest.mark.validate),
+        pytest.param(curves, "circular", _too_wide, marks=pytest.mark.validate),
+        pytest.param(curves, "acceptance_probability", lambda _: 1.0, marks=pytest.mark.validate),
+        pytest.param(sweep, "RIDGE_SHAPE", 1.0, marks=pytest.mark.validate),
+    ],
+)
+def test_a_broken_move_is_caught(monkeypatch, owner, name, broken):
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        check("plain", 400 if name == "move_rows" else 3000, 200_000, min_ess=2)
