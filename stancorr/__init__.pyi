@@ -6,6 +6,7 @@ from .bridge.program import StanError as StanError
 from .bridge.program import stan_path as stan_path
 from .checks.agreement import agreement as agreement
 from .checks.split_half import split_half as split_half
+from .detection.analysis import detect as detect
 from .inputs.reading import read as read
 from .inputs.recording import Recording as Recording
 from .models.distributions import InverseGamma as InverseGamma

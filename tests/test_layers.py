@@ -41,7 +41,7 @@ LAYERS = [
     "version",
 ]
 # Methods such as fit.plot() and fit.save() reach up to their code, inside the function.
-LATE = [("results", "report"), ("results.fit", "results.storage")]
+LATE = [("results", "report"), ("detection.result", "report"), ("results.fit", "results.storage")]
 
 
 def within(module, package):

@@ -41,6 +41,8 @@ class Design:
         The grouping factor, its levels, and each trial's level. Without one: None, (), zeros.
     random, random_columns
         Shape (trial, Q), coded like ``fixed`` with the intercept first. Q is 0 without a group.
+    products
+        The products of coded variables that make up each term's columns, in their order.
     """
 
     formula: str
@@ -55,8 +57,9 @@ class Design:
     group_index: Array = field(repr=False)
     random: Array = field(repr=False)
     random_columns: tuple[str, ...]
+    products: dict[str, tuple[Term, ...]] = field(repr=False)
+    _slopes: tuple[Term, ...] = field(repr=False)
     _coding: Coding = field(repr=False)
-    _products: tuple[tuple[Term, ...], tuple[Term, ...]] = field(repr=False)
 
     def rows(self, frame: pd.DataFrame | Mapping[str, Any]) -> tuple[Array, Array]:
         """The rows of ``fixed`` and ``random`` for new values of the variables.
@@ -67,8 +70,12 @@ class Design:
         import pandas as pd
 
         table = pd.DataFrame(frame)
-        fixed, random = (_matrix(table, part, self._coding) for part in self._products)
-        return fixed, random
+        fixed = _matrix(table, _with_intercept(self.products), self._coding)
+        return fixed, _matrix(table, self._slopes, self._coding)
+
+    def coded(self, products: Sequence[Term]) -> Array:
+        """The trials' columns for any products of the variables. The empty product is 1."""
+        return _matrix(self.variables, products, self._coding)
 
 
 def build_design(recording: Recording, formula: str | Formula) -> Design:
@@ -102,8 +109,10 @@ def build_design(recording: Recording, formula: str | Formula) -> Design:
     # This comes before any matrix is made: a factor with a level for each trial would be huge.
     estimable.check_levels(variables, used, factors, group)
 
-    fixed, terms = _expand(parsed.fixed, coding)
-    random, slopes = ((), {}) if group is None else _expand(parsed.random, coding)
+    products, terms = _expand(parsed.fixed, coding)
+    random_products, slopes = _expand(parsed.random, coding)
+    fixed = _with_intercept(products)
+    random = () if group is None else _with_intercept(random_products)
     estimable.check_cells(variables, parsed.fixed, factors)
     design = Design(
         formula=parsed.text,
@@ -122,8 +131,9 @@ def build_design(recording: Recording, formula: str | Formula) -> Design:
         else grouping.positions(table[group]),
         random=_matrix(variables, random, coding),
         random_columns=_names(random, coding),
+        products=products,
+        _slopes=random,
         _coding=coding,
-        _products=(fixed, random),
     )
     estimable.check_terms(design.fixed, terms)
     if group is not None:
@@ -134,25 +144,30 @@ def build_design(recording: Recording, formula: str | Formula) -> Design:
 
 def _expand(
     terms: Sequence[Term], coding: Coding
-) -> tuple[tuple[Term, ...], dict[str, tuple[int, ...]]]:
-    """The products of coded variables that span the terms, and the columns that each term owns.
+) -> tuple[dict[str, tuple[Term, ...]], dict[str, tuple[int, ...]]]:
+    """For each term, the products of coded variables that span it, and the columns that it owns.
 
     As in R, a term also spans what it would be with any of its factors dropped, unless an
     earlier term does: in ``group + group:age`` each group has a slope of its own.
     """
-    products: dict[frozenset[str], Term] = {frozenset(): ()}
-    owned, width = {}, 1
+    spanned: set[frozenset[str]] = {frozenset()}
+    products, columns, width = {}, {}, 1
     for term in terms:
-        start = width
         factors = [name for name in term if isinstance(coding[name], Factor)]
-        for count in range(len(factors), -1, -1):
-            for dropped in combinations(factors, count):
-                kept = tuple(name for name in term if name not in dropped)
-                if frozenset(kept) not in products:
-                    products[frozenset(kept)] = kept
-                    width += len(_names([kept], coding))
-        owned[term_name(term)] = tuple(range(start, width))
-    return tuple(products.values()), owned
+        parts = [
+            tuple(name for name in term if name not in dropped)
+            for count in range(len(factors), -1, -1)
+            for dropped in combinations(factors, count)
+        ]
+        new = tuple(part for part in parts if frozenset(part) not in spanned)
+        spanned.update(map(frozenset, new))
+        start, width = width, width + len(_names(new, coding))
+        products[term_name(term)], columns[term_name(term)] = new, tuple(range(start, width))
+    return products, columns
+
+
+def _with_intercept(products: Mapping[str, tuple[Term, ...]]) -> tuple[Term, ...]:
+    return ((), *(part for parts in products.values() for part in parts))
 
 
 def _names(products: Sequence[Term], coding: Coding) -> tuple[str, ...]:

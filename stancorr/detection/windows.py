@@ -1,0 +1,81 @@
+"""Gaussian windows of several widths, so that the user chooses none."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import convolve1d
+from scipy.signal import fftconvolve
+
+from stancorr.types import Array
+
+from .regression import ratio
+
+# Each window's sd as a share of the trial, and that width's weight in the evidence. The
+# outermost widths get the least, since their neighbours see most of what they do.
+WIDTHS = {0.015: 1, 0.03: 4, 0.06: 4, 0.12: 2, 0.24: 1}
+
+
+class Windows(NamedTuple):
+    """K windows on T samples, the narrowest first. Those of one width are one sd apart."""
+
+    weights: Array  # (T, K), with columns that sum to 1
+    prior: Array  # (K,), the windows' shares of the evidence
+    spans: tuple[slice, ...]  # the windows of each width
+
+    @property
+    def finest(self) -> slice:
+        return self.spans[0]
+
+    @property
+    def shown(self) -> slice:
+        return self.spans[1]
+
+
+def make_windows(length: int) -> Windows:
+    weights, prior = [], []
+    for width, share in WIDTHS.items():
+        sd = max(width * length, 0.5)
+        count = min(int(np.ceil(length / sd)), length)
+        distance = (np.arange(length)[:, np.newaxis] + 0.5 - centres(count) * length) / sd
+        # Cutting the tails keeps out subnormal numbers, which are slow.
+        bell = np.exp(-0.5 * np.minimum(distance**2, 25)) * (np.abs(distance) < 5)
+        weights.append((bell / bell.sum(axis=0)).astype(np.float32))
+        prior.append(np.full(count, share / count / sum(WIDTHS.values()), np.float32))
+    ends = np.cumsum([0, *map(len, prior)]).tolist()
+    return Windows(np.hstack(weights), np.concatenate(prior), tuple(map(slice, ends, ends[1:])))
+
+
+def centres(count: int) -> Array:
+    """The middles of equal parts of (0, 1)."""
+    return (np.arange(count) + 0.5) / count
+
+
+def local_mean(total: Array, count: Array, sd: float) -> Array:
+    """Smooth sums and counts along their last axis, and divide. NaN where the count is 0."""
+    reach = min(int(4 * sd), total.shape[-1])
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sd) ** 2)[np.newaxis]
+    if reach > 256:
+        smooth = [fftconvolve(part, bell, "same", axes=-1) for part in (total, 1.0 * count)]
+    else:
+        smooth = [convolve1d(part, bell[0], mode="constant") for part in (total, 1.0 * count)]
+    return ratio(smooth[0], smooth[1] * (count > 0))
+
+
+def stretch_scores(effect: Array, covariance: Array) -> Array:
+    """Squared sum over variance, for each stretch of cells: entry (i, j) is cells i to j − 1.
+
+    ``effect`` has shape (component, cell), and ``covariance`` (cell, cell).
+    """
+    sums = np.pad(effect.cumsum(axis=1, dtype=float), ((0, 0), (1, 0)))
+    area = np.pad(covariance.cumsum(axis=0, dtype=float).cumsum(axis=1), (1, 0))
+    variance = area.diagonal() + area.diagonal()[:, np.newaxis] - 2 * area
+    squares = np.sum((sums[:, np.newaxis] - sums[:, :, np.newaxis]) ** 2, axis=0)
+    # A centred curve sums to zero over all cells, with a variance that is only rounding.
+    return np.triu(ratio(squares, variance + 1e-4 * np.trace(covariance), 0), 1)
+
+
+def best_stretch(scores: Array, length: int) -> tuple[int, int]:
+    """The first and last of ``length`` samples in the stretch that scores highest."""
+    cells = len(scores) - 1
+    start, stop = divmod(int(scores.argmax()), cells + 1) if scores.any() else (0, cells)
+    return start * length // cells, stop * length // cells - 1
