@@ -12,6 +12,7 @@ from stancorr.mcmc.curves.approximation.laplace import approximate
 from stancorr.mcmc.curves.approximation.no_change import no_change_reference
 from stancorr.models.distributions import Matern, PoweredExponential, Process
 from stancorr.models.edits import changed_lines
+from stancorr.models.observations import arrange
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.driver import Run, run_chains
 from stancorr.run.workers import single_threaded_blas
@@ -20,7 +21,6 @@ from . import labelling
 from .families import FAMILIES
 from .memory import check_memory
 from .nuts import run_baseline
-from .observations import arrange
 from .prepared import Prepared
 from .recipe import DynamicJob
 from .recorder import warn_if_unreadable

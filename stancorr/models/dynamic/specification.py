@@ -13,9 +13,8 @@ from stancorr.gp import markov
 from stancorr.gp.priors import Kernels
 from stancorr.mcmc.curves.approximation.guide import Block
 from stancorr.models.distributions import InverseGamma, LogNormal, Matern, Process
+from stancorr.models.observations import Observations
 from stancorr.types import Array
-
-from .observations import Observations
 
 PROCESSES = ("mean", "sd", "corr")
 
