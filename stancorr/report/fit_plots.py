@@ -108,7 +108,7 @@ def _panels(
     grid = figure.add_gridspec(rows, columns)
     # Shared axes make a large figure slow to draw, so correlations get equal limits instead.
     common = name in ("corr", "partial", "slope")
-    low, high = np.min(bands), np.max(bands)
+    low, high = float(np.min(bands)), float(np.max(bands))
     low, high = faint.min(initial=low), faint.max(initial=high)
     margin = 0.05 * (high - low) or 0.05
     for k, (row, column) in enumerate(places):

@@ -70,5 +70,5 @@ def cell(value: Any) -> str:
     if isinstance(value, pd.Timestamp | np.datetime64):
         return format_time(pd.Timestamp(value).to_datetime64())
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+        return f"{value:.0f}" if abs(float(value)) >= 1000 else f"{value:.4g}"
     return str(value)

@@ -126,7 +126,8 @@ def _findings(
     fits: Mapping[str, Fit], detection: Any, contrasts: Sequence[Comparison], notes: list[str]
 ) -> list[Html]:
     """What drawing the figures warns of is added to ``notes``."""
-    first, parts = next(iter(fits.values())), []
+    first = next(iter(fits.values()))
+    parts: list[Html] = []
     with plt.ioff(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if detection is not None:

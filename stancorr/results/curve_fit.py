@@ -110,7 +110,7 @@ class CurveFit(Fit):
         )
 
     def _grid(self) -> tuple[Array, Array]:
-        times = self.idata["posterior"]["time"].values
+        times = self.idata["posterior"].dataset["time"].values
         return times, np.arange(len(times))
 
     def _at(self, cells: list[Curves], times: Any) -> list[Curves]:

@@ -31,7 +31,7 @@ class DynamicFit(CurveFit):
         return (times - self.times[0]) / unit
 
     def _causes(self) -> list[str]:
-        posterior = self.idata["posterior"]
+        posterior = self.idata["posterior"].dataset
         if self.settings.get("likelihood") != "normal" or len(self.times) < _LONG_ENOUGH:
             return []
         if "length_scale" not in posterior or posterior["length_scale"].dims[2:] != ("process",):

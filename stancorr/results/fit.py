@@ -269,6 +269,8 @@ class Fit:
         prob
             The probability between ``lower`` and ``upper``.
         """
+        if self.idata.attrs["kind"] == "sphere" and (channels, pairs, sets) == (None,) * 3:
+            return self.summary("corr", prob=prob)
         return self._table(self._chosen("corr", channels, pairs, sets), prob)
 
     def partial_correlation(
@@ -393,6 +395,8 @@ class Fit:
 
     def _curves(self, name: str) -> list[Curves]:
         """The curves of "corr", "partial", "cov", "mean" or "sd", for each cell."""
+        if self.idata.attrs["kind"] == "sphere":
+            raise ValueError("A SphereModel has no named channels. Use fit.summary(variable).")
         if name == "partial":
             return [partial_correlations(corr, self.channels) for corr in self._curves("corr")]
         if name == "cov":
@@ -462,15 +466,16 @@ class Fit:
             diagonals = [variances(sd.pick(places)) for sd in self._at(self._curves("sd"), times)]
         levels = {key: list(dict.fromkeys(each.tags[key] for each in cells)) for key in first.tags}
         samples = {dim: self.idata["posterior"][dim].values for dim in _SAMPLE_DIMS if draws}
-        axes = samples | levels | {"time": [0] if first.times is None else first.times}
+        axes: dict[str, Any] = {**samples, **levels}
+        axes |= {"time": [0] if first.times is None else first.times}
         axes |= {"a": names, "b": names}
         shape = [len(values) for values in axes.values()]
         require_memory(math.prod(shape), "Choose some times= or channels=, or thin the draws.")
         result = np.full(shape, np.nan)
         for curves, diagonal in zip(cells, diagonals, strict=True):
             cell = [levels[key].index(level) for key, level in curves.tags.items()]
-            out = result[(*[slice(None)] * len(samples), *cell)]
-            fill_matrices(out, curves.pick(inside) if inside else None, diagonal, names)
+            place: Any = (*[slice(None)] * len(samples), *cell)
+            fill_matrices(result[place], curves.pick(inside) if inside else None, diagonal, names)
         labelled = xr.DataArray(result, axes, list(axes), name=name)
         return labelled.squeeze("time", drop=True) if first.times is None else labelled
 

@@ -40,7 +40,7 @@ class _LowRank(CurveFit):
         return Patterns(loading, curves, prob)
 
     def _grid(self) -> tuple[Array, Array]:
-        steps = self.idata["constant_data"]["step_of_time"]
+        steps = self.idata["constant_data"].dataset["step_of_time"]
         return steps["time"].values, steps.values
 
     def _pair_names(self) -> list[Label]:
@@ -53,7 +53,7 @@ class _LowRank(CurveFit):
         (times, rows), cells = self._grid(), self._cells()
         samples = self._draws("curve").shape[:2]
         if name == "mean":
-            means, names = self.idata["constant_data"]["mean"].values, self.channels
+            means, names = self.idata["constant_data"].dataset["mean"].values, self.channels
             means = np.broadcast_to(means, (*samples, len(cells), len(times), len(names)))
             return [
                 Curves.stored(means[:, :, k], times, [(each,) for each in names], tags=tags)

@@ -59,7 +59,8 @@ def pick_pairs(
     for pair in pairs:
         key = frozenset(names[k] for k in pick_channels(names, pair))
         if key not in place:
-            reason = "lies outside the band or groups, so it is 0" if len(key) == 2 else "is 1"
+            fixed = "lies outside the band= or groups=, or among the zeros=, so it is 0"
+            reason = fixed if len(key) == 2 else "is 1"
             raise ValueError(f"The fit has no pair {tuple(pair)}: that correlation {reason}.")
         chosen.append(place[key])
     return chosen

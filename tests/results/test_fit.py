@@ -8,7 +8,8 @@ import pytest
 from synthetic_fit import make_fit, static_fit
 
 import stancorr as sc
-from stancorr.results.fit import pair_coords
+from stancorr.results.fit import build_tree, pair_coords
+from stancorr.run.driver import Run
 
 
 def test_correlation_table():
@@ -67,6 +68,16 @@ def test_static_fit_shares_the_draws_and_has_tables():
         fit.correlation(prob=95)
 
 
+def test_a_sphere_program_may_have_its_own_corr():
+    corr = np.random.default_rng(0).normal(size=(2, 20, 3, 3))
+    options = {"dims": {}, "coords": {}, "kind": "sphere", "settings": {}, "stan_source": ""}
+    fit = sc.Fit(build_tree(Run({}, {}, 1, 300, 2.0, 1.0), {"corr": corr}, **options))
+    np.testing.assert_allclose(fit.correlation()["mean"], corr.mean(axis=(0, 1)).ravel())
+    assert "corr" in fit._repr_html_()
+    with pytest.raises(ValueError, match="no named channels"):
+        fit.partial_correlation()
+
+
 def test_pair_labels_are_unique():
     labels = pair_coords(["c", "b:c", "a", "a:b"], *np.tril_indices(4, -1))["pair"]
     assert len(set(labels)) == 6
@@ -106,11 +117,9 @@ def test_a_bad_fit_says_what_to_do(corr, message):
 
 def test_slow_tails_alone_fail_the_check():
     corr = noise()
-    # Each chain visits the upper tail of one pair in a single stretch of each half.
-    for half in (corr[:, :500, 0], corr[:, 500:, 0]):
-        top = np.argsort(half, axis=1)[:, -16:]
-        for chain, places in zip(half, top, strict=True):
-            chain[:] = np.insert(np.delete(chain, places), 200, chain[places])
+    for chain in corr[..., 0]:  # It visits its upper tail in a single stretch.
+        top = np.argsort(chain)[-30:]
+        chain[:] = np.insert(np.delete(chain, top), 200, chain[np.sort(top)])
     fit = static_fit(corr=corr)
     with pytest.warns(sc.ConvergenceWarning, match="tail ESS falls"):
         fit.warn_if_unconverged()
