@@ -62,7 +62,7 @@ def of_comparison(result: Comparison, timing: pd.DataFrame) -> list[str]:
             earliest = "before the first time" if unknown else moment(row["onset_lower"], times)
             line += f"It reaches half that size at {_when(onset, times)} ({earliest} to {latest})."
         lines.append(line)
-    return lines
+    return lines + _more(len(clear))
 
 
 def of_change(curves: Curves) -> list[str]:
@@ -141,7 +141,7 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
         shown = [cell(end) if times is None else moment(end, times) for end in ends]
         stretch = f", strongest from {shown[0]} to {shown[1]}" if len(shown) == 2 else ""
         lines.append(f"{row.a} with {row.b}: p = {row.p_familywise:.2g}{stretch}.")
-    return lines
+    return lines + _more(len(found))
 
 
 def _verdict(found: int, total: int, what: str, prob: float) -> str:
@@ -150,6 +150,10 @@ def _verdict(found: int, total: int, what: str, prob: float) -> str:
         subject = "The pair does not show" if total == 1 else f"None of {total:,} pairs shows"
         return f"{subject} {what}, {how}. That does not show that there is none."
     return f"{found:,} of {count(total, 'pair')} show{'s' * (found == 1)} {what}, {how}."
+
+
+def _more(found: int) -> list[str]:
+    return [f"And {found - _TOLD:,} more."] * (found > _TOLD)
 
 
 def _when(time: str, times: Array) -> str:

@@ -61,7 +61,7 @@ def paragraph(
     fits: Mapping[str, Fit],
     recording: Recording | None,
     contrasts: Sequence[Comparison],
-    tested: bool,
+    detection: Any,
 ) -> str:
     """Several fits share one paragraph, which says what is particular to each by its name."""
     first = next(iter(fits.values()))
@@ -94,10 +94,11 @@ def paragraph(
             "through half the peak before it), were measured on each draw and summarised by "
             "their posterior medians."
         )
-    if tested:
+    if detection is not None:
+        how = "; ".join(f"{term}: {text}" for term, text in detection.methods.items())
         sentences.append(
-            "P-values come from the resampling test stancorr.detect, with the family-wise error "
-            "controlled over times and pairs."
+            f"P-values come from stancorr.detect ({how}; seed {detection.seed}), with each term's "
+            "family-wise error controlled over times and pairs."
         )
     return " ".join(sentences)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
+from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording, listing
 from stancorr.results.comparison import Comparison, compare
 from stancorr.results.curve_fit import CurveFit
@@ -74,7 +75,7 @@ def write_report(
             "Model": _model(fits),
             "Convergence and warnings": _convergence(fits, notes),
             "Methods": [
-                tag("p", methods.paragraph(fits, recording, contrasts, detection is not None)),
+                tag("p", methods.paragraph(fits, recording, contrasts, detection)),
                 tag("p", methods.CITATION, class_="aside"),
             ],
         }
@@ -96,7 +97,7 @@ def _check(fits: Mapping[str, Fit], recording: Any, detection: Any, contrasts: A
                 f"The recording lacks the fitted channels {listing(absent)}. Pass the one that "
                 "was fitted."
             )
-    if detection is not None and not (hasattr(detection, "table") and hasattr(detection, "plot")):
+    if detection is not None and not isinstance(detection, Detection):
         raise TypeError(f"detection must come from sc.detect, not be a {type(detection).__name__}.")
     if not all(isinstance(each, Comparison) for each in contrasts or ()):
         raise TypeError("contrasts must be a list of results of sc.compare or fit.contrast.")

@@ -3,10 +3,9 @@
 import json
 import math
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,118 +14,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stancorr import __version__
-from stancorr.run.driver import Run
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
 
 from .curves import Curves, Label, diagnose
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
-from .formats import format_of
 from .mixing import MIN_DRAWS, Mixing
 from .pairs import Sets, choose, covariances, fill_matrices, partial_correlations, variances
 from .summaries import band, is_fixed, require_memory
 from .tables import cell_table, pick_channels
+from .tree import SAMPLE_DIMS
+from .tree import build_tree as build_tree
+from .tree import pair_coords as pair_coords
 
 if TYPE_CHECKING:
     from stancorr.inputs.recording import Recording
 
     from .comparison import Comparison
 
-_SAMPLE_DIMS = ("chain", "draw")
 # A table has about eight columns, and is copied twice on its way.
 _VALUES_IN_A_ROW = 24
-
-
-def pair_coords(channels: Sequence[str], rows: Any, cols: Any) -> dict[str, Any]:
-    """Coordinates of the ``pair`` dimension: labels "a:b", and each side's channel."""
-    a, b = [str(channels[i]) for i in rows], [str(channels[j]) for j in cols]
-    labels = [f"{first}:{second}" for first, second in zip(a, b, strict=True)]
-    if len(set(labels)) < len(labels):  # Only names with colons can collide.
-        labels = [f"{first!r}:{second!r}" for first, second in zip(a, b, strict=True)]
-    return {"pair": labels, "a": ("pair", a), "b": ("pair", b)}
-
-
-def build_tree(
-    run: Run,
-    posterior: Mapping[str, Array],
-    *,
-    dims: Mapping[str, Sequence[str]],
-    coords: Mapping[str, Any],
-    kind: str,
-    settings: Mapping[str, Any],
-    stan_source: str,
-    observed: Mapping[str, Array] | None = None,
-    constant: Mapping[str, Array] | None = None,
-    units: Mapping[str, Array] | None = None,
-) -> xr.DataTree:
-    """Label a run as ArviZ does, without copying the draws.
-
-    Parameters
-    ----------
-    dims
-        Each variable's dimensions after chain and draw. The default is ``<name>_dim_<k>``.
-    coords
-        Labels by dimension, or ``(dimension, values)`` for a side coordinate.
-    kind
-        "dynamic", "study", "low_rank", "static" or "sphere", which decides the fit's class.
-    units
-        Draws for each subject of a study. They may be fewer than those of ``posterior``.
-    """
-    labels = {
-        storable(name): value if _is_side_coordinate(value) else (name, np.asarray(value))
-        for name, value in coords.items()
-    }
-
-    def dataset(arrays: Mapping[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
-        variables = {}
-        sizes: dict[str, int] = {}
-        for name, values in arrays.items():
-            unnamed = [f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading))]
-            names = (*leading, *dims.get(name, unnamed))
-            # A user's Stan program may use any name, and a finished run must not be lost to it.
-            label = f"{name}_" if name in labels or name in _SAMPLE_DIMS else name
-            variables[label] = (names, values)
-            sizes.update(zip(names, np.shape(values), strict=True))
-        indices = {dim: (dim, np.arange(size)) for dim, size in sizes.items()}
-        return xr.Dataset(variables, indices | {k: v for k, v in labels.items() if v[0] in sizes})
-
-    library = {"inference_library": "stancorr", "inference_library_version": __version__}
-    attrs = {
-        **library,
-        "format_version": format_of(kind),
-        "kind": kind,
-        "settings": json.dumps(dict(settings), default=lambda value: value.tolist()),
-        # netCDF integers have 64 bits, and NumPy's seeds can have more.
-        "seed": int(run.seed) if run.seed < 2**63 else str(run.seed),
-        "stan_source": stan_source,
-        "sampler": run.sampler,
-        "tune": int(run.tune),
-        "cpu_seconds": float(run.cpu_seconds),
-        "wall_seconds": float(run.wall_seconds),
-        "interrupted": int(run.interrupted),
-    }
-    sampling = {**library, "tuning_steps": attrs["tune"], "sampling_time": attrs["wall_seconds"]}
-    groups = {
-        "/": xr.Dataset(attrs=attrs),
-        "posterior": dataset(posterior, _SAMPLE_DIMS).assign_attrs(sampling),
-        "sample_stats": dataset(run.stats, _SAMPLE_DIMS).assign_attrs(sampling),
-    }
-    for group, arrays in (("observed_data", observed), ("constant_data", constant)):
-        if arrays:
-            groups[group] = dataset(arrays, ())
-    if units:
-        groups["units"] = dataset(units, _SAMPLE_DIMS)
-    return xr.DataTree.from_dict(groups)
-
-
-def storable(name: str) -> str:
-    """A coordinate's name without what netCDF forbids: a slash, or a space at its end."""
-    return re.sub(r"[/\x00-\x1f]| $", lambda match: f"%{ord(match[0]):02X}", name)
-
-
-def _is_side_coordinate(value: Any) -> bool:
-    return isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 1
 
 
 class Fit:
@@ -465,7 +372,7 @@ class Fit:
         if name == "cov":
             diagonals = [variances(sd.pick(places)) for sd in self._at(self._curves("sd"), times)]
         levels = {key: list(dict.fromkeys(each.tags[key] for each in cells)) for key in first.tags}
-        samples = {dim: self.idata["posterior"][dim].values for dim in _SAMPLE_DIMS if draws}
+        samples = {dim: self.idata["posterior"][dim].values for dim in SAMPLE_DIMS if draws}
         axes: dict[str, Any] = {**samples, **levels}
         axes |= {"time": [0] if first.times is None else first.times}
         axes |= {"a": names, "b": names}

@@ -12,8 +12,8 @@ from stancorr.inputs.recording import label, listing
 from .comparison import Comparison
 from .curve_fit import CurveFit, variable_name
 from .curves import Curves, average
-from .fit import storable
 from .pairs import Sets, choose, partial_correlations
+from .tree import storable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

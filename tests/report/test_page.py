@@ -1,6 +1,5 @@
 import html
 import re
-from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -27,20 +26,21 @@ def words(path):
 
 def test_a_study_is_told_in_sentences(tmp_path):
     fit = study_fit(channels=["C3", "O1"], samples=(4, 400))
-    rows = [("condition", "O1", "C3", 0.001, 0.003, 0.375, 0.625)]
-    rows += [("age", "O1", "C3", 0.4, 0.7, np.nan, np.nan)]
-    table = pd.DataFrame(rows, columns=["term", "a", "b", "p", "p_familywise", "start", "end"])
-    y = np.random.default_rng(0).normal(size=(4, 9, 2))
-    recording = sc.Recording(y, fit.times, fit.channels, ["go", "go", "go", "stop"])
-    detection = SimpleNamespace(table=table, plot=plt.figure)
+    y = np.random.default_rng(0).normal(size=(60, 9, 2))
+    y[:25, 3:6, 1] += 2 * y[:25, 3:6, 0]
+    ages = {"age": np.random.default_rng(1).normal(size=60)}
+    recording = sc.Recording(y, fit.times, fit.channels, ["go"] * 25 + ["stop"] * 35, ages)
+    detection = sc.detect(recording, "condition + age", permutations=199, seed=4)
+    found, absent = detection.table.itertuples()
     fit.report(tmp_path / "report.html", recording=recording, detection=detection)
     page = words(tmp_path / "report.html")
     slope = fit.slope("age")["mean"][4]
     for sentence in (
-        "go (3), stop (1)",
+        "go (25), stop (35)",
         "The test finds an effect of condition in 1 of 1 pair",
-        "O1 with C3: p = 0.003, strongest from 0.38 to 0.62.",
-        "finds no effect of age in any of 1 pair (smallest family-wise p = 0.7)",
+        f"{found.a} with {found.b}: p = {found.p_familywise:.2g}, strongest from 0.38 to 0.62.",
+        "permutations of 60 trials; seed 4)",
+        f"no effect of age in any of 1 pair (smallest family-wise p = {absent.p_familywise:.2g})",
         "O1 with C3 is lower in go than in stop, by up to 0.20 (95% interval 0.20 to 0.20) at "
         "time 0.5 (0.5 to 0.5). It reaches half that size at time 0.38",
         f"At time 0.5, one unit more of age goes with a change of {slope:+.2g}",
