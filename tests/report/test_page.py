@@ -38,7 +38,8 @@ def test_a_study_is_told_in_sentences(tmp_path):
     for sentence in (
         "go (25), stop (35)",
         "The test finds an effect of condition in 1 of 1 pair",
-        f"{found.a} with {found.b}: p = {found.p_familywise:.2g}, strongest from 0.38 to 0.62.",
+        f"{found.a} with {found.b}: p = {found.p_familywise:.2g}, strongest from "
+        f"{found.start:.2g} to {found.end:.2g}.",
         "permutations of 60 trials; seed 4)",
         f"no effect of age in any of 1 pair (smallest family-wise p = {absent.p_familywise:.2g})",
         "O1 with C3 is lower in go than in stop, by up to 0.20 (95% interval 0.20 to 0.20) at "

@@ -4,7 +4,7 @@ import os
 import pickle
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
 import pytest
@@ -122,7 +122,9 @@ def test_dask_gives_the_same_draws_after_losing_a_worker(
 def test_models_that_fit_in_memory_only_one_by_one_are_refused(model, monkeypatch):
     one_fit = 8 * 4 * 1000 * 30 * 9
     monkeypatch.setattr("stancorr.memory._shared_room", lambda: [(2.5 * one_fit, "")])
-    monkeypatch.setattr(sc.DynamicModel, "sample", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(
+        sc.DynamicModel, "sample", wraps(sc.DynamicModel.sample)(lambda *_, **__: 1 / 0)
+    )
     with pytest.raises(MemoryError, match="all 3 models"):
         sc.sample_many(dict.fromkeys("abc", model), seed=1, cores=1)
     with pytest.raises(ZeroDivisionError):  # Two do fit, and get as far as sampling.
