@@ -72,11 +72,19 @@ def planted(
 ) -> Case:
     """Two disjoint random groups of real trials, with a change planted in the first."""
     source = noise(name, channels and tuple(channels), eeg)
-    changed = remix(source.y, bump(source.y, shape, centre, height))
+    changed, truth = _changed(source, shape, centre, height)
     order = np.random.default_rng(seed).permutation(len(source.y))
     y = np.concatenate([changed[order[:trials]], source.y[order[trials : 2 * trials]]])
     recording = Recording(y, source.times, source.channels, np.repeat(CONDITIONS, trials))
-    return Case(recording, pooled_correlation(changed) - pooled_correlation(source.y))
+    return Case(recording, truth.copy())
+
+
+@cache
+def _changed(
+    source: Recording, shape: str, centre: float, height: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    changed = remix(source.y, bump(source.y, shape, centre, height))
+    return changed, pooled_correlation(changed) - pooled_correlation(source.y)
 
 
 def subjects(
@@ -167,19 +175,20 @@ def gaussian_window(length: int, sd: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def windowed_z(recording: Recording, sd: float = 0.03) -> np.ndarray:
+def windowed_z(recording: Recording, sd: float = 0.03, step: int = 1) -> np.ndarray:
     """Each trial's Fisher z in a Gaussian window, after each condition's evoked mean is removed.
 
-    The shape is (trial, time, pair), with the pairs in the order of `numpy.triu_indices`.
+    The shape is (trial, every ``step``-th time, pair), with pairs as in `numpy.triu_indices`.
     """
     residuals = recording.y.copy()
     for condition in np.unique(recording.conditions):
         rows = recording.conditions == condition
         residuals[rows] -= residuals[rows].mean(axis=0)
-    window = gaussian_window(len(recording.times), sd)
+    window = gaussian_window(len(recording.times), sd)[::step]
     a, b = np.triu_indices(len(recording.channels), 1)
     power = window @ residuals**2
-    r = window @ (residuals[..., a] * residuals[..., b]) / np.sqrt(power[..., a] * power[..., b])
+    products = np.array([window @ (trial[:, a] * trial[:, b]) for trial in residuals])
+    r = products / np.sqrt(power[..., a] * power[..., b])
     return np.arctanh(np.clip(r, -0.9999, 0.9999))
 
 
@@ -188,6 +197,7 @@ def cluster_test(
     seed: int,
     *,
     sd: float = 0.03,
+    step: int = 1,
     permutations: int = 1000,
     pair: int | None = 0,
     by_subject: bool = False,
@@ -201,7 +211,7 @@ def cluster_test(
     from scipy import sparse
     from scipy.stats import t
 
-    z = windowed_z(recording, sd)
+    z = windowed_z(recording, sd, step)
     z = z if pair is None else z[..., [pair]]
     _, length, pairs = z.shape
     z = z.transpose(0, 2, 1).reshape(len(z), -1)
@@ -231,7 +241,7 @@ def cluster_test(
         )
     smallest = np.ones(pairs)
     for cluster, value in zip(clusters, p, strict=True):
-        index = np.arange(pairs * length)[cluster][0] // length
+        index = cluster[0][0] // length
         smallest[index] = min(smallest[index], value)
     return smallest
 

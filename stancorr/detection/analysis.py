@@ -1,7 +1,6 @@
 """`detect`: from a recording and a formula to p-values."""
 
 import warnings
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -96,30 +95,28 @@ def _permute(
     _, length, channels = recording.y.shape
     scores, windows = standardise(recording, design), make_windows(length)
     groups = indicators(design.group_index).astype(np.float32)
-    pairs = list(combinations(range(channels), 2))
+    pairs = np.transpose(np.tril_indices(channels, -1))
     tests = [Permutations(hypothesis, count, scores.evoked, rng) for hypothesis in hypotheses]
     findings = {}
     for hypothesis, test in zip(hypotheses, tests, strict=True):
         findings[hypothesis.term] = Findings(
             np.empty((len(test.same), len(pairs)), np.float32),
             np.empty((len(pairs), 2), int),
-            np.empty((len(pairs), len(windows.prior[windows.shown])), np.float32),
+            np.empty((len(pairs), len(windows.prior[windows.short])), np.float32),
             _describe(design, hypothesis, test),
         )
-    for index, pair in enumerate(pairs):
-        measures = measure(scores, pair, windows, groups)
+    for index, (a, b) in enumerate(pairs):
+        levels, changes = measure(scores.values[a], scores.values[b], windows, groups)
         for hypothesis, test in zip(hypotheses, tests, strict=True):
-            values = measures.changes if hypothesis.over_time else measures.levels
-            kinds = values.shape[1]
-            estimates = hypothesis.estimates(values.reshape(len(values), -1), scores.cells)
+            curves, shares = changes if hypothesis.over_time else levels
+            estimates = hypothesis.estimates(curves.reshape(len(curves), -1), scores.cells)
             found = findings[hypothesis.term]
-            found.evidence[:, index] = test.evidence(
-                estimates, np.tile(windows.prior / kinds, kinds)
-            )
-            apart = np.split(estimates, kinds, axis=2)
-            stretches = sum(test.stretches(part[:, :, windows.finest]) for part in apart)
-            found.stretches[index] = best_stretch(np.asarray(stretches), length)
-            found.strength[index] = test.strength(apart[0][:, :, windows.shown])
+            prior = np.concatenate([share * windows.prior for share in shares])
+            found.evidence[:, index] = test.evidence(estimates, prior)
+            kinds = np.split(estimates, len(shares), axis=2)
+            stretches = [test.stretches(kind[:, :, windows.finest]) for kind in kinds]
+            found.stretches[index] = best_stretch(np.tensordot(shares, stretches, 1), length)
+            found.strength[index] = test.strength(kinds[0][:, :, windows.short])
     return findings
 
 

@@ -1,18 +1,18 @@
 """What each trial says of one pair's correlation, in every window.
 
-No one measure sees every change best, so the evidence is averaged over four.
+For standardised residuals a and b with steady correlation ρ, there are three estimates.
 
 pooled
-    ab − ρ(a² + b²)/2 for standardised residuals a and b with steady correlation ρ. Its mean
-    over trials is how far their pooled correlation is from ρ.
-levelled
-    The same, with every trial scaled to one amplitude, so that artefacts do not rule it.
-local
-    arcsin r for the trial's own correlation r in the window. For normal signals its mean is
-    arcsin ρ however few the samples. Fisher's z lacks that property, and would take a change
-    of spectrum for a change of correlation.
-transient
-    ``local`` less its mean over the trial, which shows brief changes in trials that drift.
+    ρ + ab − ρ(a² + b²)/2, averaged over the window. Its mean over trials is their pooled
+    correlation. It is the most precise for normal noise.
+whole
+    arcsin r, for the trial's own correlation r in the window.
+piecewise
+    arcsin r in short windows, averaged over the window, so that a loud moment cannot rule it.
+
+For normal signals with one spectrum, the mean of arcsin r is arcsin ρ however few the samples
+are. Fisher's z lacks that property, and would take a change of spectrum for one of correlation.
+Trials are compared on the mean of the three, which is one test where each alone would be three.
 """
 
 from typing import NamedTuple
@@ -22,49 +22,52 @@ import numpy as np
 from stancorr.types import Array
 
 from .regression import present_mean, ratio
-from .scores import Scores
 from .windows import Windows
 
 LEAST_PRESENT = 0.2  # A window with less of its weight on present values is missing.
+ALIKE = 0.99999  # Beyond this the channels are copies, and rounding is all that varies.
+# The shares of the evidence for the curves as they are, and less each trial's own mean. The
+# second shows a brief effect where the units differ much in their steady level.
+SHARES = (0.8, 0.2)
 
 
-class Measures(NamedTuple):
-    """Arrays of shape (trial, measure, window). The first measure is ``levelled``."""
+class Measure(NamedTuple):
+    """Curves of shape (trial, kind, window), and each kind's share of the evidence."""
 
-    levels: Array  # for the terms that compare trials
-    changes: Array  # pooled and levelled, less each trial's mean, for the terms with time
-
-
-def measure(scores: Scores, pair: tuple[int, int], windows: Windows, groups: Array) -> Measures:
-    """``groups`` is (trial, group), of zeros and ones. Each group has its own ρ."""
-    pooled = _deviation(_moments(scores.pooled, pair, windows), windows, groups)
-    moments = _moments(scores.levelled, pair, windows)
-    levelled = _deviation(moments, windows, groups)
-    r = ratio(moments[0], np.sqrt(moments[1] * moments[2]))
-    # Between copies of one channel, rounding is all that would vary.
-    local = np.arcsin(np.clip(r, -0.99999, 0.99999))
-    levelled_change, pooled_change, transient = (
-        values - present_mean(values[:, windows.finest], 1) for values in (levelled, pooled, local)
-    )
-    return Measures(
-        np.stack([levelled, pooled, local, transient], axis=1),
-        np.stack([levelled_change, pooled_change], axis=1),
-    )
+    curves: Array
+    shares: tuple[float, ...]
 
 
-def _moments(scores: Array, pair: tuple[int, int], windows: Windows) -> Array:
-    """The means of ab, a² and b² where both are present: (3, trial, window)."""
-    a, b = scores[pair[0]], scores[pair[1]]
+def measure(a: Array, b: Array, windows: Windows, groups: Array) -> tuple[Measure, Measure]:
+    """The measures for terms that compare trials, and for terms with time.
+
+    ``a`` and ``b`` are (trial, time). ``groups`` is (trial, group), of zeros and ones, and each
+    group has its own ρ. Times are compared on the pooled estimate alone: it is linear, so
+    windows that the ends of the trial cut short have the same mean as the rest.
+    """
     products = np.stack([a * b, a * a, b * b])
-    missing = np.isnan(products[0])
+    products[1:, np.isnan(products[0])] = np.nan
+    ab, aa, bb = moments = _average(products, windows.weights)
+    totals = np.nansum(moments[:, :, windows.finest], axis=2) @ groups
+    rho = (groups @ ratio(totals[0], np.sqrt(totals[1] * totals[2]), 0))[:, np.newaxis]
+    pooled = rho + ab - rho * (aa + bb) / 2
+    whole = np.arcsin(np.clip(ratio(ab, np.sqrt(aa * bb)), -ALIKE, ALIKE))
+    blend = (pooled + whole + _average(whole[:, windows.short], windows.widening)) / 3
+
+    def centred(curves: Array) -> Array:
+        return curves - present_mean(curves[:, windows.finest], 1)
+
+    distinct = np.any(np.abs(rho) < ALIKE)
+    return (
+        Measure(np.stack([blend, centred(blend)], axis=1) * distinct, SHARES),
+        Measure(centred(pooled)[:, np.newaxis] * distinct, (1.0,)),
+    )
+
+
+def _average(values: Array, weights: Array) -> Array:
+    """Weighted means, along the last axis, of the values that are present."""
+    missing = np.isnan(values)
     if not missing.any():
-        return products @ windows.weights
-    products[:, missing] = 0
-    share = ~missing @ windows.weights
-    return ratio(products @ windows.weights, share * (share > LEAST_PRESENT))
-
-
-def _deviation(moments: Array, windows: Windows, groups: Array) -> Array:
-    ab, aa, bb = np.nansum(moments[:, :, windows.finest], axis=2) @ groups
-    rho = (groups @ ratio(ab, np.sqrt(aa * bb), 0))[:, np.newaxis]
-    return (moments[0] - rho * (moments[1] + moments[2]) / 2) * (np.abs(rho) < 0.99999)
+        return values @ weights
+    share = ~missing @ weights
+    return ratio(np.where(missing, 0, values) @ weights, share * (share > LEAST_PRESENT))

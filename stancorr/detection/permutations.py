@@ -17,7 +17,7 @@ from stancorr.types import Array
 
 from .hypotheses import Hypothesis
 from .regression import TOLERANCE, ratio
-from .windows import stretch_scores
+from .windows import MOST_EVIDENCE, SHRINKAGE, stretch_scores
 
 _CHUNK = 128  # arrangements at a time, so that their statistics stay in the cache
 
@@ -56,7 +56,7 @@ class Permutations:
         return float(self.same.mean())
 
     def evidence(self, estimates: Array, prior: Array) -> Array:
-        """The mean over features of the likelihood ratio for an effect, in each arrangement.
+        """The mean over features of the Bayes factor for an effect, in each arrangement.
 
         ``estimates`` is (estimate, unit, feature). Averaging, unlike taking the largest, lets
         windows that agree add up, and needs no threshold.
@@ -70,9 +70,8 @@ class Permutations:
             value = self._statistic(estimates, squares, slice(start, start + _CHUNK))
             value += 1
             np.log(value, out=value)
-            value *= freedom / 2
-            # Beyond this, single precision would overflow; chance never gets there.
-            parts.append(np.exp(np.minimum(value, 80, out=value), out=value) @ prior)
+            value *= SHRINKAGE * freedom / 2
+            parts.append(np.exp(np.minimum(value, MOST_EVIDENCE, out=value), out=value) @ prior)
         evidence = np.concatenate(parts)
         return np.where(self.same, evidence[0], evidence)
 
@@ -150,8 +149,8 @@ def _inflation(weights: Array, evoked: Array | None) -> Array:
         return np.ones(len(weights))
     leverage = np.sum(evoked**2, axis=1)
     own = np.sum(weights**2, axis=2) @ (1 - leverage) ** 2
-    shared = [
-        sum(np.sum(((evoked.T * column) @ evoked) ** 2) for column in arrangement.T)
-        for arrangement in weights
-    ] - np.sum(weights**2, axis=2) @ leverage**2
+    # Σ w_i w_j (QQ')_ij² without the matrix of all pairs of trials, less its diagonal.
+    rows = weights.mT.reshape(-1, len(evoked))
+    whole = sum(np.sum((rows @ (evoked.T * column).T) ** 2, axis=1) for column in evoked.T)
+    shared = (whole - rows**2 @ leverage**2).reshape(len(weights), -1).sum(axis=1)
     return 1 + ratio(shared, own, 0)

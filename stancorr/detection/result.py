@@ -18,7 +18,7 @@ _SHOWN = 5  # pairs of each term in the repr
 
 
 class Findings(NamedTuple):
-    """One term's results, for the pairs in the order of `numpy.triu_indices`."""
+    """One term's results, for the pairs in the order of `numpy.tril_indices`."""
 
     evidence: Array  # (arrangement, pair), with the observed arrangement first
     stretches: Array  # (pair, 2): the first and last sample of the clearest stretch
@@ -54,7 +54,7 @@ class Detection:
         self.methods = {term: found.method for term, found in findings.items()}
         self._times, self._channels = times, channels
         self._strength = {term: found.strength for term, found in findings.items()}
-        a, b = (np.array(channels, object)[index] for index in np.triu_indices(len(channels), 1))
+        a, b = (np.array(channels, object)[index] for index in np.tril_indices(len(channels), -1))
         self.table = pd.concat(
             [
                 pd.DataFrame(

@@ -22,10 +22,9 @@ SLOW_MEAN = 0.05  # the sd, as a share of a run, of the window that follows the 
 
 
 class Scores(NamedTuple):
-    """Residuals of shape (channel, trial, time), with NaN for missing."""
+    """What the tests start from."""
 
-    pooled: Array  # A trial keeps its amplitude, so that loud trials count for more.
-    levelled: Array  # Each trial has the same amplitude.
+    values: Array  # (channel, trial, time), with NaN for missing
     cells: Array  # (trial,), the cell of each
     evoked: Array | None  # (trial, rank): what was fitted to all trials at once, if anything
 
@@ -46,7 +45,7 @@ def standardise(recording: Recording, design: Design) -> Scores:
     else:
         spans = []
 
-    pooled, levelled = np.empty((2, channels, trials, length), np.float32)
+    values = np.empty((channels, trials, length), np.float32)
     for channel in range(channels):
         y = recording.y[:, :, channel]
         noise = np.empty_like(y) if spans else without_slow_mean(y)
@@ -55,13 +54,9 @@ def standardise(recording: Recording, design: Design) -> Scores:
             # Padding, and a trial that is alone at its time, leave only rounding.
             noise[rows] = np.where(np.abs(noise[rows]) > _rounding(y[rows]), noise[rows], np.nan)
         noise = _scale(noise, partitions)
-        amplitude = np.sqrt(present_mean(noise**2, 1))
-        levelled[channel] = _scale(ratio(noise, amplitude), partitions)
-        if covariates.any():
-            level = np.log(amplitude)
-            noise = _scale(noise * np.exp(residuals(level, basis(covariates)) - level), partitions)
-        pooled[channel] = noise
-    return Scores(pooled, levelled, cells, spans[0] if design.group is None else None)
+        # Every trial gets one amplitude, so that a few loud ones cannot rule the rest.
+        values[channel] = _scale(ratio(noise, np.sqrt(present_mean(noise**2, 1))), partitions)
+    return Scores(values, cells, spans[0] if design.group is None else None)
 
 
 def without_slow_mean(y: Array) -> Array:

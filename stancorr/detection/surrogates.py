@@ -13,10 +13,11 @@ from scipy import fft
 
 from stancorr.types import Array
 
+from .measures import ALIKE
 from .regression import present_mean, ratio
 from .result import Findings
 from .scores import without_slow_mean
-from .windows import best_stretch, make_windows, stretch_scores
+from .windows import MOST_EVIDENCE, SHRINKAGE, best_stretch, make_windows, stretch_scores
 
 SHORTEST_BLOCK = 5
 MOST_BLOCKS = 128
@@ -44,7 +45,7 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     places = np.minimum(places, length - 1)
     seen = (present.T[places] & inside[:, :, np.newaxis]).astype(np.float32)
     complete = present.all()
-    a, b = np.triu_indices(y.shape[1], 1)
+    a, b = np.tril_indices(y.shape[1], -1)
     windows = make_windows(blocks)
 
     def deviations(series: Array) -> Array:
@@ -57,7 +58,7 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
         else:
             power = (cut**2).mT @ seen
             powers = power[:, a, b] * power[:, b, a]
-        angles = np.arcsin(ratio(moments[:, a, b], np.sqrt(powers)).clip(-0.99999, 0.99999)).T
+        angles = np.arcsin(ratio(moments[:, a, b], np.sqrt(powers)).clip(-ALIKE, ALIKE)).T
         angles = np.nan_to_num(angles - present_mean(angles, 1))
         sd = np.sqrt(np.mean(angles**2, axis=1, keepdims=True))
         return ratio(angles, sd * (sd > 1e-5), 0)
@@ -76,7 +77,9 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     precision = ratio(np.float32(1), variance, 0)
 
     def evidence(means: Array) -> Array:
-        return np.exp(np.minimum(means**2 * precision / 2, 80)) @ windows.prior
+        return (
+            np.exp(np.minimum(SHRINKAGE / 2 * means**2 * precision, MOST_EVIDENCE)) @ windows.prior
+        )
 
     observed = deviations(noise)
     means = observed @ windows.weights
@@ -84,7 +87,7 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     return Findings(
         np.array([evidence(means), *(evidence(surrogate()) for _ in range(count - 1))]),
         np.array([best_stretch(stretch_scores(row[None], centring), length) for row in observed]),
-        (np.abs(means) * np.sqrt(precision))[:, windows.shown],
+        (np.abs(means) * np.sqrt(precision))[:, windows.short],
         f"1 series against {count - 1} surrogates",
     )
 

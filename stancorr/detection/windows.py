@@ -12,13 +12,18 @@ from .regression import ratio
 
 # Each window's sd as a share of the trial, and that width's weight in the evidence. The
 # outermost widths get the least, since their neighbours see most of what they do.
-WIDTHS = {0.015: 1, 0.03: 4, 0.06: 4, 0.12: 2, 0.24: 1}
+WIDTHS = {0.015: 1, 0.03: 8, 0.06: 8, 0.12: 6, 0.24: 2}
+# A statistic t gives the Bayes factor exp(SHRINKAGE t² / 2), up to a constant, if effects are
+# normal with three times the variance of their estimate.
+SHRINKAGE = 0.75
+MOST_EVIDENCE = 80  # in logs: single precision would overflow, and chance never gets there
 
 
 class Windows(NamedTuple):
     """K windows on T samples, the narrowest first. Those of one width are one sd apart."""
 
     weights: Array  # (T, K), with columns that sum to 1
+    widening: Array  # (short, K): the same, as nearly as averages of the short windows come
     prior: Array  # (K,), the windows' shares of the evidence
     spans: tuple[slice, ...]  # the windows of each width
 
@@ -27,25 +32,32 @@ class Windows(NamedTuple):
         return self.spans[0]
 
     @property
-    def shown(self) -> slice:
+    def short(self) -> slice:
         return self.spans[1]
 
 
 def make_windows(length: int) -> Windows:
-    weights, prior = [], []
-    for width, share in WIDTHS.items():
-        sd = max(width * length, 0.5)
-        count = min(int(np.ceil(length / sd)), length)
-        distance = (np.arange(length)[:, np.newaxis] + 0.5 - centres(count) * length) / sd
-        # Cutting the tails keeps out subnormal numbers, which are slow.
-        bell = np.exp(-0.5 * np.minimum(distance**2, 25)) * (np.abs(distance) < 5)
-        weights.append((bell / bell.sum(axis=0)).astype(np.float32))
-        prior.append(np.full(count, share / count / sum(WIDTHS.values()), np.float32))
-    ends = np.cumsum([0, *map(len, prior)]).tolist()
-    return Windows(np.hstack(weights), np.concatenate(prior), tuple(map(slice, ends, ends[1:])))
+    sds = np.maximum(list(WIDTHS), 0.5 / length)
+    counts = np.minimum(np.ceil(1 / sds), length).astype(int)
+    rest = np.sqrt(np.maximum(sds**2 - sds[1] ** 2, (sds[1] / 2) ** 2))
+    shares = np.array(list(WIDTHS.values())) / sum(WIDTHS.values())
+    ends = np.cumsum([0, *counts]).tolist()
+    return Windows(
+        np.hstack([_bells(length, count, sd) for count, sd in zip(counts, sds, strict=True)]),
+        np.hstack([_bells(counts[1], count, sd) for count, sd in zip(counts, rest, strict=True)]),
+        np.repeat(shares / counts, counts).astype(np.float32),
+        tuple(map(slice, ends, ends[1:])),
+    )
 
 
-def centres(count: int) -> Array:
+def _bells(length: int, count: int, sd: float) -> Array:
+    squares = ((_centres(length)[:, np.newaxis] - _centres(count)) / sd) ** 2
+    # Cutting the tails keeps out subnormal numbers, which are slow.
+    bells = np.exp(-0.5 * np.minimum(squares, 25)) * (squares < 25)
+    return (bells / bells.sum(axis=0)).astype(np.float32)
+
+
+def _centres(count: int) -> Array:
     """The middles of equal parts of (0, 1)."""
     return (np.arange(count) + 0.5) / count
 

@@ -51,7 +51,7 @@ def overview(
 
 
 def _which(axes: Axes, rows: pd.DataFrame, channels: tuple[str, ...], level: float) -> None:
-    a, b = (index[rows.index] for index in np.triu_indices(len(channels), 1))
+    a, b = (index[rows.index] for index in np.tril_indices(len(channels), -1))
     kinds = np.full((len(channels), len(channels)), np.nan)
     kinds[a, b] = kinds[b, a] = np.sum(rows[["p", "p_familywise"]].to_numpy() > level, axis=1)
     edges = np.arange(len(channels) + 1) - 0.5
