@@ -8,7 +8,7 @@ import pandas as pd
 
 from stancorr.types import Array
 
-from .mixing import MIN_DRAWS
+from .mixing import MIN_DRAWS, Mixing
 
 # (largest R-hat, smallest bulk ESS, smallest tail ESS). At a tail ESS of 200, the 2.5% that lies
 # beyond an end of a band is known to about one point.
@@ -22,7 +22,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def diagnostic_table(
-    mixing: Mapping[str, tuple[Array, ...]], strict: set[str], broken: set[str]
+    mixing: Mapping[str, Mixing], strict: set[str], broken: set[str]
 ) -> pd.DataFrame:
     """Each variable's worst R-hat and ESS, beside their limits.
 
@@ -30,7 +30,7 @@ def diagnostic_table(
     in ``broken`` fail whatever their other cells say.
     """
     rows = {}
-    for name, (bulk, r_hat, *tail) in mixing.items():
+    for name, (bulk, r_hat, tail) in mixing.items():
         max_r_hat, min_bulk, min_tail = STRICT if name in strict else LENIENT
         r_hat = np.fmax.reduce(r_hat, axis=None, initial=np.nan)
         bulk, tail = (np.fmin.reduce(ess, axis=None, initial=np.nan) for ess in (bulk, tail))
