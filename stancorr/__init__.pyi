@@ -18,6 +18,7 @@ from .models.dynamic.channel_order import order_channels as order_channels
 from .models.dynamic.model import DynamicModel as DynamicModel
 from .models.static.model import StaticModel as StaticModel
 from .models.static.sphere_model import SphereModel as SphereModel
+from .models.study.model import StudyModel as StudyModel
 from .results.comparison import compare as compare
 from .results.diagnostics import ConvergenceWarning as ConvergenceWarning
 from .results.dynamic_fit import DynamicFit as DynamicFit

@@ -2,14 +2,17 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.geometry.structure import Groups, build_structure
-from stancorr.inputs.checks import check_recording
+from stancorr.bridge.program import Program
+from stancorr.design import warn_if_subjects_ignored
+from stancorr.geometry.structure import Groups
+from stancorr.gp.spectral import MOST_FUNCTIONS, POINTS_PER_FUNCTION
 from stancorr.inputs.reading import as_recording
 from stancorr.models.distributions import (
     InverseGamma,
@@ -18,20 +21,17 @@ from stancorr.models.distributions import (
     PoweredExponential,
     Process,
 )
+from stancorr.models.low_rank.model import LowRankModel
+from stancorr.models.noise.influence import FEWEST_REPLICATES
 from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.run.driver import whole_number
-from stancorr.run.workers import usable_cores
 
-from .channel_order import warn_if_correlated_outside
-from .prepared import Prepared
+from .adaptive_prior import AdaptivePriorModel
+from .front import INFERRED, CurveModel, check_choice, named_processes, prepare, refuse_with_rank
 from .shared_kernel import SharedKernelModel
-from .units import choose_units
-
-_INFERRED = Process()
 
 
-class DynamicModel:
-    """Mean, sd and correlations that change over time, each under a Gaussian-process prior.
+class DynamicModel(CurveModel[DynamicFit]):
+    """Correlations, means and sds that change over time.
 
     Parameters
     ----------
@@ -41,15 +41,22 @@ class DynamicModel:
     times, channels
         The time of each point, even or not, and the name of each channel.
     prior
-        "shared" gives all correlations one amplitude and one length scale.
+        "adaptive" gives each pair a steady level, smooth change and episodes of its own. "shared"
+        gives all pairs one Gaussian process, which ``corr``, ``kernel``, ``covariance`` and a
+        `Process` for ``mean`` or ``sd`` describe. "auto" is "adaptive", unless one of those is
+        given or the data are one or two series of more than 2,048 times.
+    rank
+        For many channels: keep every steady correlation, and let them change along this many
+        spatial patterns.
     band
         Keep this many diagonals of the Cholesky factor, the main one included: channels that are
         ``band`` or more places apart are uncorrelated.
     groups
         Lists of channels. Different groups are independent.
     mean, sd, corr
-        A `Process` to infer. ``mean`` and ``sd`` can also be known numbers, and ``sd`` can be
-        "steady" (one estimate per channel) or "empirical" (across trials at each time).
+        Inferred by default. ``mean`` and ``sd`` can be known numbers, and ``sd`` can be "steady"
+        (one estimate per channel) or "empirical" (across trials at each time). Each can be a
+        `Process` of the shared prior.
     kernel
         One kernel for all three processes.
     covariance
@@ -58,8 +65,8 @@ class DynamicModel:
     likelihood
         "normal" or "student-t".
     weight
-        Multiplies the log likelihood, to allow for dependent noise: "auto" estimates it from the
-        data, and None or 1 treats all observations as independent.
+        "auto" allows for dependent noise, as far as the data show any. A number multiplies the log
+        likelihood instead, and None or 1 treats all observations as independent.
     stan_file, data
         An edited copy of a shipped program, and any further data that it declares.
     backend
@@ -67,6 +74,7 @@ class DynamicModel:
     """
 
     _as_printed = False  # the paper's model: no standardising, and its count of coordinates
+    _shared: Callable[[], SharedKernelModel] | None = None  # for the paper's sampler
 
     def __init__(
         self,
@@ -75,11 +83,12 @@ class DynamicModel:
         channels: Sequence[str] | None = None,
         *,
         prior: Literal["auto", "adaptive", "shared"] = "auto",
+        rank: int | None = None,
         band: int | None = None,
         groups: Groups | None = None,
-        mean: Process | ArrayLike = _INFERRED,
-        sd: Process | ArrayLike = _INFERRED,
-        corr: Process = _INFERRED,
+        mean: Process | ArrayLike = INFERRED,
+        sd: Process | ArrayLike = INFERRED,
+        corr: Process = INFERRED,
         kernel: Matern | PoweredExponential | None = None,
         covariance: bool = False,
         likelihood: Literal["normal", "student-t"] = "normal",
@@ -88,48 +97,48 @@ class DynamicModel:
         data: Mapping[str, Any] | None = None,
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
-        _check_choice("prior", prior, ("auto", "adaptive", "shared"))
-        _check_choice("likelihood", likelihood, ("normal", "student-t"))
-        _check_choice("backend", backend, ("stanli", "native"))
+        check_choice("prior", prior, ("auto", "adaptive", "shared"))
         if not isinstance(corr, Process):
             raise TypeError(f"corr must be a stancorr.Process, but is {corr!r}.")
-        if covariance and sd is not _INFERRED and not self._as_printed:
+        if covariance and sd is not INFERRED and not self._as_printed:
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
         recording = as_recording(y, times, channels)
-        structure = build_structure(recording.channels, band, groups)
-        mean_known = not isinstance(mean, Process)
-        check_recording(
-            recording,
-            mean_known=mean_known,
-            coupled=None if structure.is_full else structure.coupled,
+        warn_if_subjects_ignored(recording, None)
+        common: dict[str, Any] = {
+            "mean": mean,
+            "sd": sd,
+            "likelihood": likelihood,
+            "backend": backend,
+        }
+        program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
+        if rank is not None:
+            refuse_with_rank(band=band, groups=groups, kernel=kernel, covariance=covariance)
+            refuse_with_rank(prior=prior != "auto", corr=corr is not INFERRED)
+            self._model = LowRankModel(recording, rank, **common, **program)
+            return
+        prepared = prepare(
+            recording, band=band, groups=groups, standardise=not self._as_printed, **common
         )
-        prepared = Prepared(
-            recording,
-            structure,
-            choose_units(recording, mean, sd, standardise=not self._as_printed),
-            likelihood=likelihood,
-            mean="given" if mean_known else "process",
-            sd="process" if isinstance(sd, Process) else sd if isinstance(sd, str) else "given",
-            band=band,
-            groups=None if groups is None else [list(group) for group in groups],
-            backend=backend,
-        )
-        self._model = SharedKernelModel(
+        shared = partial(
+            SharedKernelModel,
             prepared,
             mean=mean if isinstance(mean, Process) else None,
             sd=sd if isinstance(sd, Process) else None,
             corr=corr,
             kernel=kernel,
             covariance=bool(covariance),
-            weight=weight,
-            stan_file=stan_file,
-            data=data,
             as_printed=self._as_printed,
+            **program,
         )
-        if not structure.is_full:
-            warn_if_correlated_outside(
-                prepared.standard, recording.channels, structure.pairs, self.weight
-            )
+        asked = named_processes(mean=mean, sd=sd, corr=corr)
+        asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
+        if _is_shared(prior, asked, stan_file, recording.y.shape):
+            self._model = shared()
+        else:
+            self._model = AdaptivePriorModel(prepared, **program)
+        if prior != "adaptive" and stan_file is None:
+            self._shared = shared
+        self._warn_if_restricted_wrongly(prepared)
 
     @classmethod
     def paper(
@@ -186,14 +195,6 @@ class DynamicModel:
         )
         return model
 
-    @property
-    def weight(self) -> float:
-        """The likelihood's weight: about the share of the observations that is independent."""
-        return self._model.weight
-
-    def __repr__(self) -> str:
-        return self._model.describe()
-
     def sample(
         self,
         *,
@@ -223,11 +224,22 @@ class DynamicModel:
         checkpoint
             A file that records the run, from which the same call resumes it.
         sampler
-            "paper" runs the paper's Gibbs scan, which is exact but far slower.
+            "paper" runs the paper's Gibbs scan, which is exact but far slower. It is a sampler
+            for the shared prior, so it makes ``prior="auto"`` mean that one.
         """
-        _check_choice("sampler", sampler, ("default", "paper"))
+        check_choice("sampler", sampler, ("default", "paper"))
+        model, options = self._model, {}
+        if sampler == "paper" and not isinstance(model, SharedKernelModel):
+            if self._shared is None:
+                raise ValueError(
+                    "sampler='paper' samples only the shared prior. Build the model with "
+                    "prior='shared', or leave sampler unset."
+                )
+            model = self._shared()
+        if isinstance(model, SharedKernelModel):
+            options["sampler"] = sampler
         self._check_memory(chains, draws, cores)
-        fit = self._model.sample(
+        fit = model.sample(
             seed=seed,
             chains=chains,
             tune=tune,
@@ -236,68 +248,28 @@ class DynamicModel:
             progress=progress,
             executor=executor,
             checkpoint=checkpoint,
-            sampler=sampler,
+            **options,
         )
         return self._fit(fit)
 
-    def sample_prior(
-        self,
-        *,
-        seed: int | None = None,
-        chains: int = 4,
-        tune: int = 300,
-        draws: int = 1000,
-        cores: int | None = None,
-        progress: bool | None = None,
-    ) -> DynamicFit:
-        """Draw from the prior by MCMC, with rows conditioned on their spheres, not projected."""
-        self._check_memory(chains, draws, cores)
-        fit = self._model.sample_prior(
-            seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
+
+def _is_shared(
+    prior: str, asked: list[str], stan_file: str | os.PathLike[str] | None, shape: tuple[int, ...]
+) -> bool:
+    """``asked`` names the options in use that only the shared prior has."""
+    if stan_file is not None:
+        names = Program.from_file(stan_file).parameter_names
+        adaptive = "change_raw" in names and "log_amplitude" not in names
+        if prior == ("shared" if adaptive else "adaptive"):
+            raise ValueError(
+                f"{stan_file} is not a program of the {prior} prior. Leave prior unset."
+            )
+        prior = "adaptive" if adaptive else "shared"
+    if prior == "adaptive" and asked:
+        raise ValueError(
+            f"{asked[0]}= describes the shared prior. To change the adaptive one, edit a copy of "
+            "stancorr.stan_path('models/dynamic.stan'); or pass prior='shared'."
         )
-        return self._fit(fit)
-
-    def sample_nuts(
-        self,
-        *,
-        seed: int | None = None,
-        chains: int = 4,
-        tune: int = 1000,
-        draws: int = 1000,
-        cores: int | None = None,
-        progress: bool | None = None,
-        engine: Literal["auto", "cmdstan", "stanli"] = "auto",
-        target_accept: float = 0.9,
-        max_depth: int = 10,
-    ) -> DynamicFit:
-        """Sample the same program with Stan's NUTS, in non-centred unconstrained coordinates.
-
-        This is a check on `sample`, for small models. "auto" uses CmdStan if it is installed.
-        """
-        self._check_memory(chains, 4 * whole_number("draws", draws, 1), cores)
-        fit = self._model.sample_nuts(
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
-        )
-        return self._fit(fit)
-
-    def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
-        chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-        cores = None if cores is None else whole_number("cores", cores, 1)
-        self._model.check_memory(chains * draws, usable_cores(cores, chains))
-
-    def _fit(self, fit: DynamicFit) -> DynamicFit:
-        fit.warn_if_unconverged()
-        return fit
-
-
-def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")
+    # The basis has a limit, and one long series can show change that is faster than it.
+    long = shape[0] < FEWEST_REPLICATES and shape[1] > MOST_FUNCTIONS * POINTS_PER_FUNCTION
+    return prior == "shared" or (prior == "auto" and (bool(asked) or long))

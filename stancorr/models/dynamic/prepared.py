@@ -10,12 +10,11 @@ import numpy as np
 from stancorr.geometry.structure import Structure
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
+from stancorr.models.units import Units
 from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.results.fit import build_tree, pair_coords
+from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run
 from stancorr.types import Array
-
-from .units import Units
 
 _DIMS = {
     "corr": ["time", "pair"],
@@ -56,22 +55,16 @@ class Prepared:
 
     def choose_weight(self, weight: object) -> tuple[float, str]:
         """The likelihood's weight for `DynamicModel`'s argument, and where it came from."""
-        if isinstance(weight, str) and weight == "auto":
-            estimate = likelihood_weight(
-                self.standard,
-                self.recording.elapsed,
-                pairs=self.structure.pairs,
-                mean_known=self.mean == "given",
-                robust=self.likelihood == "student-t",
-            )
-            return float(estimate), "estimated from the data"
-        if weight is None or weight is False:
-            return 1.0, "given"
-        if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
-            return float(weight), "given"
-        raise ValueError(
-            f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
+        if (given := given_weight(weight)) is not None:
+            return given, "given"
+        estimate = likelihood_weight(
+            self.standard,
+            self.recording.elapsed,
+            pairs=self.structure.pairs,
+            mean_known=self.mean == "given",
+            robust=self.likelihood == "student-t",
         )
+        return float(estimate), "estimated from the data"
 
     def heading(self) -> str:
         """The first line of a printed model."""
@@ -79,6 +72,22 @@ class Prepared:
         missing = int(np.isnan(self.recording.y).sum())
         sizes = f"DynamicModel: {trials} trials x {times} times x {channels} channels"
         return f"{sizes}, {missing} values missing" if missing else sizes
+
+    def restrictions(self) -> list[str]:
+        """Lines for a printed model, on what is not inferred."""
+        channels, pairs = len(self.recording.channels), len(self.structure.pair_entries)
+        lines = [
+            f"  {name}(t) plugged in ({how})"
+            for name, how in (("mean", self.mean), ("sd", self.sd))
+            if how != "process"
+        ]
+        if not self.structure.is_full:
+            limits = {"band": self.band, "groups": self.groups}
+            why = ", ".join(f"{name}={value}" for name, value in limits.items() if value)
+            lines.append(
+                f"  {pairs} of {channels * (channels - 1) // 2} pairs may correlate ({why})"
+            )
+        return lines
 
     def to_fit(
         self,
@@ -125,3 +134,16 @@ class Prepared:
             constant={"centre": units.centre.mean(axis=0), "scale": units.scale.mean(axis=0)},
         )
         return DynamicFit(tree)
+
+
+def given_weight(weight: object) -> float | None:
+    """The number that a model's ``weight`` argument stands for, or None if it is "auto"."""
+    if isinstance(weight, str) and weight == "auto":
+        return None
+    if weight is None or weight is False:
+        return 1.0
+    if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
+        return float(weight)
+    raise ValueError(
+        f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
+    )

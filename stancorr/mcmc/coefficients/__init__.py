@@ -1,0 +1,1 @@
+"""Sampling of curves that are linear in normal coefficients, given their hyperparameters."""

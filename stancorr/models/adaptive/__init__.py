@@ -1,0 +1,1 @@
+"""The adaptive prior: a steady level, smooth change and episodes for each pair."""

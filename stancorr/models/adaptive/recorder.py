@@ -1,0 +1,143 @@
+"""From a point of the sampler, or from Stan's variables, to a draw on the standardised scale."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from stancorr.bridge.program import BoundProgram, StanError
+from stancorr.gp.spectral import matern_sds
+from stancorr.mcmc.coefficients import linear
+from stancorr.mcmc.coefficients.target import Target
+from stancorr.mcmc.scan import State
+from stancorr.types import Array
+
+from .kernels import correlations
+from .layout import INTERNAL, Layout
+from .problem import Problem
+
+# A program's own variable of one of these names is stored as stan_<name>.
+_RESERVED = ("mean", "sd", "slope", "unit_corr", "unit_sd", "turn")
+
+
+class Rows(NamedTuple):
+    """What the rows of `Problem.reported` are, in order.
+
+    First come the population's ``cells``. For each covariate they follow twice more, a little
+    below its mean and then ``steps`` higher. The rest belong to subjects. They are many, so each
+    draw records only those in one row of ``turns``.
+    """
+
+    cells: int
+    steps: Array
+    turns: Array
+
+    @property
+    def population(self) -> int:
+        return self.cells * (1 + 2 * len(self.steps))
+
+
+class Recorder:
+    """With ``bound``, Stan generates what is reported. Without, compiled code does the same."""
+
+    def __init__(
+        self, problem: Problem, rows: Rows, layout: Layout, bound: BoundProgram | None
+    ) -> None:
+        self._problem, self._rows, self._layout, self._bound = problem, rows, layout, bound
+        structure = problem.structure
+        self._channels = np.argsort(structure.order)
+        self._pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
+
+    def record(self, target: Target, state: State, rng: np.random.Generator) -> dict[str, Array]:
+        turn = int(state.tuning["iteration"]) % len(self._rows.turns)
+        point, factors = target.unpack(state.position, state.tuning["gain"])
+        if self._bound is None:
+            return self._arrange(self.variables(*point[:3], factors, self._shown(turn)), turn)
+        position = self._layout.position(*point[:3])
+        return self.convert(self._bound.constrain(position, rng, everything=True), turn)
+
+    def convert(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
+        """The draw, from all the variables of a program."""
+        shape = len(self._problem.reported), len(self._problem.times), -1
+        curves = {n: variables[n].reshape(shape)[self._shown(turn)] for n in INTERNAL[3:6]}
+        return self._arrange({**variables, **curves}, turn)
+
+    def variables(
+        self, hyper: Array, coefficients: Array, extras: Array, factors: linear.Factors, rows: Array
+    ) -> dict[str, Array]:
+        """What a shipped program would generate, for these reported rows."""
+        problem, layout, cells = self._problem, self._layout, self._problem.cells
+        terms = linear.population(layout.terms, factors, coefficients)
+        curves, fixed, functions = terms.shape
+        if own := cells.n_subjects * cells.n_random:
+            raw = coefficients[:, fixed * functions : (fixed + own) * functions]
+            raw = raw.reshape(curves, cells.n_subjects, -1, functions)
+            subjects = raw * factors.sds[:, None, fixed:]
+            terms = np.concatenate([terms, subjects.reshape(curves, own, functions)], axis=1)
+        flat = (problem.reported[rows] @ terms).reshape(-1, functions) @ problem.basis.functions.T
+        grown = np.exp(np.clip(flat.reshape(curves, -1)[-problem.pairs :], -100, 100))
+        found = {"corr": correlations(problem.structure.first, problem.structure.diagonal, grown)}
+        channels = flat.reshape(curves, -1)[: -problem.pairs]
+        if problem.inferred[0]:
+            found["mu"] = channels[: problem.channels]
+        if problem.inferred[1]:
+            found["sigma"] = np.exp(channels[-problem.channels :])
+        found = {name: x.T.reshape(len(rows), len(problem.times), -1) for name, x in found.items()}
+        found |= {name: np.exp(hyper[at]) for name, at in layout.names.items()}
+        if len(extras):
+            nu = 2 + math.exp(extras[0])
+            found |= {"nu": np.array(nu), "sd_over_scale": np.array(math.sqrt(nu / (nu - 2)))}
+        return found
+
+    def _shown(self, turn: int) -> Array:
+        return np.concatenate([np.arange(self._rows.population), self._rows.turns[turn]])
+
+    def _arrange(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
+        problem, (cells, steps, turns) = self._problem, self._rows
+        corr = variables["corr"][..., self._pairs]
+        draw, prefixes = {"corr": corr[:cells]}, []
+        if problem.inferred[0]:
+            draw["mean"] = variables["mu"][:cells, :, self._channels]
+            prefixes.append("mean")
+        if problem.inferred[1]:
+            draw["sd"] = variables["sigma"][:cells, :, self._channels]
+            draw["sd"] *= variables.get("sd_over_scale", 1.0)
+            prefixes.append("sd")
+        for name, part in (("amplitude", "amplitude"), ("length_scale", "length")):
+            scales = [np.ravel(variables[f"{prefix}_{part}"]) for prefix in (*prefixes, "typical")]
+            draw[name] = np.array(scales).T
+        if not problem.is_study:
+            draw = {name: value[0] for name, value in draw.items()}
+        if len(steps):
+            ends = corr[cells : self._rows.population].reshape(
+                len(steps), 2, cells, *corr.shape[1:]
+            )
+            draw["slope"] = np.diff(ends, axis=1).mean(axis=(1, 2)) / steps[:, None, None]
+        if turns.size:
+            draw["unit_corr"] = corr[self._rows.population :].astype(np.float32)
+            draw["turn"], draw["unit_sd"] = np.array(turn), self._subjects_sd(variables)
+        for name, value in variables.items():
+            if name not in INTERNAL and name not in self._layout.known:
+                draw[f"stan_{name}" if name in _RESERVED else name] = value
+        return draw
+
+    def _subjects_sd(self, variables: Mapping[str, Array]) -> Array:
+        """The sd of the subjects' own curves at a typical time, (their column, pair)."""
+        size, frequency = self._problem.cells.n_random, self._problem.basis.frequency
+        scales = [variables[name][-size:] for name in ("level", "amplitude", "length_scale")]
+        sds = np.empty((*scales[0].shape, len(frequency)))
+        for at in np.ndindex(scales[0].shape):
+            matern_sds(frequency, *(float(scale[at]) for scale in scales), sds[at])
+        return np.linalg.norm(sds, axis=2)[:, self._pairs]
+
+
+def check_generated(problem: Problem, bound: BoundProgram, rows: int) -> None:
+    sizes = problem.pairs, problem.channels, problem.channels
+    for name, size in zip(INTERNAL[3:6], sizes, strict=True):
+        shape = (rows,) * problem.is_study + (len(problem.times), size)
+        if bound.shapes.get(name) != shape:
+            raise StanError(
+                f"{bound.program.name} must generate {name!r} with shape {shape}, as the shipped "
+                "program does: it is what the fit reports."
+            )

@@ -1,0 +1,203 @@
+"""What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Generic, Literal, TypeVar
+
+from stancorr.arguments import whole_number
+from stancorr.geometry.structure import Groups, build_structure
+from stancorr.inputs.checks import check_recording
+from stancorr.inputs.recording import Recording
+from stancorr.models.distributions import Process
+from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
+from stancorr.models.low_rank.model import LowRankModel
+from stancorr.models.units import choose_units
+from stancorr.results.fit import Fit
+from stancorr.run.workers import usable_cores
+
+from .channel_order import warn_if_correlated_outside
+from .memory import check_size
+from .prepared import Prepared
+
+FitType = TypeVar("FitType", bound=Fit)
+INFERRED = Process()
+
+
+class CurveModel(Generic[FitType]):
+    """A model of correlations over time."""
+
+    _model: Any
+
+    @property
+    def weight(self) -> float:
+        """The likelihood's weight: about the share of the observations that is independent."""
+        return self._model.weight
+
+    def __repr__(self) -> str:
+        return self._model.describe()
+
+    def sample(
+        self,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        tune: int = 300,
+        draws: int = 1000,
+        cores: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> FitType:
+        """Draw from the posterior, and warn if the chains have not converged.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same draws, for any ``cores`` or ``executor``.
+        tune, draws
+            Warm-up iterations and kept draws, for each chain.
+        cores, executor
+            How many local processes to use (by default all), or a ``concurrent.futures`` executor
+            or Dask client to use in their place.
+        progress
+            Show a bar. By default, only in a terminal or a notebook.
+        checkpoint
+            A file that records the run, from which the same call resumes it.
+        """
+        self._check_memory(chains, draws, cores)
+        fit = self._model.sample(
+            seed=seed,
+            chains=chains,
+            tune=tune,
+            draws=draws,
+            cores=cores,
+            progress=progress,
+            executor=executor,
+            checkpoint=checkpoint,
+        )
+        return self._fit(fit)
+
+    def sample_prior(
+        self,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        tune: int = 300,
+        draws: int = 1000,
+        cores: int | None = None,
+        progress: bool | None = None,
+    ) -> FitType:
+        """Draw from the prior, with the same sampler and no likelihood."""
+        self._check_memory(chains, draws, cores)
+        fit = self._model.sample_prior(
+            seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
+        )
+        return self._fit(fit)
+
+    def sample_nuts(
+        self,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        tune: int = 1000,
+        draws: int = 1000,
+        cores: int | None = None,
+        progress: bool | None = None,
+        engine: Literal["auto", "cmdstan", "stanli"] = "auto",
+        target_accept: float = 0.9,
+        max_depth: int = 10,
+    ) -> FitType:
+        """Sample the same program with Stan's NUTS, in non-centred unconstrained coordinates.
+
+        This is a check on `sample`, for small models. "auto" uses CmdStan if it is installed.
+        """
+        self._check_memory(chains, 4 * whole_number("draws", draws, 1), cores)
+        fit = self._model.sample_nuts(
+            seed=seed,
+            chains=chains,
+            tune=tune,
+            draws=draws,
+            cores=cores,
+            progress=progress,
+            engine=engine,
+            target_accept=target_accept,
+            max_depth=max_depth,
+        )
+        return self._fit(fit)
+
+    def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
+        chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
+        cores = None if cores is None else whole_number("cores", cores, 1)
+        if not isinstance(self._model, LowRankModel):
+            self._model.check_memory(chains * draws, usable_cores(cores, chains))
+
+    def _fit(self, fit: FitType) -> FitType:
+        if not isinstance(self._model, LowRankModel):
+            fit.warn_if_unconverged()
+        return fit
+
+    def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
+        if not prepared.structure.is_full:
+            channels, pairs = prepared.recording.channels, prepared.structure.pairs
+            warn_if_correlated_outside(prepared.standard, channels, pairs, self.weight)
+
+
+def prepare(
+    recording: Recording,
+    *,
+    band: int | None,
+    groups: Groups | None,
+    mean: Any,
+    sd: Any,
+    likelihood: str,
+    backend: str,
+    standardise: bool = True,
+) -> Prepared:
+    """Check a recording for a model with a curve for each pair, the quick checks first."""
+    check_choice("likelihood", likelihood, ("normal", "student-t"))
+    check_choice("backend", backend, ("stanli", "native"))
+    structure, (_, times, channels) = (
+        build_structure(recording.channels, band, groups),
+        recording.y.shape,
+    )
+    mean_known = not isinstance(mean, Process)
+    warn_if_full_factor_is_slow(int(structure.sizes.max()), times)
+    inferred = isinstance(mean, Process) + isinstance(sd, Process)
+    check_size(times, len(structure.pair_entries) + channels * inferred)
+    check_recording(
+        recording,
+        mean_known=mean_known,
+        coupled=None if structure.is_full else structure.coupled,
+        robust=likelihood == "student-t",
+    )
+    return Prepared(
+        recording,
+        structure,
+        choose_units(recording, mean, sd, standardise=standardise),
+        likelihood=likelihood,
+        mean="given" if mean_known else "process",
+        sd="process" if isinstance(sd, Process) else sd if isinstance(sd, str) else "given",
+        band=band,
+        groups=None if groups is None else [list(group) for group in groups],
+        backend=backend,
+    )
+
+
+def named_processes(**options: object) -> list[str]:
+    """The options that were given a `Process` of the user's own."""
+    return [
+        n for n, value in options.items() if isinstance(value, Process) and value is not INFERRED
+    ]
+
+
+def refuse_with_rank(**given: object) -> None:
+    if names := [name for name, value in given.items() if value]:
+        raise ValueError(
+            f"rank= cannot be combined with {names[0]}=: it keeps every pair, and lets them change "
+            "along spatial patterns. Leave one of the two out."
+        )
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")

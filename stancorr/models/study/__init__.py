@@ -1,0 +1,1 @@
+"""Conditions, groups, covariates and subjects in one model."""

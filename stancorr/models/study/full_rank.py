@@ -1,0 +1,163 @@
+"""A study under the adaptive prior: ``stan/models/study.stan`` or a copy, with labelled draws."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stancorr.design import Design
+from stancorr.models.adaptive.cells import gather
+from stancorr.models.adaptive.model import AdaptiveModel
+from stancorr.models.dynamic.prepared import Prepared, given_weight
+from stancorr.results.study_fit import StudyFit
+from stancorr.results.tree import build_tree, pair_coords
+from stancorr.run.driver import Run
+from stancorr.types import Array
+
+from .reported import choose_rows, subjects_draws
+from .subjects import replicates, standardise
+
+_DIMS = {
+    "corr": ["cell", "time", "pair"],
+    "slope": ["covariate", "time", "pair"],
+    "unit_corr": ["unit", "time", "pair"],
+    "unit_sd": ["effect", "pair"],
+    "mean": ["cell", "time", "channel"],
+    "sd": ["cell", "time", "channel"],
+    "amplitude": ["term", "process"],
+    "length_scale": ["term", "process"],
+    "y": ["trial", "time", "channel"],
+    "trial_cell": ["trial"],
+    "centre": ["channel"],
+    "scale": ["channel"],
+}
+
+
+class FullRankStudy:
+    """`StudyModel` documents the options."""
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        design: Design,
+        *,
+        mean: Any,
+        sd: Any,
+        weight: object,
+        stan_file: str | os.PathLike[str] | None,
+        data: Mapping[str, Any] | None,
+    ) -> None:
+        self._prepared, self._design = prepared, design
+        y, units = standardise(prepared.recording, design, mean, sd)
+        # The population's means and sds are reported in the typical subject's units.
+        self._centre = np.mean([own.centre for own in units], axis=0)
+        self._scale = np.exp(np.mean([np.log(own.scale) for own in units], axis=0))
+        self._replicates, share = replicates(design), np.isfinite(y).mean(axis=(1, 2))
+        values = y.shape[1] * len(prepared.structure.pair_entries)
+        self._reported = choose_rows(design, self._replicates, values)
+        self.core = AdaptiveModel(
+            y,
+            prepared.times,
+            prepared.structure,
+            gather(share, design.fixed, design.random, design.group_index),
+            self._replicates,
+            self._reported[:2],
+            inferred=(prepared.mean == "process", prepared.sd == "process"),
+            likelihood=prepared.likelihood,
+            weight=given_weight(weight),
+            stan_file=stan_file,
+            data=data,
+            backend=prepared.backend,
+        )
+        self.weight, self.check_memory = self.core.weight, self.core.check_memory
+
+    def describe(self) -> str:
+        design = self._design
+        lines = [self._prepared.heading().replace("DynamicModel", "StudyModel", 1)]
+        lines += [f"  formula: {design.formula}", f"  columns: {', '.join(design.columns)}"]
+        if design.group is not None:
+            lines.append(
+                f"  each of {len(design.group_levels)} levels of {design.group} is standardised by "
+                f"itself, and has its own: {', '.join(design.random_columns)}"
+            )
+        return "\n".join([*lines, *self._prepared.restrictions(), *self.core.describe()])
+
+    def sample(self, **options: Any) -> StudyFit:
+        return self._label(self.core.sample(**options))
+
+    def sample_prior(self, **options: Any) -> StudyFit:
+        return self._label(self.core.sample(prior_only=True, **options), weight=0.0)
+
+    def sample_nuts(self, **options: Any) -> StudyFit:
+        return self._label(self.core.sample_nuts(**options))
+
+    def _trial_cells(self) -> Array:
+        """Each trial's place among the combinations of the factors' levels."""
+        place = np.zeros(len(self._replicates), dtype=int)
+        for name, levels in self._design.factors.items():
+            place = place * len(levels) + [levels.index(x) for x in self._design.variables[name]]
+        return place
+
+    def _label(self, run: Run, **settings: Any) -> StudyFit:
+        prepared, design, reported = self._prepared, self._design, self._reported
+        recording, draws, cell = prepared.recording, dict(run.draws), self._trial_cells()
+        shape = (*draws["corr"].shape[:4], len(recording.channels))
+        if "mean" in draws:
+            for number, evoked in self.core.evoked.items():
+                members = cell[self._replicates == number]
+                draws["mean"][:, :, members[0]] += evoked * len(members) / sum(cell == members[0])
+            draws["mean"] *= self._scale
+            draws["mean"] += self._centre
+        if "sd" in draws:
+            draws["sd"] *= self._scale
+        draws.setdefault("mean", np.broadcast_to(self._centre, shape))
+        draws.setdefault("sd", np.broadcast_to(self._scale, shape))
+        draws["length_scale"] *= prepared.units.duration
+        units = None
+        if "unit_corr" in draws:
+            own = subjects_draws(draws.pop("unit_corr"), draws.pop("turn"), reported.rows)
+            units = {"unit_corr": own} if own.size else None
+        processes = self.core.processes()
+        options = ("band", "groups", "mean", "sd", "backend")
+        settings = {
+            **{name: getattr(prepared, name) for name in options},
+            **self.core.settings(),
+            "order": prepared.structure.order,
+            "covariance": False,
+            "standardised": True,
+            "processes": processes,
+            "formula": design.formula,
+            "factors": {name: list(levels) for name, levels in design.factors.items()},
+            "group": design.group,
+            "trials": len(recording.y),
+            "description": self.describe(),
+            **settings,
+        }
+        own_terms = [f"{column} | {design.group}" for column in design.random_columns]
+        tree = build_tree(
+            run,
+            {name: draws[name] for name in (*_DIMS, *draws) if name in draws},
+            dims=_DIMS,
+            coords={
+                "time": recording.times,
+                "channel": list(recording.channels),
+                "process": list(processes),
+                "term": [*design.columns, *own_terms],
+                "covariate": list(design.numbers),
+                "effect": list(design.random_columns),
+                **reported.coords(),
+                **pair_coords(recording.channels, *prepared.structure.pairs),
+            },
+            kind="study",
+            settings=settings,
+            stan_source=self.core.program.source,
+            observed={"y": recording.y},
+            constant={
+                "centre": self._centre.mean(axis=0),
+                "scale": self._scale.mean(axis=0),
+                "trial_cell": cell,
+            },
+            units=units,
+        )
+        return StudyFit(tree)

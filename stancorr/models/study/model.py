@@ -1,0 +1,77 @@
+"""The model of a study: what a user builds, prints and samples."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from stancorr.design import build_design, warn_if_subjects_ignored
+from stancorr.geometry.structure import Groups
+from stancorr.inputs.reading import as_recording
+from stancorr.models.distributions import Process
+from stancorr.models.dynamic.front import (
+    INFERRED,
+    CurveModel,
+    named_processes,
+    prepare,
+    refuse_with_rank,
+)
+from stancorr.models.low_rank.model import LowRankModel
+from stancorr.results.study_fit import StudyFit
+
+from .full_rank import FullRankStudy
+
+
+class StudyModel(CurveModel[StudyFit]):
+    """Correlation curves that depend on conditions, groups and covariates, and vary by subject.
+
+    Parameters
+    ----------
+    recording
+        A `Recording`, MNE Epochs, or anything else that `DynamicModel` reads.
+    formula
+        As in lme4 and Bambi, without a left side: ``"condition"``, or ``"group * condition + age
+        + (1 + condition | subject)"``. Names are columns of the recording's metadata, and
+        ``condition`` is its conditions.
+    rank, band, groups, mean, sd, likelihood, weight, backend
+        As for `DynamicModel`. A plugged-in sd is estimated for each subject.
+    stan_file, data
+        An edited copy of ``stan_path("models/study.stan")``, and any further data that it
+        declares. It gets the trials sorted by subject and by their row of the design.
+    """
+
+    def __init__(
+        self,
+        recording: Any,
+        formula: str,
+        *,
+        rank: int | None = None,
+        band: int | None = None,
+        groups: Groups | None = None,
+        mean: Process | ArrayLike = INFERRED,
+        sd: Process | ArrayLike = INFERRED,
+        likelihood: Literal["normal", "student-t"] = "normal",
+        weight: Literal["auto"] | float | None = "auto",
+        stan_file: str | os.PathLike[str] | None = None,
+        data: Mapping[str, Any] | None = None,
+        backend: Literal["stanli", "native"] = "stanli",
+    ) -> None:
+        recording = as_recording(recording, None, None)
+        design = build_design(recording, formula)
+        warn_if_subjects_ignored(recording, design)
+        curves: dict[str, Any] = {"mean": mean, "sd": sd}
+        common: dict[str, Any] = {"likelihood": likelihood, "backend": backend, **curves}
+        program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
+        if rank is not None:
+            refuse_with_rank(band=band, groups=groups)
+            self._model = LowRankModel(recording, rank, design=design, **common, **program)
+            return
+        if named := named_processes(**curves):
+            raise ValueError(
+                f"A study takes no Process for {named[0]}. To change a prior, edit a copy of "
+                "stancorr.stan_path('models/study.stan') and pass it as stan_file."
+            )
+        prepared = prepare(recording, band=band, groups=groups, **common)
+        self._model = FullRankStudy(prepared, design, **curves, **program)
+        self._warn_if_restricted_wrongly(prepared)
