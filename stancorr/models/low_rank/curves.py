@@ -174,8 +174,8 @@ def move_curves(
     tilt = run.tuning[f"{name}_tilt"]
     if run.clock.warming_up:
         tilt += (guide.tilt(hyper, eta, known[1]) - tilt) / _REFERENCE_MEMORY
-    shape = (len(hyper), _HYPER_STEPS)
-    sizes = rng.standard_normal(shape) * np.exp(rng.uniform(-3, 1, shape))
+    shape, sharpness = (len(hyper), _HYPER_STEPS), 0.5 * math.log(eta.size / len(hyper))
+    sizes = rng.standard_normal(shape) * np.exp(rng.uniform(-sharpness, 1, shape))
     jumps = _DIRECTIONS[rng.integers(len(_DIRECTIONS), size=shape)] * sizes[..., None]
     proposal = guide.walk(
         hyper, jumps, -rng.exponential(size=shape) - (jumps @ tilt[..., None])[..., 0]
@@ -188,7 +188,8 @@ def move_curves(
     if rng.random() < acceptance:
         hyper, moments, known = proposal, proposed_moments, proposed
 
-    duration = QUARTER_TURN * _stretch(problem)
+    # Where rows are few the posterior is wider than the guide, and takes longer to cross.
+    duration = QUARTER_TURN * min(math.sqrt(problem.unevenness), _MOST_STRETCH)
     eta = run(name, eta, lambda x: guide.density(moments, x), circular, duration, known)
     z = moments[1] + moments[2] * eta
     if run.clock.warming_up:
@@ -212,11 +213,3 @@ def climb(curves: Curves, problem: Problem, likelihood: Likelihood, unit: Array)
             if likelihood(problem.curves(s * trial))[0] - np.vdot(trial, trial) / 2 >= here:
                 return Curves(trial, hyper)
     return Curves(z, hyper)
-
-
-def _stretch(problem: Problem) -> float:
-    """How much wider than the guide the posterior can be where the rows are fewest."""
-    count = problem.count.reshape(-1, problem.steps)
-    starts = np.arange(0, problem.steps, max(problem.steps // 20, 2))
-    local = np.add.reduceat(count, starts, axis=1) / np.diff(starts, append=problem.steps)
-    return min(math.sqrt(count.mean() / max(local.min(), 1e-9)), _MOST_STRETCH)

@@ -287,7 +287,17 @@ def _known_mean(mean: Any, recording: Recording) -> Array | None:
                 "Leave it unset, or give it as numbers."
             )
         return None
-    return choose_units(recording, mean, 1.0, standardise=False).centre
+    shape = recording.y.shape[1:]
+    try:
+        values = np.broadcast_to(np.array(mean, dtype=float), shape)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"A given mean must be one finite number, one per channel ({shape[1]},), or one per "
+            f"time and channel {shape}, but is {mean!r}."
+        )
+    return values
 
 
 def _given_weight(weight: object) -> float | None:

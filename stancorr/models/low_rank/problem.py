@@ -1,10 +1,13 @@
 """The data of stan/models/low_rank.stan, and the map from coefficients to curves."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from stancorr.types import Array
 
@@ -56,31 +59,31 @@ class Problem:
         return self.seen.sum(axis=1).astype(float)
 
     @cached_property
-    def basis(self) -> Array:
-        index = np.arange(self.steps)
-        basis = np.sqrt(2) * np.cos(np.pi * np.outer((index + 0.5) / self.steps, index))
-        basis[:, 0] = 1
-        return basis
-
-    @cached_property
     def information(self) -> Array:
         """The weighted number of rows that inform each coefficient."""
+        squares = idct(np.eye(self.steps), axis=0, norm="ortho") ** 2 * self.steps
         count = self.count.reshape(-1, self.steps)
-        return self.weight * (self.design.T**2 @ count @ self.basis**2).ravel()
+        return self.weight * (self.design.T**2 @ count @ squares).ravel()
+
+    @cached_property
+    def unevenness(self) -> float:
+        """The mean number of rows at a place, over that in the sparsest stretch of time."""
+        starts = np.arange(0, self.steps, max(self.steps // 20, 2))
+        local = np.add.reduceat(self.count.reshape(-1, self.steps), starts, axis=1)
+        return self.count.mean() / max((local / np.diff(starts, append=self.steps)).min(), 1e-9)
 
     def curves(self, coefficients: Array) -> Array:
-        """From (coefficient, column) to (place, column)."""
-        return self._mapped(self.design, self.basis, coefficients)
+        """From (coefficient, column) to (place, column): `cell_curves` of the Stan library."""
+        return self._mapped(self.design, idct, coefficients)
 
     def pull_back(self, gradient: Array) -> Array:
         """The transpose of `curves`."""
-        return self._mapped(self.design.T, self.basis.T, gradient)
+        return self._mapped(self.design.T, dct, gradient)
 
-    def _mapped(self, across: Array, along: Array, values: Array) -> Array:
-        if across.size == 1:
-            return along @ values
-        mixed = across @ values.reshape(across.shape[1], -1)
-        return (along @ mixed.reshape(len(across), self.steps, -1)).reshape(-1, values.shape[1])
+    def _mapped(self, across: Array, transform: Callable[..., Array], values: Array) -> Array:
+        mixed = np.dot(across * math.sqrt(self.steps), values.reshape(across.shape[1], -1))
+        mixed = mixed.reshape(len(across), self.steps, -1)
+        return transform(mixed, axis=1, norm="ortho", overwrite_x=True).reshape(-1, values.shape[1])
 
     def stan_data(self) -> dict[str, Any]:
         return {

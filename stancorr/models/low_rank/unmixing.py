@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgetrf, dgetri
 
 from stancorr.types import Array
 
@@ -40,8 +41,9 @@ def move_rows(
 
     def evaluate(white: Array) -> tuple[float, Array]:
         matrix = times(white, inverses)
-        value = power * np.linalg.slogdet(matrix)[1] - np.vdot(white, white) / 2
-        gradient = power * np.linalg.inv(matrix).T
+        factors, pivots, _ = dgetrf(matrix.T)
+        value = power * np.log(np.abs(factors.diagonal())).sum() - np.vdot(white, white) / 2
+        gradient = power * dgetri(factors, pivots, 32 * len(matrix), overwrite_lu=True)[0]
         if gaps:
             terms = gaps(matrix)
             value += terms.value
