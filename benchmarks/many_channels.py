@@ -139,7 +139,9 @@ def rival_scores(train, test, steady, degrees):
         inner, held = split(train, fold, 4, seed=1)
         target, held = steady(inner), held[~np.isnan(held[..., 0]).all(axis=1)]
         windows = {width: window(inner, width, observed_times(held)) for width in WIDTHS}
-        scores = (log_likelihoods(held, s * windows[w] + (1 - s) * target, degrees) for w, s in grid)
+        scores = (
+            log_likelihoods(held, s * windows[w] + (1 - s) * target, degrees) for w, s in grid
+        )
         totals = totals + np.array([np.nansum(score, axis=(1, 2)) for score in scores])
     best, nu = np.unravel_index(np.argmax(totals), totals.shape)
     (width, share), target = grid[best], steady(train)
@@ -172,7 +174,9 @@ def held_out(name, other, recording, likelihoods):
             for method, theirs in zip(("Steady", "Window shrunk to"), scores, strict=True):
                 gain = (ours - theirs).mean(axis=0 if len(recording.y) > 1 else 1)
                 gain = gain[~np.isnan(gain)]
-                lines.append([f"{method} {label}", gain.mean(), gain.std(ddof=1) / len(gain) ** 0.5])
+                lines.append(
+                    [f"{method} {label}", gain.mean(), gain.std(ddof=1) / len(gain) ** 0.5]
+                )
         print(f"Ranks {RANKS} on the other data: {np.round(tried - tried[0], 3)}")
         title = f"{name}, {likelihood}, rank {rank}: our gain in log likelihood per observation"
         print_table(title, ["Rival", "Gain", "Standard error"], lines)
@@ -227,7 +231,9 @@ def run_network(options):
                 min(np.sqrt(np.mean((estimate - truth) ** 2)) for estimate in group)
                 for group in ([draws.mean(axis=0)], windows, shrunk)
             )
-            rows.append([ours, ours / plain, ours / best, covered.mean(), covered[:, moving].mean()])
+            rows.append(
+                [ours, ours / plain, ours / best, covered.mean(), covered[:, moving].mean()]
+            )
         label = "The sds stay as they are" if steady_sds else "The source adds to the sds"
         lines.append([label, *np.mean(rows, axis=0), np.min(rows, axis=0)[3]])
     header = ["Case", "RMSE", "Over the best window's", "Over the best shrunk window's"]
@@ -244,14 +250,18 @@ def matrices_of_draws(fit):
 def run_scaling(options):
     lines, sizes = [], (16, 32, 64, 100, 160)
     makers = {
-        "40 trials × 100 times": lambda size: network(1, False, channels=size, members=size // 4)[0],
+        "40 trials × 100 times": lambda size: network(1, False, channels=size, members=size // 4)[
+            0
+        ],
         "1 × 1,200 times": lambda size: series(1, channels=size),
     }
     for name, make in makers.items():
         costs = []
         for size in sizes:
             model = LowRankModel(make(size), 3)
-            tuned, whole = (model.sample(seed=1, **SHORT | {"tune": 40, "draws": n}) for n in (4, 64))
+            tuned, whole = (
+                model.sample(seed=1, **SHORT | {"tune": 40, "draws": n}) for n in (4, 64)
+            )
             costs.append(1000 * (whole.cpu_seconds - tuned.cpu_seconds) / 60)
         lines.append([name, *costs, np.log(costs[-1] / costs[0]) / np.log(sizes[-1] / sizes[0])])
     header = ["Data", *(f"D = {size}" for size in sizes), "Power of D"]

@@ -24,9 +24,9 @@ from .problem import Problem
 Likelihood = Callable[[Array], tuple[float, Array]]
 
 HYPER_LOCATION, HYPER_SPREAD = np.log([0.2, 0.2, 0.2]), np.array([1.5, 1.0, 1.5])
-# The last one keeps the power at high frequencies, which the data fix best.
+# Of the search for a start. The last one keeps the power at high frequencies.
 _DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1.5, 1, 1.5]])
-_HYPER_STEPS, _MOST_STRETCH, _REFERENCE_MEMORY = 40, 8.0, 20
+_HYPER_STEPS, _MOST_STRETCH, _REFERENCE_MEMORY = 25, 8.0, 20
 
 
 class Curves(NamedTuple):
@@ -130,16 +130,23 @@ class Guide:
     def tilt(self, hyper: Array, eta: Array, force: Array) -> Array:
         """The remainder's gradient in θ with η held, from its gradient ``force`` in η."""
         _, mean, sd = self.moments(hyper)
-        by_spread = force * sd * (2 * mean + sd * eta)
-        by_spread = by_spread.reshape(
-            -1, self.problem.steps, len(hyper), eta.shape[1] // len(hyper)
-        )
-        by_spread = by_spread.sum(axis=3)
-        bend = np.outer(np.pi * np.arange(self.problem.steps), np.exp(hyper[:, 1])) ** 2 / 3
-        by_length = (by_spread * (0.5 - 2 * bend / (1 + bend))).sum(axis=(0, 1))
-        return np.column_stack(
-            [by_spread[0].sum(axis=0), by_length, by_spread[1:].sum(axis=(0, 1))]
-        )
+        by_spread, slopes = self._by_group(force * sd * (2 * mean + sd * eta), hyper)
+        return (slopes @ by_spread[..., None])[..., 0]
+
+    def hyper_roots(self, hyper: Array) -> Array:
+        """A root of the inverse of each group's Fisher information on θ, the prior's included."""
+        known = 1 - self.moments(hyper)[2] ** 2
+        by_spread, slopes = self._by_group(2 * known**2, hyper)
+        information = slopes * by_spread[:, None] @ slopes.mT + np.diag(HYPER_SPREAD**-2)
+        return np.linalg.inv(np.linalg.cholesky(information))
+
+    def _by_group(self, values: Array, hyper: Array) -> tuple[Array, Array]:
+        """Sums over a group's columns (group, coefficient), and ∂ log s / ∂θ (group, 3, ...)."""
+        effect, frequency = np.divmod(np.arange(len(values)), self.problem.steps)
+        bend = np.outer(np.exp(hyper[:, 1]), np.pi * frequency) ** 2 / 3
+        slopes = np.empty((len(hyper), 3, len(values)))
+        slopes[:, 0], slopes[:, 1], slopes[:, 2] = effect == 0, 2 / (1 + bend) - 1.5, effect > 0
+        return values.reshape(len(values), len(hyper), -1).sum(axis=2).T, slopes
 
     def walk(self, hyper: Array, jumps: Array, thresholds: Array) -> Array:
         """Each group's hyperparameters after its own jumps (group, step, 3)."""
@@ -171,12 +178,14 @@ def move_curves(
     # Identical Metropolis steps are reversible for the guide, which leaves only the remainder. Over
     # thousands of coefficients a small error in I gives that a steep slope, so the steps take on
     # the average slope of warm-up.
-    tilt = run.tuning[f"{name}_tilt"]
+    tilt, roots = run.tuning[f"{name}_tilt"], run.tuning[f"{name}_roots"]
     if run.clock.warming_up:
         tilt += (guide.tilt(hyper, eta, known[1]) - tilt) / _REFERENCE_MEMORY
-    shape, sharpness = (len(hyper), _HYPER_STEPS), 0.5 * math.log(eta.size / len(hyper))
-    sizes = rng.standard_normal(shape) * np.exp(rng.uniform(-sharpness, 1, shape))
-    jumps = _DIRECTIONS[rng.integers(len(_DIRECTIONS), size=shape)] * sizes[..., None]
+        roots += (guide.hyper_roots(hyper) - roots) / min(
+            run.clock.iteration + 1, _REFERENCE_MEMORY
+        )
+    shape = (len(hyper), _HYPER_STEPS)
+    jumps = rng.standard_normal((*shape, 3)) * np.exp(rng.uniform(-1, 1, (*shape, 1))) @ roots
     proposal = guide.walk(
         hyper, jumps, -rng.exponential(size=shape) - (jumps @ tilt[..., None])[..., 0]
     )

@@ -70,6 +70,12 @@ def prepare(
     at = cell[trial] * len(step_time) + step_of_time[time]
     order = np.argsort(at, kind="stable")
     rows, seen = residuals[trial[order], time[order]], ~np.isnan(y[trial[order], time[order]])
+    if (free := round(share * len(rows))) <= size:
+        raise ValueError(
+            f"{free} observations are left once missing ones and the mean are taken out, which "
+            f"cannot determine the correlations of {size} channels. Select fewer channels, or "
+            "give the mean if you know it (mean=0)."
+        )
     scale = np.sqrt(np.mean(rows**2, axis=0))
     problem = Problem(
         y=rows / scale,
@@ -139,7 +145,7 @@ def residual_rows(
             residuals[present] = _refilled(residuals[present], seen[present], rng)
             filled = np.where(seen, y, residuals + mean[cell])
         if robust:
-            typical = np.median(np.abs(residuals[present]), axis=0) + 1e-100
+            typical = np.abs(residuals[present]).mean(axis=0)
             squares = np.mean((residuals / typical) ** 2, axis=2)
             trust = present / (_ROBUST_DEGREES + squares / np.median(squares[present]))
     # A row that is alone at its time is all mean, and says nothing of the noise.

@@ -19,7 +19,7 @@ from .point import LEAST_NU, NU_RATE, NU_SHAPE, RIDGE_RATE, RIDGE_SHAPE, Point
 from .problem import Problem
 from .unmixing import GapsAt, move_rows, rotate_patterns
 
-# A weak pattern and its curve hold each other in place, and with complete rows both are cheap.
+# A weak pattern and its curve hold each other in place, and both are cheap to move.
 _PATTERN_ROUNDS = 3
 
 
@@ -37,8 +37,10 @@ class Sweep:
         first, problem = self.first, self.problem
         curves = {"patterns": first.patterns, "common": first.common, "own": first.own}
         tuning = {f"{name}_step": start_step_size(0.3) for name in ("steady", "rotation", *curves)}
-        tuning |= {f"{name}_reference": part.coefficients(problem) for name, part in curves.items()}
-        tuning |= {f"{name}_tilt": np.zeros_like(part.hyper) for name, part in curves.items()}
+        for name, part in curves.items():
+            tuning[f"{name}_reference"] = part.coefficients(problem)
+            tuning[f"{name}_tilt"] = np.zeros_like(part.hyper)
+            tuning[f"{name}_roots"] = np.tile(0.1 * np.eye(3), (len(part.hyper), 1, 1))
         return State(first.packed(), log_density(problem, first), tuning)
 
     def __call__(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
@@ -66,7 +68,7 @@ class Sweep:
         scaled = normal.scatter.scaled(np.exp(-log_sd)) if problem.sd_changes else normal.scatter
         rates = RIDGE_RATE + (point.unmixing**2).sum(axis=0) / 2
         point.ridge = run.rng.gamma(RIDGE_SHAPE + (problem.channels + 1) / 2, 1 / rates)
-        for turn in range(1 if self.gaps else _PATTERN_ROUNDS):
+        for turn in range(_PATTERN_ROUNDS):
             curves = point.patterns.values(problem)
             excess = np.expm1(-curves)
             gaps: GapsAt = None

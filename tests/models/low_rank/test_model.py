@@ -31,7 +31,7 @@ def network(trials=30, times=30, channels=8, height=1.5, seed=0):
 def pair_draws(fit, a=1, b=0):
     posterior = fit.idata["posterior"]
     parts = (posterior[name].values for name in ("steady", "loading", "curve"))
-    return low_rank.correlations(*parts, np.atleast_1d(a), np.atleast_1d(b))
+    return low_rank.correlation_matrices(*parts)[..., np.atleast_1d(a), np.atleast_1d(b)]
 
 
 def test_a_network_is_found_despite_evoked_means_and_changing_sds_and_spare_patterns_shrink():
@@ -111,19 +111,20 @@ def summaries(fit):
 
 
 @pytest.mark.parametrize(
-    ("shape", "rank", "likelihood", "draws"),
+    ("shape", "rank", "likelihood", "draws", "engine"),
     [
-        ((8, 5, 4), 1, "normal", 400),
-        pytest.param((10, 8, 5), 2, "student-t", 1500, marks=pytest.mark.validate),
+        ((8, 5, 4), 1, "normal", 400, "stanli"),
+        pytest.param((8, 5, 4), 1, "normal", 400, "cmdstan", marks=pytest.mark.cmdstan),
+        pytest.param((10, 8, 5), 2, "student-t", 1500, "stanli", marks=pytest.mark.validate),
     ],
 )
-def test_a_small_case_agrees_with_nuts(shape, rank, likelihood, draws):
+def test_a_small_case_agrees_with_nuts(shape, rank, likelihood, draws, engine):
     y, _ = network(*shape, height=3)
     if likelihood == "student-t":
         y[[0, 3, 3, 6], [1, 4, 4, 7], [0, 1, 4, 2]] = np.nan
     model = LowRankModel(sc.Recording(y), rank, likelihood=likelihood, weight=0.8)
     options = {"seed": 1, "chains": 2, "draws": draws, "cores": 1}
-    nuts = model.sample_nuts(**options, tune=300, engine="stanli")
+    nuts = model.sample_nuts(**options, tune=300, engine=engine)
     assert_same(summaries(model.sample(**options, tune=100)), summaries(nuts), min_ess=60)
 
 
@@ -212,6 +213,22 @@ def test_the_estimated_mean_leaves_the_variance_unbiased(trials):
     problem, layout, _ = preparation.prepare(sc.Recording(y), None, **options)
     assert np.mean(layout.scale) == pytest.approx(3, rel=0.02)
     assert problem.weight * len(problem.y) == pytest.approx(1500 if trials == 4 else 1999)
+
+
+def test_too_few_observations_beside_the_mean_are_refused():
+    names = [f"c{k}" for k in range(25)]
+    y = np.random.default_rng(0).normal(size=(3, 10, 25))
+    with pytest.raises(ValueError, match="20 observations are left"):
+        LowRankModel(sc.Recording(y, channels=names), 1)
+
+
+def test_partial_correlations_are_those_of_each_draws_inverse():
+    fit = LowRankModel(sc.Recording(network(10, 6, 5)[0]), 2).sample(**SHORT | {"draws": 20})
+    inverse = np.linalg.inv(fit.correlation_matrix(draws=True).values)
+    partial = -inverse[..., 3, 1] / np.sqrt(inverse[..., 3, 3] * inverse[..., 1, 1])
+    table = fit.partial_correlation(pairs=[("ch3", "ch1")])
+    np.testing.assert_allclose(table["mean"], partial.mean(axis=(0, 1)), atol=1e-10)
+    np.testing.assert_allclose(table["upper"], np.quantile(partial, 0.975, axis=(0, 1)), atol=1e-10)
 
 
 def test_only_a_long_wait_for_many_channels_gets_the_advice():

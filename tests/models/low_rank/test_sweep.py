@@ -7,7 +7,7 @@ import pytest
 from mcse import assert_mean
 from scipy.special import gammaln
 
-from stancorr.geometry.low_rank import all_pairs, correlations
+from stancorr.geometry.low_rank import all_pairs, correlation_matrices
 from stancorr.mcmc.scan import Clock
 from stancorr.models.low_rank import curves, hamiltonian, sweep
 from stancorr.models.low_rank.problem import Problem
@@ -96,7 +96,7 @@ def check(name, draws, n, min_ess=40):
         state, _ = transition(state, rng, Clock(iteration, 100))
         point = first.unpacked(state.position)
         draw = point.reported(problem)
-        corr = correlations(draw["steady"][A, B], draw["loading"], draw["curve"], A, B)
+        corr = correlation_matrices(draw["steady"][A, B], draw["loading"], draw["curve"])[:, A, B]
         sd = draw["channel_sd"] * (np.sqrt(1 - 2 / point.nu) if problem.student_t else 1)
         hyper = np.log([draw[k] for k in ("amplitude", "length_scale", "effect_amplitude")]).T
         kept.append((corr, sd, hyper, point.ridge, point.nu))
