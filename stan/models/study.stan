@@ -96,10 +96,9 @@ generated quantities {
   array[G] matrix[N, P] corr;
   array[G] matrix[N, D] mu, sigma;
   for (g in 1:G) {
-    matrix[K, P] z = combine(reported[g], curves);
-    matrix[K, D] centre = combine(reported[g], mean_curves), log_sd = combine(reported[g], sd_curves);
-    corr[g] = row_correlations(unit_rows(basis * z, first), first);
-    mu[g] = basis * centre;
-    sigma[g] = exp(basis * log_sd);
+    matrix[N, P] coordinates = basis * combine(reported[g], curves);
+    corr[g] = row_correlations(unit_rows(coordinates, first), first);
+    mu[g] = basis * combine(reported[g], mean_curves);
+    sigma[g] = exp(basis * combine(reported[g], sd_curves));
   }
 }
