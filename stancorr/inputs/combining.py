@@ -18,7 +18,7 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
     names, columns = _shared_channels(parts, sources)
     times, places = _shared_times(parts, sources)
     starts = np.cumsum([0, *(len(part.y) for part in parts)])
-    limits.check_size(int(starts[-1]) * len(times) * len(names), limits.ARRAY_VALUES, "values")
+    limits.check_values(int(starts[-1]) * len(times) * len(names))
     y = np.full((starts[-1], len(times), len(names)), np.nan)
     tables, events = [], []
     for part, start, own, at in zip(parts, starts, columns, places, strict=False):

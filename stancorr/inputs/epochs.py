@@ -151,7 +151,7 @@ def cut(
             stacklevel=3,
         )
     size = int(whole.sum()) * (last - first + 1) * y.shape[2]
-    limits.check_size(size, limits.ARRAY_VALUES, "values")
+    limits.check_values(size)
     offsets = np.arange(first, last + 1)
     wanted = centres[whole].astype(np.int64)[:, np.newaxis] + offsets
     places = np.searchsorted(ticks, wanted)

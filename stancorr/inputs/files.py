@@ -128,7 +128,7 @@ def _read(file: Path, kind: str, channels: Any, options: dict[str, Any]) -> Reco
             if dataset.attrs.get("inference_library") == "stancorr":
                 raise ValueError("it is a saved fit, not a recording; stancorr.load opens it")
             size = sum(int(variable.size) for variable in dataset.variables.values())
-            limits.check_size(size, limits.ARRAY_VALUES, "values")
+            limits.check_values(size)
             return from_xarray(dataset, **options).select(channels=channels)
     load = {"NumPy": numpy_files, "MATLAB": matlab, "HDF5": hdf5}[kind].load_variables
     with damaged(kind):

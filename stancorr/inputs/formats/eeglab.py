@@ -125,7 +125,7 @@ def _load_fdt(eeg: dict[str, Any], path: Path | None) -> np.ndarray:
             f"{file.name} is damaged or belongs to another data set: it has "
             f"{file.stat().st_size:,} bytes, where {4 * np.prod(sizes):,.0f} are expected"
         )
-    limits.check_size(int(np.prod(sizes)), limits.ARRAY_VALUES, "values")
+    limits.check_values(int(np.prod(sizes)))
     return np.fromfile(file, "<f4").reshape([int(size) for size in sizes], order="F")
 
 

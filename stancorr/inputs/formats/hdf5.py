@@ -28,7 +28,7 @@ def check_size(file: Any) -> None:
     items: list[Any] = []
     file.visititems(lambda _, item: items.append(item))
     datasets = [item for item in items if getattr(item, "size", None)]
-    limits.check_size(sum(int(item.size) for item in datasets), limits.ARRAY_VALUES, "values")
+    limits.check_values(sum(int(item.size) for item in datasets))
     size = sum(int(item.nbytes) for item in datasets)
     limits.check_size(size, 8 * limits.ARRAY_VALUES, "bytes unpacked")
 

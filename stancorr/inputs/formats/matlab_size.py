@@ -27,9 +27,9 @@ def check_size(path: Path) -> None:
             from scipy.io import whosmat
 
             size = sum(math.prod(map(int, shape)) for _, shape, _ in whosmat(path))
-            return limits.check_size(size, limits.ARRAY_VALUES, "values")
+            return limits.check_values(size)
         order = "<" if head[126:] == b"IM" else ">"
-        values = unpacked = 0
+        values = cells = unpacked = 0
         while tag := file.read(8):
             kind, length = struct.unpack(f"{order}II", tag)
             end = file.tell() + length
@@ -40,11 +40,12 @@ def check_size(path: Path) -> None:
                 raise ValueError("a variable is not a matrix")
             unpacked += length
             limits.check_size(unpacked, 8 * limits.ARRAY_VALUES, "bytes unpacked")
-            for count in _counts(stream, length):
-                values += count
+            for count, nests in _counts(stream, length):
+                values, cells = values + count, cells + count * nests
+                limits.check_size(cells, limits.MATLAB_CELLS, "cells and structs")
                 limits.check_size(values, limits.ARRAY_VALUES, "values")
             file.seek(end)
-    return None
+    return limits.check_values(values)
 
 
 def _chunks(file: IO[bytes], length: int, compressed: bool) -> Iterator[bytes]:
@@ -77,8 +78,8 @@ class _Stream:
         return self._buffer[offset : offset + count]
 
 
-def _counts(stream: _Stream, length: int) -> Iterator[int]:
-    """The number of values in a matrix element, and then in each one inside it."""
+def _counts(stream: _Stream, length: int) -> Iterator[tuple[int, bool]]:
+    """For a matrix element and each one inside it: its size, and whether it holds others."""
     end = stream.position + length
     index = array_class = count = parts = 0
     while stream.position < end:
@@ -103,7 +104,7 @@ def _counts(stream: _Stream, length: int) -> Iterator[int]:
             if size > 4 * 64:
                 raise ValueError("an array has too many dimensions")
             count = math.prod(struct.unpack(f"{stream.order}{size // 4}I", stream.read(size)))
-            yield count
+            yield count, nests
             if nests and count > length:
                 raise ValueError("a struct or cell has more elements than bytes")
         stream.position, index = after, index + 1

@@ -58,7 +58,7 @@ def from_mne(data: Any, channels: Any = None, condition: str | None = None) -> R
     picks = _picks(first, channels)
     trials = len(data.events) if isinstance(data, mne.BaseEpochs) else 1
     length = int(first.n_times) if isinstance(first, mne.io.BaseRaw) else len(first.times)
-    limits.check_size(trials * length * len(picks), limits.ARRAY_VALUES, "values")
+    limits.check_values(trials * length * len(picks))
     conditions = metadata = events = None
     if isinstance(data, mne.io.BaseRaw):
         y = data.get_data(picks, reject_by_annotation="NaN", verbose="error")

@@ -14,14 +14,14 @@ def load_variables(path: Path) -> dict[str, Any]:
     """The arrays by name. One that needs pickle is not loaded, and is None."""
     if not zipfile.is_zipfile(path):
         with path.open("rb") as file:
-            limits.check_size(_count(file), limits.ARRAY_VALUES, "values")
+            limits.check_values(_count(file))
             return {"y": _load(file)}
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.check_size(size, 8 * limits.ARRAY_VALUES, "bytes unpacked")
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         count = sum(_count(archive.open(name)) for name in names)
-        limits.check_size(count, limits.ARRAY_VALUES, "values")
+        limits.check_values(count)
         return {name.removesuffix(".npy"): _load(archive.open(name)) for name in names}
 
 

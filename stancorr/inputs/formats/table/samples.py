@@ -82,7 +82,7 @@ def from_columns(
         _warn_of_skipped_rows(rows, trials, places)
         grid = np.arange(max(length, places.max() + 1))
 
-    limits.check_size(len(ordered) * len(grid) * len(names), limits.ARRAY_VALUES, "values")
+    limits.check_values(len(ordered) * len(grid) * len(names))
     _check_once(series * len(grid) + places, rows, grid, bool(ids))
     y = np.full((len(ordered), len(grid), len(names)), np.nan)
     if roles.channel_name:

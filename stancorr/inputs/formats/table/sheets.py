@@ -45,7 +45,7 @@ def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tup
     delimiter = delimiter or _find_delimiter(text)
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text).replace(" \n", "\n")
-    limits.check_size(text.count(delimiter) + text.count("\n"), limits.TABLE_CELLS, "cells")
+    limits.check_cells(text.count(delimiter) + text.count("\n"))
 
     # A quote in a comment line must not open a cell that swallows the table.
     lines = (line.replace('"', "") if line[0] == "#" else line for line in io.StringIO(text))
@@ -133,7 +133,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             "BrainVision, EEGLAB or FIF file. Open it with its own library, and give the array to "
             "stancorr.Recording"
         )
-    stray = re.search("[\udc80-\udcff]", text)
+    stray = None if text.isascii() else re.search("[\udc80-\udcff]", text)
     if not stray:
         return text
 
