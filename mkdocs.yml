@@ -1,0 +1,84 @@
+site_name: stancorr
+site_description: Time-varying correlations with credible bands
+# Pages then open from the disk too, with no server.
+use_directory_urls: false
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from another site.
+  navigation_depth: 2
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - From MNE epochs to a finding: tutorials/epochs.md
+      - A group study: tutorials/study.md
+      - Edit the program, check it with NUTS: tutorials/stan.md
+  - How to:
+      - Read and prepare data: input.md
+      - Use the command: command.md
+      - Read a fit: results.md
+      - Compare two conditions: comparing.md
+      - Fit and read a study: study-results.md
+      - Check a fit: checking.md
+      - Predict at new times: predicting.md
+      - Report and save a fit: sharing.md
+      - Run long fits: long-runs.md
+      - Edit the Stan program: editing.md
+      - Fit one static matrix: static.md
+  - Background:
+      - Interpret and report a result: interpreting.md
+      - The model: model.md
+      - How sure the answer is: uncertainty.md
+      - The sampler: sampler.md
+      - Differences from the paper: differences.md
+  - Measurements:
+      - Speed and memory: performance.md
+      - The paper's experiments: paper.md
+  - Reference:
+      - Python API: api.md
+      - Stan programs and functions: stan-functions.md
+      - File formats: formats.md
+      - Priors for a static matrix: priors.md
+      - Contributing: contributing.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+hooks:
+  - docs/hooks.py
+extra_css:
+  - code.css
+  - style.css
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature_annotations: false
+            show_source: false
