@@ -36,4 +36,8 @@ def _warn_once() -> None:
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning, because they are how a
 # failed trajectory is recognised.
-kernel = compiled(error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+kernel = compiled(**_FAST)
+# For what only kernels call, and what allocates nothing. It counts no references to arrays, and
+# compiles in a fraction of the time.
+inner = compiled(**_FAST, no_cpython_wrapper=True, _nrt=False)

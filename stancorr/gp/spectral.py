@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.jit import kernel
+from stancorr.jit import inner
 from stancorr.types import Array
 
 FEWEST_FUNCTIONS, MOST_FUNCTIONS, POINTS_PER_FUNCTION = 64, 256, 8
@@ -57,7 +57,7 @@ def build_basis(times: Array) -> Basis:
     return Basis(functions, frequency, bins, cumulative)
 
 
-@kernel
+@inner
 def matern_sds(frequency: Array, level: float, amplitude: float, length: float, out: Array) -> None:
     """The prior sd of each coefficient of a Matérn 5/2 curve around a level of its own."""
     squared_rate = 5 / length**2
@@ -68,21 +68,35 @@ def matern_sds(frequency: Array, level: float, amplitude: float, length: float, 
     out[0] = level
 
 
-@kernel
+def matern_spread(frequency: Array, amplitude: Array, length: Array) -> Array:
+    """The sd of such curves around their levels, at a typical time."""
+    rate = (math.sqrt(5) / length)[..., None]
+    return amplitude * np.sqrt(
+        (16 / 3 * rate**5 / (rate**2 + frequency[1:] ** 2) ** 3).sum(axis=-1)
+    )
+
+
+@inner
 def episode(
     basis: Basis, height: float, centre: float, width: float, softness: float, out: Array
 ) -> None:
     """The coefficients of a box with blurred edges: a plateau if ``softness`` is 0, a bump if 1."""
     frequency, bins, cumulative = basis.frequency, basis.bins, basis.cumulative
-    out[:] = 0
-    for sign in (-1.0, 1.0):
-        edge = centre + sign * width / 2
-        n = min(max(np.searchsorted(bins, edge) - 1, 0), bins.size - 2)
-        share = min(max((edge - bins[n]) / (bins[n + 1] - bins[n]), 0.0), 1.0)
-        for k in range(out.size):
-            out[k] += sign * (cumulative[n, k] + share * (cumulative[n + 1, k] - cumulative[n, k]))
+    (m, before), (n, until) = _locate(bins, centre - width / 2), _locate(bins, centre + width / 2)
     # The least blur keeps the last basis functions from ringing.
     blur = (softness * width / 2) ** 2 + (2 / frequency[-1]) ** 2
     for k in range(out.size):
-        root = 1 + blur * frequency[k] ** 2 / 16
-        out[k] *= height / ((root * root) ** 2) ** 2
+        box = cumulative[n, k] + until * (cumulative[n + 1, k] - cumulative[n, k])
+        box -= cumulative[m, k] + before * (cumulative[m + 1, k] - cumulative[m, k])
+        root = 1 + blur / 16 * frequency[k] ** 2
+        out[k] = height * box / ((root * root) ** 2) ** 2
+
+
+@inner
+def _locate(bins: Array, time: float) -> tuple[int, float]:
+    """The bin that holds ``time``, or else the nearest, and the share of it that lies before."""
+    low, high = 0 * bins.size, bins.size - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if bins[middle] < time else (low, middle)
+    return low, min(max((time - bins[low]) / (bins[high] - bins[low]), 0.0), 1.0)

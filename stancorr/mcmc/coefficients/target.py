@@ -1,6 +1,6 @@
 """A posterior over curves that are linear in standard normal coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from stancorr.types import Array
 
-from . import linear
+from .guide import Guide
 from .hyper_chains import Hyperpriors, log_hyperprior
-from .linear import Factors, Terms
+from .linear import Map, Terms
 
 
 class Point(NamedTuple):
@@ -44,7 +44,7 @@ class Likelihood(Protocol):
         """-inf where the density is rejected."""
         ...
 
-    def gradient(self, point: Point, factors: Factors) -> tuple[float, Array, Array]:
+    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
         """The value, and its gradients in the coefficients and in the extras."""
         ...
 
@@ -77,10 +77,16 @@ class Target:
     blocks: tuple[Block, ...]
     n_extras: int
     likelihood: Likelihood
+    _guides: list[Guide] = field(default_factory=list, init=False, repr=False)
 
     @cached_property
     def curves(self) -> Array:
         return np.arange(len(self.terms.noise))
+
+    @cached_property
+    def owners(self) -> Array:
+        """The curves that have hyperparameters of their own. They are those of the last block."""
+        return self.blocks[-1].curves
 
     @cached_property
     def used(self) -> Array:
@@ -90,13 +96,19 @@ class Target:
     def pack(self, point: Point) -> Array:
         return np.concatenate([point.hyper, point.coefficients.ravel(), point.extras])
 
-    def unpack(self, position: Array, gain: Array) -> tuple[Point, Factors]:
+    def unpack(self, position: Array, gain: Array, rotation: Array) -> tuple[Point, Guide]:
+        """The guide is the target's own, and follows whichever position was unpacked last."""
         start = len(self.priors.location)
         end = start + self.used.size
         hyper, coefficients = position[:start], position[start:end].reshape(self.used.shape)
-        factors = linear.factorise(self.terms, hyper, self.curves, gain)
-        values = linear.forward(self.terms, factors, coefficients)
-        return Point(hyper, coefficients, position[end:], values), factors
+        guide = self._guides[0] if self._guides else None
+        if guide is None or guide.roots.gain is not gain or guide.rotation.matrix is not rotation:
+            guide = Guide(self.terms, gain, rotation, hyper)
+            self._guides[:] = [guide]
+        elif not np.array_equal(guide.hyper, hyper):
+            guide.update(self.curves, hyper)
+        values = guide.values(self.curves, coefficients)
+        return Point(hyper, coefficients, position[end:], values), guide
 
     def log_prior(self, point: Point) -> float:
         return log_prior(self.priors, point)

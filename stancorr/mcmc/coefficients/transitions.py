@@ -12,12 +12,11 @@ import numpy as np
 from stancorr.mcmc.adaptation import acceptance_probability
 from stancorr.types import Array
 
-from . import linear
-from .guide import Guide, mix
-from .target import Information, Point, Target
+from .guide import Guide
+from .target import Point, Target
 
-# Updates hyperparameters in place, given (hyperparameters, gain, data).
-HyperChain = Callable[[Array, Array, Array], None]
+# Updates hyperparameters in place, given them and the data of a guide.
+HyperChain = Callable[[Array, Array], None]
 
 
 class Outcome(NamedTuple):
@@ -44,28 +43,29 @@ def trajectory(
     Half kicks of tan(step / 2) and drifts of sin(step) are exact if the posterior is the guide's
     normal distribution, so only the difference between the two causes error.
     """
-    likelihood, factors = target.likelihood, guide.factors
+    likelihood, curves = target.likelihood, target.curves
     noise = rng.standard_normal(target.used.shape) * target.used
-    velocity = guide.draw(0.0, noise, guide.data_noise(rng))
+    velocity = guide.condition(curves, guide.data_noise(curves, rng), noise)
     extra_velocity = rng.standard_normal(target.n_extras) / np.sqrt(extra_mass)
 
     def energy(point: Point, value: float) -> float:
-        parts = velocity, guide.observe(velocity), point.coefficients
+        parts = velocity, guide.observe(curves, velocity), point.coefficients
         squares = sum(np.vdot(part, part) for part in parts) + extra_mass @ extra_velocity**2
         return 0.5 * float(squares) - value
 
     kick, drift, point = math.tan(step / 2), math.sin(step), start
-    first, gradient, extra_gradient = likelihood.gradient(point, factors)
-    value, before = first, energy(point, first)
+    first, gradient, extra_gradient = likelihood.gradient(point, guide.linear)
+    value, before, no_data = first, energy(point, first), np.zeros_like(start.values)
     for done in range(steps + 1):
         size = 2 * kick if 0 < done < steps else kick
-        velocity += size * guide.solve(gradient - point.coefficients)
-        extra_velocity += size * extra_gradient / extra_mass
+        velocity += guide.condition(curves, no_data, size * (gradient - point.coefficients))
+        if target.n_extras:
+            extra_velocity += size * extra_gradient / extra_mass
         if done < steps:
             moved = point.coefficients + drift * velocity
-            extras = point.extras + drift * extra_velocity
-            point = Point(start.hyper, moved, extras, guide.values(moved))
-            value, gradient, extra_gradient = likelihood.gradient(point, factors)
+            extras = point.extras + drift * extra_velocity if target.n_extras else point.extras
+            point = Point(start.hyper, moved, extras, guide.values(curves, moved))
+            value, gradient, extra_gradient = likelihood.gradient(point, guide.linear)
             if value == -math.inf:
                 return Outcome(start, first, math.inf)
     return _decide(start, first, Outcome(point, value, energy(point, value) - before), rng)
@@ -73,7 +73,7 @@ def trajectory(
 
 def leap(
     target: Target,
-    information: Information,
+    guide: Guide,
     reference: Array,
     start: Point,
     value: float,
@@ -88,28 +88,33 @@ def leap(
     that is independent of them. Drawing that noise, running the chain and applying the function
     again is reversible for the normal posterior. So the Metropolis test only has to weigh the
     likelihood against its expansion (Liu 2001, section 9.4).
+
+    The guide follows the point that is returned.
     """
-    terms, gain = target.terms, information.gain[curves]
-    rotation = information.rotation[curves][:, curves]
-    here = Guide(terms, linear.factorise(terms, start.hyper, curves, gain), rotation)
-    scores = target.likelihood.scores(start, curves, reference[curves])
-    data = here.whiten(reference[curves]) + mix(rotation.T / gain[:, None], scores)
-    hyper = start.hyper.copy()
-    chain(hyper, gain, data)
+    around = reference[curves]
+    scores = target.likelihood.scores(start, curves, around)
+    data = guide.whiten(curves, around)
+    data += guide.whiten(curves, scores) / guide.roots.gain[curves, None, None] ** 2
 
     old = start.coefficients[curves]
-    prior_noise, data_noise = rng.standard_normal(old.shape), here.data_noise(rng)
-    shortfall = old - here.draw(data, prior_noise, data_noise)
-    there = Guide(terms, linear.factorise(terms, hyper, curves, gain), rotation)
-    new = there.draw(data, prior_noise + shortfall, data_noise - here.observe(shortfall))
-    new *= target.used[curves]
+    prior_noise, noisy = rng.standard_normal(old.shape), data + guide.data_noise(curves, rng)
+    shortfall = old - guide.condition(curves, noisy, prior_noise.copy())
+    noisy += guide.observe(curves, shortfall)
+    end = Point(start.hyper.copy(), start.coefficients.copy(), start.extras, start.values.copy())
+    chain(end.hyper, data)
+    guide.update(curves, end.hyper)
+    new = guide.condition(curves, noisy, prior_noise + shortfall) * target.used[curves]
+    end.coefficients[curves] = new
+    end.values[curves] = values = guide.values(curves, new)
 
-    end = Point(hyper, start.coefficients.copy(), start.extras, start.values.copy())
-    end.coefficients[curves], end.values[curves] = new, there.values(new)
-    before, after = (data - here.whiten(point.values[curves]) for point in (start, end))
+    before = data - guide.whiten(curves, start.values[curves])
+    after = data - guide.whiten(curves, values)
     new_value = target.likelihood.value(end)
     error = value - new_value + 0.5 * float(np.vdot(before - after, before + after))
-    return _decide(start, value, Outcome(end, new_value, error), rng)
+    outcome = _decide(start, value, Outcome(end, new_value, error), rng)
+    if outcome.point is start:
+        guide.update(curves, start.hyper)
+    return outcome
 
 
 def _decide(start: Point, value: float, proposal: Outcome, rng: np.random.Generator) -> Outcome:

@@ -8,8 +8,7 @@ import math
 import numpy as np
 
 from stancorr.jit import kernel
-from stancorr.mcmc.coefficients import linear
-from stancorr.mcmc.coefficients.linear import Factors, Terms
+from stancorr.mcmc.coefficients.linear import Map, Terms, adjoint
 from stancorr.mcmc.coefficients.target import Information, Point
 from stancorr.models.observations import arrange
 from stancorr.types import Array
@@ -31,7 +30,7 @@ class CompiledLikelihood:
     def __init__(
         self, problem: Problem, terms: Terms, trials: dict[int, Array], student_t: bool
     ) -> None:
-        self._problem, self._terms, self._student_t = problem, terms, student_t
+        self._problem, self._student_t = problem, student_t
         self._data = _arrange(problem, list(trials.values()), student_t)
         mixing = problem.cells.mixing[list(trials)]
         self._mixing = *(np.ascontiguousarray(at) for at in np.nonzero(mixing)), mixing[mixing != 0]
@@ -53,9 +52,10 @@ class CompiledLikelihood:
     def value(self, point: Point) -> float:
         return self._evaluate(point.values, point.extras, _NONE)[0] + self._peak(point)[0]
 
-    def gradient(self, point: Point, factors: Factors) -> tuple[float, Array, Array]:
+    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
         value, pull, extra_gradient = self._evaluate(point.values, point.extras, self._all)
-        gradient, (peak, slope) = linear.adjoint(self._terms, factors, pull), self._peak(point)
+        gradient, (peak, slope) = np.zeros(point.coefficients.shape), self._peak(point)
+        adjoint(linear, pull, gradient)
         gradient[self._pairs, 0] += slope
         return value + peak, gradient, extra_gradient
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.jit import kernel
+from stancorr.jit import inner, kernel
 from stancorr.types import Array
 
 LARGEST = 30.0  # size of a log sd or a coordinate, beyond which the likelihood counts as zero
@@ -29,7 +29,7 @@ class Data(NamedTuple):
     seen: Array  # (cell, channel, time): observations of each channel
 
 
-@kernel
+@inner
 def store_curves(new: Array, curves: Array, n_means: int, into: Array, sizes: Array) -> None:
     """Put (curve × cell, time) into (cell, curve, time), as exponentials except for the means."""
     for i, curve in enumerate(curves):
@@ -52,7 +52,7 @@ def store_curves(new: Array, curves: Array, n_means: int, into: Array, sizes: Ar
         sizes[curve] = beyond
 
 
-@kernel
+@inner
 def build_factor(first: Array, ends: Array, grown: Array, factor: Array, rest: Array) -> None:
     """From exp(z) (pair, time): each entry, and the length of its row from there on."""
     for i in range(first.size):
@@ -84,7 +84,7 @@ def correlations(first: Array, ends: Array, grown: Array) -> Array:
     return out
 
 
-@kernel
+@inner
 def _log_sum(values: Array, powers: Array) -> float:
     """Σ power × log(value), with one logarithm for each run of equal powers."""
     total, product, power = 0.0, 1.0, powers[0]
@@ -95,7 +95,7 @@ def _log_sum(values: Array, powers: Array) -> float:
     return total + power * math.log(product)
 
 
-@kernel
+@inner
 def _complete(
     data: Data, cell: int, work: Array, factor: Array, nu: float, divisor: float, slope: Array
 ) -> tuple[float, float, float]:
@@ -152,13 +152,20 @@ def _complete(
     return terms, logs, ratios
 
 
-@kernel
+@inner
 def _partial(
-    data: Data, cell: int, work: Array, factor: Array, nu: float, divisor: float, slope: Array
+    data: Data,
+    cell: int,
+    work: Array,
+    factor: Array,
+    nu: float,
+    divisor: float,
+    slope: Array,
+    vectors: Array,
 ) -> tuple[float, float, float]:
     """The terms of the others. Each missing channel opens a direction that is projected out."""
     first, ends, channels = data.first, data.ends, data.first.size
-    vectors, a = np.empty((channels + 1, channels)), np.empty(channels)
+    a = vectors[channels + 1]
     terms, logs, ratios, product = 0.0, 0.0, 0.0, 1.0
     for o in range(data.partial_start[cell], data.partial_start[cell + 1]):
         n, used, squares = data.partial_at[o], 0, 0.0
@@ -226,7 +233,7 @@ def evaluate(
     factor, rest = np.empty((entries, times)), np.empty((entries, times))
     slope, work = np.empty((entries if wanted.size else 0, times)), np.empty((9, channels, times))
     pair_slope = np.empty((entries - channels if wanted.size else 0, times))
-    value, logs, ratios = 0.0, 0.0, 0.0
+    vectors, value, logs, ratios = np.empty((channels + 2, channels)), 0.0, 0.0, 0.0
     for cell in range(len(curves)):
         own, count = curves[cell], data.count[cell]
         build_factor(first, ends, own[n_means + n_sds :], factor, rest)
@@ -248,7 +255,7 @@ def evaluate(
                 slope[e, n] = 0.0
         for part in (
             _complete(data, cell, work, factor, nu, divisor, slope),
-            _partial(data, cell, work, factor, nu, divisor, slope),
+            _partial(data, cell, work, factor, nu, divisor, slope, vectors),
         ):
             value, logs, ratios = value + part[0], logs + part[1], ratios + part[2]
         after = work[8, 0]

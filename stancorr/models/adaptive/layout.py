@@ -116,12 +116,16 @@ class Layout:
         location_at, spread_at = np.full((2, len(places) + 2), -1)
         for members, typical_at, spread in pools:
             location_at[members], spread_at[members] = typical_at[:, None], spread
-        self.priors = self._read_priors(bound, location_at, spread_at)
+        partner_at = np.full(len(places) + 2, -1)
+        partner_at[self.terms.scale_at[..., LENGTH]] = self.terms.scale_at[..., AMPLITUDE]
+        partner_at[self.names["typical_length"]] = self.names["typical_amplitude"]
+        moments = self._read_priors(bound, location_at, spread_at)
+        self.priors = Hyperpriors(*moments, location_at, spread_at, partner_at)
 
     @property
     def typical(self) -> Array:
         """The hyperparameters at their priors' medians."""
-        location, _, location_at, _ = self.priors
+        location, location_at = self.priors.location, self.priors.location_at
         return np.where(location_at >= 0, location[location_at], location)
 
     def position(self, hyper: Array, coefficients: Array, extras: Array) -> Array:
@@ -150,7 +154,7 @@ class Layout:
 
     def _read_priors(
         self, bound: BoundProgram, location_at: Array, spread_at: Array
-    ) -> Hyperpriors:
+    ) -> tuple[Array, Array]:
         """Fit a normal to each hyperprior, from the program's gradient where no curve moves.
 
         A copy whose priors have other numbers thus stays on the compiled path.
@@ -172,7 +176,7 @@ class Layout:
             spread = curvature**-0.5
         location[-2:], spread[-2:] = (0.0, math.log(STEADY_SCALE)), 0.0
         # Rounding would otherwise let a seed's draws depend on the back end.
-        return Hyperpriors(location.round(9), spread.round(9), location_at, spread_at)
+        return location.round(9), spread.round(9)
 
 
 def _find(bound: BoundProgram, name: str, shape: tuple[int, ...]) -> Array:

@@ -34,7 +34,7 @@ def run_baseline(
     bound, starts = job.program.bind(data), []
     for _ in range(whole_number("chains", chains, 1)):
         state = start(target, problem.pilot[problem.curves], rng)
-        point = target.unpack(state.position, state.tuning["gain"])[0]
+        point = target.unpack(state.position, state.tuning["gain"], state.tuning["rotation"])[0]
         rest = np.delete(layout.position(*point[:3]), bound.layout["steady"])
         starts.append(np.r_[rest, layout.levels(point.coefficients)])
     unwanted = (*INTERNAL[:3], *(name for name in layout.known if name not in layout.names))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
-from stancorr.gp.spectral import matern_sds
-from stancorr.mcmc.coefficients import linear
+from stancorr.gp.spectral import matern_spread
+from stancorr.mcmc.coefficients.linear import Map, term_curves
 from stancorr.mcmc.coefficients.target import Target
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
@@ -51,9 +51,9 @@ class Recorder:
 
     def record(self, target: Target, state: State, rng: np.random.Generator) -> dict[str, Array]:
         turn = int(state.tuning["iteration"]) % len(self._rows.turns)
-        point, factors = target.unpack(state.position, state.tuning["gain"])
+        point, guide = target.unpack(state.position, state.tuning["gain"], state.tuning["rotation"])
         if self._bound is None:
-            return self._arrange(self.variables(*point[:3], factors, self._shown(turn)), turn)
+            return self._arrange(self.variables(*point[:3], guide.linear, self._shown(turn)), turn)
         position = self._layout.position(*point[:3])
         return self.convert(self._bound.constrain(position, rng, everything=True), turn)
 
@@ -64,17 +64,12 @@ class Recorder:
         return self._arrange({**variables, **curves}, turn)
 
     def variables(
-        self, hyper: Array, coefficients: Array, extras: Array, factors: linear.Factors, rows: Array
+        self, hyper: Array, coefficients: Array, extras: Array, linear: Map, rows: Array
     ) -> dict[str, Array]:
         """What a shipped program would generate, for these reported rows."""
-        problem, layout, cells = self._problem, self._layout, self._problem.cells
-        terms = linear.population(layout.terms, factors, coefficients)
-        curves, fixed, functions = terms.shape
-        if own := cells.n_subjects * cells.n_random:
-            raw = coefficients[:, fixed * functions : (fixed + own) * functions]
-            raw = raw.reshape(curves, cells.n_subjects, -1, functions)
-            subjects = raw * factors.sds[:, None, fixed:]
-            terms = np.concatenate([terms, subjects.reshape(curves, own, functions)], axis=1)
+        problem, layout = self._problem, self._layout
+        terms = term_curves(linear, coefficients)
+        curves, _, functions = terms.shape
         flat = (problem.reported[rows] @ terms).reshape(-1, functions) @ problem.basis.functions.T
         grown = np.exp(np.clip(flat.reshape(curves, -1)[-problem.pairs :], -100, 100))
         found = {"corr": correlations(problem.structure.first, problem.structure.diagonal, grown)}
@@ -125,11 +120,10 @@ class Recorder:
     def _subjects_sd(self, variables: Mapping[str, Array]) -> Array:
         """The sd of the subjects' own curves at a typical time, (their column, pair)."""
         size, frequency = self._problem.cells.n_random, self._problem.basis.frequency
-        scales = [variables[name][-size:] for name in ("level", "amplitude", "length_scale")]
-        sds = np.empty((*scales[0].shape, len(frequency)))
-        for at in np.ndindex(scales[0].shape):
-            matern_sds(frequency, *(float(scale[at]) for scale in scales), sds[at])
-        return np.linalg.norm(sds, axis=2)[:, self._pairs]
+        level, *scales = (
+            variables[name][-size:] for name in ("level", "amplitude", "length_scale")
+        )
+        return np.hypot(level, matern_spread(frequency, *scales))[:, self._pairs]
 
 
 def check_generated(problem: Problem, bound: BoundProgram, rows: int) -> None:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram
-from stancorr.mcmc.coefficients import linear
-from stancorr.mcmc.coefficients.linear import Factors
+from stancorr.mcmc.coefficients.guide import Guide
+from stancorr.mcmc.coefficients.linear import Map
 from stancorr.mcmc.coefficients.target import Likelihood, Point
 from stancorr.types import Array
 
@@ -43,8 +43,8 @@ def compiled_agrees(
     if not agree(layout, compiled, StanLikelihood(problem, layout, bound)):
         return False
     recorder = Recorder(problem, Rows(0, np.zeros(0), np.zeros((1, 0))), layout, None)
-    point, factors = next(_probes(layout))
-    ours = recorder.variables(*point[:3], factors, np.arange(len(problem.reported)))
+    point, linear = next(_probes(layout))
+    ours = recorder.variables(*point[:3], linear, np.arange(len(problem.reported)))
     stan = bound.constrain(layout.position(*point[:3]), everything=True)
     names = {"corr", "mu", "sigma", "sd_over_scale"}.intersection(ours)
     return all(_close(ours[name].ravel(), stan[name].ravel()) for name in names)
@@ -75,19 +75,19 @@ def condense(trials: Array) -> Array:
     return mean + (contrasts @ root).swapaxes(0, 1)
 
 
-def _probes(layout: Layout) -> Iterator[tuple[Point, Factors]]:
+def _probes(layout: Layout) -> Iterator[tuple[Point, Map]]:
     rng, priors, terms = np.random.default_rng(0), layout.priors, layout.terms
     curves, pooled = np.arange(len(terms.noise)), priors.location_at >= 0
     for size in _PROBE_SIZES:
         hyper = priors.location + 0.5 * size * priors.spread * rng.standard_normal(len(pooled))
         hyper[pooled] = hyper[priors.location_at[pooled]] + 0.3 * rng.standard_normal(pooled.sum())
         coefficients = size * rng.standard_normal(layout.used.shape) * layout.used
-        factors = linear.factorise(terms, hyper, curves, np.ones(len(curves)))
+        guide = Guide(terms, np.ones(len(curves)), np.eye(len(curves)), hyper)
         # Many rows that are all far from the identity make a nearly singular matrix.
-        values = linear.forward(terms, factors, coefficients)
+        values = guide.values(curves, coefficients)
         shrink = 1 / max(1.0, float(np.linalg.norm(values) / np.linalg.norm(terms.fixed[:, 0])) / 4)
         extras = 0.5 * size * rng.standard_normal(len(layout.extras))
-        yield Point(hyper, shrink * coefficients, extras, shrink * values), factors
+        yield Point(hyper, shrink * coefficients, extras, shrink * values), guide.linear
 
 
 def _close(first: Array, second: Array) -> bool:

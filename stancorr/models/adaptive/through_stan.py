@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram
-from stancorr.mcmc.coefficients.linear import Factors
+from stancorr.mcmc.coefficients.linear import Map
 from stancorr.mcmc.coefficients.target import Information, Point, log_prior
 from stancorr.types import Array
 
@@ -33,7 +33,7 @@ class StanLikelihood:
     def value(self, point: Point) -> float:
         return self._bound.log_density(self._layout.position(*point[:3])) + self._offset(point)
 
-    def gradient(self, point: Point, factors: Factors) -> tuple[float, Array, Array]:
+    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
         layout = self._layout
         value = self._bound.gradient(layout.position(*point[:3]), self._gradient)
         gradient = layout.pull_back(point, self._gradient) + point.coefficients
