@@ -1,9 +1,9 @@
 """Cheap Metropolis chains on the hyperparameters, with the coefficients integrated out.
 
-They treat the likelihood as normal (see `marginal`), so they only propose. Every step picks its kind
-at random, which makes a chain of any fixed length reversible. A step reads one row of ``uniform``
-(4 columns) and one of ``normal`` (4 columns). Step sizes are spread over two decades in place of
-being tuned, because a hyperparameter is well known in one mode and free in another.
+They treat the likelihood as normal (see `marginal`), so they only propose. Every step picks its
+kind at random, which makes a chain of any fixed length reversible. A step reads one row of
+``uniform`` and one of ``normal``, 4 columns each. Step sizes are spread over two decades in place
+of being tuned, because a hyperparameter is well known in one mode and free in another.
 
 They use a guide's arrays as their own, so the guide must be updated afterwards.
 """
@@ -28,8 +28,8 @@ _LEAST_POWER, _MOST_POWER = 1.0, 2.5
 class Hyperpriors(NamedTuple):
     """Each hyperparameter is normal. One that is pooled takes its mean and log sd from two others.
 
-    Constants have a ``spread`` of 0, and those that are not pooled a ``location_at`` of -1. A length
-    has the place of its amplitude in ``partner_at``, and all else -1.
+    Constants have a ``spread`` of 0, and those that are not pooled a ``location_at`` of -1.
+    A length has the place of its amplitude in ``partner_at``, and all else -1.
     """
 
     location: Array

@@ -74,7 +74,8 @@ def influences(
         for j in range(first, i):
             both = seen[i] & seen[j]
             a, b = (x / np.sqrt(local(x**2, both) + 1e-12) * both for x in standard[[i, j]])
-            r = np.clip(_bridged(local(a * b, both), local(both, both) > 0), -0.9999, 0.9999)
+            r = local(a * b, both) / np.sqrt(local(a**2, both) * local(b**2, both) + 1e-12)
+            r = np.clip(_bridged(r, local(both, both) > 0), -0.9999, 0.9999)
             pull = (a * b - r * (a**2 + b**2) / 2) / (1 - r**2)
             yield pair, Influence(np.arctanh(r[0]), 1.0, pull, both)
             standard[i] = np.where(both, (a - r * b) / np.sqrt(1 - r**2), standard[i])
