@@ -35,8 +35,10 @@ parameters {
   real<lower=0> amplitude_spread, length_spread, level_spread;
   array[F + Q] vector<lower=0>[P] amplitude, length_scale;
   array[F + Q - 1] vector<lower=0>[P] level;
-  array[F] matrix<lower=0>[4, P] episode_size, width;
-  array[F] matrix[4, P] height_raw, place, softness;
+  // An episode happens at one time in all cells, and its height follows the regression.
+  matrix<lower=0>[4, P] episode_size, width;
+  matrix[4, P] place, softness;
+  array[F] matrix[4, P] height_raw;
   array[F + S * Q] matrix[K, D] mean_raw, sd_raw;
   array[F + S * Q] matrix[K, P] change_raw;
   array[J] matrix[K, 2 * D + P] noise_raw;
@@ -51,8 +53,8 @@ transformed parameters {
     curves[j] = smooth_each(change_raw[j], frequency, c > 1 ? level[c - 1] : rep_vector(0, P),
                             amplitude[c], length_scale[c]);
     if (j <= F) {
-      curves[j] += episodes(t, basis, frequency, episode_size[j] .* height_raw[j], place[j],
-                            width[j], softness[j]);
+      curves[j] += episodes(t, basis, frequency, episode_size .* height_raw[j], place, width,
+                            softness);
     }
   }
   curves[1, 1] += row_coordinates(steady, first)';
@@ -69,12 +71,10 @@ model {
     length_scale[c] ~ lognormal(log(typical_length[c]), length_spread);
     if (c > 1) level[c - 1] ~ lognormal(log(typical_level[c - 1]), level_spread);
   }
-  for (f in 1:F) {
-    to_vector(episode_size[f]) ~ lognormal(log(0.01), 2);  // most episodes are too small to see
-    to_vector(width[f]) ~ lognormal(log(0.15), 0.8);
-    append_row(to_vector(place[f]), to_vector(softness[f])) ~ normal(0, 1.6);
-    to_vector(height_raw[f]) ~ std_normal();
-  }
+  to_vector(episode_size) ~ lognormal(log(0.01), 2);  // most episodes are too small to see
+  to_vector(width) ~ lognormal(log(0.15), 0.8);
+  append_row(to_vector(place), to_vector(softness)) ~ normal(0, 1.6);
+  for (f in 1:F) to_vector(height_raw[f]) ~ std_normal();
   for (j in 1:(F + S * Q)) {
     to_vector(append_col(append_col(mean_raw[j], sd_raw[j]), change_raw[j])) ~ std_normal();
   }

@@ -11,7 +11,7 @@ import numpy as np
 from stancorr.jit import inner
 from stancorr.types import Array
 
-FEWEST_FUNCTIONS, MOST_FUNCTIONS, POINTS_PER_FUNCTION = 64, 256, 8
+FEWEST_FUNCTIONS, MOST_FUNCTIONS, POINTS_PER_FUNCTION = 64, 256, 4
 # A Matérn kernel's eigenfunctions hardly depend on its length scale, so one set serves them all.
 _REFERENCE_LENGTH = 0.3
 _MOST_KNOTS = 2 * MOST_FUNCTIONS

@@ -104,7 +104,7 @@ def _condition(
 ) -> None:
     values, residual = np.zeros(data.shape), np.zeros(data.shape)
     work = np.zeros((mapping.fixed.shape[1], data.shape[2]))
-    heights = np.zeros((mapping.shapes.shape[1], 1))
+    heights = np.zeros((roots.episodes.shape[1], 1))
     for i, curve in enumerate(curves):
         linear.add_forward(mapping, curve, coefficients[i], values[i])
     for i, curve in enumerate(curves):

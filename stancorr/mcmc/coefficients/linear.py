@@ -1,9 +1,9 @@
 """The linear map from standard normal coefficients to curves, at fixed hyperparameters.
 
 A curve has J *values* for each of K basis functions: as many as the design can tell apart. They
-are the sum of F population terms (smooth, plus episodes), Q terms for each of S subjects, and
-noise of known size. Its coefficients lie in one row, in that order: F × K, S × Q × K, J × K, and
-last the episodes' heights.
+are the sum of F smooth population terms, Q for each of S subjects, noise of known size, and E
+episodes that each have a height in every population term. Its coefficients lie in one row, in that
+order: F × K, S × Q × K, J × K and F × E.
 """
 
 import math
@@ -28,8 +28,8 @@ class Terms(NamedTuple):
     live: Array  # (J,): 0 for a value that only pads a subject who lacks a condition
     noise: Array  # (curve, K)
     scale_at: Array  # (curve, F + Q, 3): logarithms of level, amplitude and length
-    episode_at: Array  # (curve, F × E, 4): log size, logit place, log width and logit softness
-    episodes: Array  # (curve,): F × E, or 0 for a curve that has none
+    episode_at: Array  # (curve, E, 4): log size, logit place, log width and logit softness
+    episodes: Array  # (curve,): E, or 0 for a curve that has none
 
 
 class Map(NamedTuple):
@@ -41,7 +41,7 @@ class Map(NamedTuple):
     noise: Array
     episodes: Array
     sds: Array  # (curve, F + Q, K)
-    shapes: Array  # (curve, F × E, K)
+    shapes: Array  # (curve, E, K)
 
     @classmethod
     def empty(cls, terms: Terms) -> "Map":
@@ -82,12 +82,8 @@ def add(weight: float, source: Array, into: Array) -> None:
 @inner
 def add_forward(linear: Map, curve: int, coefficients: Array, into: Array) -> None:
     """Add one curve's values (J, K)."""
-    fixed, random, sds, shapes = (
-        linear.fixed,
-        linear.random,
-        linear.sds[curve],
-        linear.shapes[curve],
-    )
+    fixed, random = linear.fixed, linear.random
+    sds, shapes = linear.sds[curve], linear.shapes[curve]
     (values, count), (subjects, size, _), functions = fixed.shape, random.shape, sds.shape[1]
     shared, most = values - subjects * size, len(shapes)
     for j in range(values):
@@ -96,8 +92,10 @@ def add_forward(linear: Map, curve: int, coefficients: Array, into: Array) -> No
         for f in range(count):
             add_product(fixed[j, f], sds[f], coefficients[f * functions :], into[j])
         for e in range(linear.episodes[curve]):
-            height = coefficients[coefficients.size - most + e]
-            add(height * fixed[j, e * count // most], shapes[e], into[j])
+            height = 0.0
+            for f in range(count):
+                height += fixed[j, f] * coefficients[coefficients.size - (count - f) * most + e]
+            add(height, shapes[e], into[j])
         for q in range(size if j >= shared else 0):
             s, a = divmod(j - shared, size)
             raw = coefficients[(count + s * size + q) * functions :]
@@ -107,12 +105,8 @@ def add_forward(linear: Map, curve: int, coefficients: Array, into: Array) -> No
 @inner
 def add_adjoint(linear: Map, curve: int, pull: Array, into: Array) -> None:
     """The transpose of `add_forward`."""
-    fixed, random, sds, shapes = (
-        linear.fixed,
-        linear.random,
-        linear.sds[curve],
-        linear.shapes[curve],
-    )
+    fixed, random = linear.fixed, linear.random
+    sds, shapes = linear.sds[curve], linear.shapes[curve]
     (values, count), (subjects, size, _), functions = fixed.shape, random.shape, sds.shape[1]
     shared, most = values - subjects * size, len(shapes)
     for j in range(values):
@@ -124,7 +118,8 @@ def add_adjoint(linear: Map, curve: int, pull: Array, into: Array) -> None:
             total = 0.0
             for k in range(functions):
                 total += shapes[e, k] * pull[j, k]
-            into[into.size - most + e] += fixed[j, e * count // most] * total
+            for f in range(count):
+                into[into.size - (count - f) * most + e] += fixed[j, f] * total
         for q in range(size if j >= shared else 0):
             s, a = divmod(j - shared, size)
             raw = into[(count + s * size + q) * functions :]
@@ -153,6 +148,6 @@ def term_curves(linear: Map, coefficients: Array) -> Array:
     curves, most, functions = linear.shapes.shape
     raw = coefficients[:, : (count + subjects * size) * functions].reshape(curves, -1, functions)
     terms = raw * linear.sds[:, [*range(count), *[*range(count, count + size)] * subjects]]
-    heights = coefficients[:, coefficients.shape[1] - most :].reshape(curves, count, 1, -1)
-    terms[:, :count] += (heights @ linear.shapes.reshape(curves, count, -1, functions))[:, :, 0]
+    heights = coefficients[:, coefficients.shape[1] - count * most :].reshape(curves, count, most)
+    terms[:, :count] += heights @ linear.shapes
     return terms

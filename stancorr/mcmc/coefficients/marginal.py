@@ -35,7 +35,7 @@ class Roots(NamedTuple):
             np.zeros((curves, *linear.random.shape, functions)),
             np.zeros((curves, count + 1, values, functions)),
             np.zeros((curves, count, count, functions)),
-            np.zeros((curves, most, most, 1)),
+            np.zeros((curves, count * most, count * most, 1)),
         )
 
 
@@ -164,12 +164,12 @@ def without_smooth(sds: Array, root: Array, products: Array, work: Array, left: 
 @inner
 def without_episodes(shapes: Array, root: Array, left: Array) -> float:
     """``shapes`` has a row for each episode that the curve has."""
-    size, count = len(shapes), len(left) - 1
-    squares, product, each = 0.0, 1.0, size // count
+    each, count = len(shapes), len(left) - 1
+    squares, product, size = 0.0, 1.0, count * each
     for a in range(size):
-        term, shape = a // each, shapes[a]
+        term, shape = a // each, shapes[a % each]
         for b in range(a + 1):
-            total, other, weights = 1.0 * (a == b), shapes[b], left[term, b // each]
+            total, other, weights = 1.0 * (a == b), shapes[b % each], left[term, b // each]
             for k in range(shape.size):
                 total += shape[k] * other[k] * weights[k]
             for m in range(b):
@@ -215,17 +215,17 @@ def weigh(linear: Map, roots: Roots, curve: int, data: Array, work: Array, heigh
         for j in range(len(data)):
             copy(data[j], left[j])
         _remove_smooth(columns, sds, roots.smooth[curve], work, left)
-        for e in range(most):
-            column, total = columns[e * count // most], 0.0
+        for a in range(count * most):
+            column, shape, total = columns[a // most], shapes[a % most], 0.0
             for j in range(len(data)):
                 for k in range(data.shape[1]):
-                    total += shapes[e, k] * column[j, k] * left[j, k]
-            heights[e, 0] = total
+                    total += shape[k] * column[j, k] * left[j, k]
+            heights[a, 0] = total
         _solve(roots.episodes[curve], heights)
         _solve_transposed(roots.episodes[curve], heights)
-        for e in range(most):
+        for a in range(count * most):
             for j in range(len(data)):
-                add_product(-heights[e, 0], shapes[e], columns[e * count // most, j], data[j])
+                add_product(-heights[a, 0], shapes[a % most], columns[a // most, j], data[j])
     _remove_smooth(columns, sds, roots.smooth[curve], work, data)
     size = subjects.shape[1]
     shared = len(data) - len(subjects) * size

@@ -20,7 +20,7 @@ _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.85, 0.6
 _DURATION = 1.6  # A quarter period gives an independent draw of the guide's normal distribution.
 _LONGEST_STEP, _MOST_STEPS = 1.2, 64
 _DIVERGENCE = 1000.0
-_STEPS_PER_CHOICE = 5  # of a chain on hyperparameters, for each thing that it can move
+_STEPS_PER_CHOICE = 15  # of a chain on hyperparameters, for each thing that it can move
 _STARTING_ROUNDS = 10
 
 

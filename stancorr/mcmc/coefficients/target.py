@@ -122,4 +122,7 @@ def log_prior(priors: Hyperpriors, point: Point) -> float:
 def used_coefficients(terms: Terms) -> Array:
     (values, count), (subjects, size, _) = terms.fixed.shape, terms.random.shape
     smooth = (count + subjects * size + values) * terms.noise.shape[1]
-    return np.arange(smooth + terms.episode_at.shape[1]) < smooth + terms.episodes[:, None]
+    return (
+        np.arange(smooth + count * terms.episode_at.shape[1])
+        < smooth + count * terms.episodes[:, None]
+    )

@@ -77,11 +77,10 @@ class Layout:
         self.blocks = (*blocks, Block("corr", curves, np.concatenate(shared)))
 
         heights = find("height_raw", cells.n_fixed, pairs, -1)
-        episodes = heights.size // pairs
+        episodes = heights.shape[2]
         episode_at = np.zeros((len(scale_at), episodes, 4), dtype=np.int64)
         for part, name in enumerate(_EPISODE_PARTS):
-            at = hyper(name, *heights.shape)
-            episode_at[2 * channels :, :, part] = at.swapaxes(0, 1).reshape(pairs, episodes)
+            episode_at[2 * channels :, :, part] = hyper(name, pairs, episodes)
         self._hyper = np.array(places)
 
         raw = [
@@ -90,8 +89,9 @@ class Layout:
         ]
         noise = find("noise_raw", values, len(scale_at), functions)
         at = np.concatenate([np.concatenate(raw, axis=1), noise]).swapaxes(0, 1)
-        at = np.c_[at.reshape(len(at), -1), np.full((len(at), episodes), -1)]
-        at[2 * channels :, at.shape[1] - episodes :] = heights.swapaxes(0, 1).reshape(pairs, -1)
+        heights = heights.swapaxes(0, 1).reshape(pairs, -1)
+        heights = np.r_[np.full((2 * channels, heights.shape[1]), -1), heights]
+        at = np.c_[at.reshape(len(at), -1), heights]
         at[2 * channels :, 0] = -1  # The steady rows take the place of these.
         kept = problem.curves
         self._held = at[kept] >= 0

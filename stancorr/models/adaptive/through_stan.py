@@ -21,7 +21,7 @@ class StanLikelihood:
         self._problem, self._layout, self._bound = problem, layout, bound
         self._gradient = np.zeros(bound.size)
         (_, values, functions), episodes = layout.noise_at.shape, layout.terms.episode_at.shape[1]
-        end = layout.used.shape[1] - episodes
+        end = layout.used.shape[1] - episodes * layout.terms.fixed.shape[1]
         self._noise = slice(end - values * functions, end)
 
     def forget(self) -> None:

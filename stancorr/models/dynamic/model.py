@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stancorr.bridge.program import Program
 from stancorr.design import warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
-from stancorr.gp.spectral import MOST_FUNCTIONS, POINTS_PER_FUNCTION
+from stancorr.gp.spectral import MOST_FUNCTIONS
 from stancorr.inputs.reading import as_recording
 from stancorr.models.distributions import (
     InverseGamma,
@@ -271,5 +271,5 @@ def _is_shared(
             "stancorr.stan_path('models/dynamic.stan'); or pass prior='shared'."
         )
     # The basis has a limit, and one long series can show change that is faster than it.
-    long = shape[0] < FEWEST_REPLICATES and shape[1] > MOST_FUNCTIONS * POINTS_PER_FUNCTION
+    long = shape[0] < FEWEST_REPLICATES and shape[1] > 8 * MOST_FUNCTIONS
     return prior == "shared" or (prior == "auto" and (bool(asked) or long))
