@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -46,11 +47,15 @@ def start(target: Target, pilot: Array, rng: np.random.Generator) -> State:
     hyper = priors.location + 0.5 * priors.spread * rng.standard_normal(len(priors.location))
     pooled = priors.location_at >= 0
     hyper[pooled] = hyper[priors.location_at[pooled]]
-    # The first few basis functions are a safer place to measure the curvature than all of them.
-    smooth = pilot * (np.arange(pilot.shape[2]) < 8)
-    gain, rotation, _ = target.likelihood.information(smooth, extras)
+    # The pilot counts all times alike, so it is only as precise as flat curves would make it.
+    flat = pilot * (np.arange(pilot.shape[2]) == 0)
+    gain, rotation, _ = target.likelihood.information(flat, extras)
     guide, curves = Guide(target.terms, gain, rotation, hyper), target.curves
     data, owners = guide.whiten(curves, pilot), target.owners
+    # Episodes go first: a chain easily trades them for smooth change, but seldom the other way.
+    held = replace(target, priors=priors._replace(location_at=np.full(len(pooled), -1)))
+    for _ in range(_STARTING_ROUNDS):
+        _own_chains(held, guide, owners, 1.0, rng, hyper, data[owners])
     for _ in range(_STARTING_ROUNDS):
         for block in target.blocks:
             _shared_chain(target, guide, block, 1.0, rng, hyper, data[block.curves])
