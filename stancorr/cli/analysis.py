@@ -4,22 +4,34 @@ import hashlib
 import json
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from stancorr import __version__
 from stancorr.bridge.program import Program
-from stancorr.inputs.recording import Recording, listing
+from stancorr.detection.analysis import detect
+from stancorr.detection.result import Detection
+from stancorr.inputs.recording import Recording
 from stancorr.models.dynamic.model import DynamicModel
-from stancorr.results.dynamic_fit import DynamicFit
+from stancorr.models.study.model import StudyModel
 from stancorr.run.batch import sample_many
 
 from . import outputs
 from .folder import Folder
+from .plan import Plan, make_plan
 from .preparation import prepare
 
-# Every pair of conditions is compared, so more than this is likelier a mistake than a plan.
-MOST_CONDITIONS = 12
-_NO_EFFECT_ON_DRAWS = {"file", "out", "overwrite", "dry_run", "strict", "quiet", "debug", "cores"}
+_NO_EFFECT_ON_DRAWS = {
+    "file",
+    "out",
+    "overwrite",
+    "dry_run",
+    "strict",
+    "quiet",
+    "debug",
+    "cores",
+    "no_test",
+}
 
 
 class Outcome(NamedTuple):
@@ -27,8 +39,11 @@ class Outcome(NamedTuple):
     interrupted: bool
 
 
-def run(options: Namespace) -> Outcome:
-    """Carry out the command. Whatever can be refused is refused before sampling starts."""
+def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
+    """Carry out the command. Whatever can be refused is refused before sampling starts.
+
+    The caller collects the warnings in ``notes``, for the report.
+    """
 
     def say(text: object) -> None:
         if not options.quiet:
@@ -36,19 +51,23 @@ def run(options: Namespace) -> Outcome:
 
     recording, files = prepare(options)
     say(recording)
-    parts = _split(recording, options)
-    folder = Folder(options.out, outputs.file_names(list(parts)), _identity(recording, options))
+    plan = make_plan(recording, options)
+    folder = Folder(options.out, plan.file_names(), _identity(recording, options))
     if not options.dry_run:
         folder.check(overwrite=options.overwrite, sources=files)
-    models = {name: _model(name, part, options) for name, part in parts.items()}
+    names = [""] if plan.design else plan.conditions
+    models = {name: _model(name, recording, plan, options) for name in names}
     if options.dry_run:
         for name, model in models.items():
             print(f"\n{name}\n{model}" if name else f"\n{model}")
         return Outcome(converged=True, interrupted=False)
 
     seed = folder.begin(options.seed)
-    say(f"{'Resuming' if folder.resumed else 'Sampling'} with seed {seed}")
     try:
+        if plan.formula is not None:
+            say(f"Testing {plan.formula!r} by permutation")
+        detection = _test(recording, plan, seed)
+        say(f"{'Resuming' if folder.resumed else 'Sampling'} with seed {seed}")
         fits = _sample(models, seed, folder, options)
     except Exception:
         folder.abandon_if_unused()
@@ -57,43 +76,43 @@ def run(options: Namespace) -> Outcome:
     record = {"version": __version__, "options": vars(options), "seed": seed}
     record |= {"inputs": files, "prepared": recording.steps}
     with folder.staging() as staging:
-        summary = outputs.write(staging, list(parts), fits)
+        summary = outputs.write(
+            staging, plan, fits, recording=recording, detection=detection, notes=notes
+        )
         folder.publish(record, complete=not interrupted, overwrite=options.overwrite)
     say("\n".join([*summary, f"Results are in {options.out}"]))
     return Outcome(all(fit.converged for fit in fits.values()), interrupted)
 
 
-def _split(recording: Recording, options: Namespace) -> dict[str, Recording]:
-    """The recording of each condition. The name "" stands for all trials."""
-    if recording.conditions is None or options.pool:
-        return {"": recording}
-    names = options.conditions or sorted(set(recording.conditions.tolist()))
-    if not options.conditions and len(names) > MOST_CONDITIONS:
-        raise ValueError(
-            f"there are {len(names)} conditions: {listing(names)}. Name those to compare with "
-            "--conditions, or fit them as one with --pool"
-        )
-    parts = [recording.select(condition=name) for name in names]
-    return {name: part for each in parts for name, part in each.by_condition().items()}
+def _test(recording: Recording, plan: Plan, seed: int) -> Detection | None:
+    """A design that can be fitted but not permuted still gets its fit."""
+    if plan.formula is None:
+        return None
+    try:
+        return detect(recording, plan.formula, seed=seed)
+    except (ValueError, MemoryError) as error:
+        warnings.warn(f"no permutation test was made: {error}", stacklevel=1)
+        return None
 
 
-def _model(name: str, recording: Recording, options: Namespace) -> DynamicModel:
-    known: dict[str, Any] = {}
-    if options.mean:
-        known["mean"] = 0
-    if options.sd:
-        known["sd"] = 1 if options.sd == "1" else options.sd
+def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> Any:
+    """The model of one condition, or with the name "" of all trials."""
+    given: dict[str, Any] = {
+        key: getattr(options, key) for key in ("band", "groups", "rank", "stan_file")
+    }
+    given["mean"] = 0 if options.mean else None
+    given["sd"] = 1 if options.sd == "1" else options.sd
+    given = {key: value for key, value in given.items() if value is not None}
+    if plan.design:
+        given["formula"] = plan.design.formula
     prefix = f"condition {name!r}: " if name else ""
     with warnings.catch_warnings(record=True) as caught:
         try:
-            model = DynamicModel(
-                recording,
-                band=options.band,
-                groups=options.groups,
+            model = (StudyModel if plan.design else DynamicModel)(
+                recording.select(condition=name) if name else recording,
                 likelihood=options.likelihood,
                 weight=options.weight,
-                stan_file=options.stan_file,
-                **known,
+                **given,
             )
         except ValueError as error:
             if type(error) is not ValueError:  # Stan's errors are about the program
@@ -105,8 +124,8 @@ def _model(name: str, recording: Recording, options: Namespace) -> DynamicModel:
 
 
 def _sample(
-    models: dict[str, DynamicModel], seed: int, folder: Folder, options: Namespace
-) -> dict[str, DynamicFit]:
+    models: dict[str, Any], seed: int, folder: Folder, options: Namespace
+) -> dict[str, Any]:
     settings = {key: getattr(options, key) for key in ("chains", "tune", "draws", "cores")}
     settings = {key: value for key, value in settings.items() if value is not None}
     settings |= {"seed": seed, "progress": False if options.quiet else None}

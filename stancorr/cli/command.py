@@ -18,7 +18,14 @@ FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    options = _parser().parse_args(argv)
+    parser = _parser()
+    options = parser.parse_args(argv)
+    if options.formula is not None and (options.pool or options.separate):
+        parser.error(
+            "--formula makes one model of the conditions, so leave out --pool and --separate"
+        )
+    if options.rank and options.separate:
+        parser.error("--rank shares its patterns between the conditions, so leave out --separate")
     if len(options.file) == 1:
         options.file = options.file[0]
     shown: list[str] = []
@@ -36,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             from .analysis import run
 
-            outcome = run(options)
+            outcome = run(options, shown)
     except KeyboardInterrupt:
         _complain("interrupted; run the same command again to continue")
         return INTERRUPTED
@@ -65,7 +72,7 @@ def _in_flags(message: str) -> str:
     """Respell a library message's options as the command's flags."""
     message = re.sub(r"\bthe (time|trial|condition|channel) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
-    message = re.sub(r"\b(tune|draws|band)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
+    message = re.sub(r"\b(tune|draws|band|rank)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
     message = re.sub(r"\b(sd|likelihood)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
     message = re.sub(
         r"(?:read the file with )missing=(\S+), or put NaN in its place",
@@ -73,11 +80,13 @@ def _in_flags(message: str) -> str:
         message,
     )
     message = re.sub(r"recording\.drop\((channels|trials)=(\[.*\])\)", _drop_flag, message)
+    message = re.sub(r"sc\.StudyModel\(recording, (['\"].*['\"])\)", r"--formula \1", message)
+    message = re.sub(r"(?<=Make the subject the unit with )(?=['\"])", "--formula ", message)
+    message = re.sub(r"\b(rank|band|groups)=(?=[\s,.:]|$)", r"--\1", message)
     for library, command in (
         ("recording.returns('difference')", "--returns difference"),
         ("recording.returns()", "--returns"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
-        (" band=,", " --band,"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
         ("Try y.T, or name the channels", "Try --axes channel,time, or name the channels"),
@@ -151,7 +160,8 @@ def _parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a recording, and compare its conditions",
         usage="%(prog)s FILE... [--out FOLDER] [--seed N] [options]",
-        description="Fit each condition of a recording, and write tables, fits and figures. "
+        description="Fit a recording or a study, test its conditions, and write report.html "
+        "with tables, fits and figures. "
         "A run that was stopped continues when the same command is given again.",
         epilog="exit codes: 0 done, 1 error, 2 bad usage, 3 not converged (with --strict), "
         "130 interrupted",
@@ -232,6 +242,15 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     add = fit.add_argument_group("model").add_argument
+    add(
+        "--formula",
+        metavar="TEXT",
+        help="of the trials' metadata, such as 'group * condition + (1 + condition | subject)' "
+        "(default: condition)",
+    )
+    add("--rank", type=count, metavar="K", help="for many channels: at most K patterns of change")
+    add("--separate", action="store_true", help="fit each condition alone, not all in one model")
+    add("--no-test", action="store_true", help="skip the permutation test")
     add("--likelihood", choices=["normal", "student-t"], default="normal", help="default: normal")
     add(
         "--weight",

@@ -1,124 +1,167 @@
-"""The tables, saved fits and figures that the command writes."""
+"""The tables, saved fits, figures and report that the command writes."""
 
-import hashlib
-import re
-import unicodedata
 import warnings
-from collections import Counter, defaultdict
-from itertools import combinations
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from stancorr.inputs.recording import listing
-from stancorr.results.comparison import compare
-from stancorr.results.dynamic_fit import DynamicFit
+from stancorr.detection.result import Detection
+from stancorr.inputs.recording import Recording
+from stancorr.results.comparison import Comparison, compare
+from stancorr.results.curve_fit import CurveFit
+from stancorr.results.study_fit import StudyFit
 
-_FIT_TABLES = ("correlation.csv", "mean.csv", "sd.csv", "diagnostics.csv")
-_FIT_FILES = ("fit{}.nc", "correlation{}.png", "heatmap{}.png")
-_COMPARISON_TABLES = ("difference.csv", "intervals.csv", "frobenius.csv")
-_COMPARISON_FIGURE = "difference{}-vs{}.png"
+from .conditions import one_condition
+from .plan import Plan
+from .saving import save_figure, save_table, tags, warn_of_missing_letters
 
+# With rank=, tables of more rows than this are cut to the pairs among a few channels.
+_MOST_ROWS, _FEW_CHANNELS = 500_000, 12
 
-def file_names(conditions: list[str]) -> list[str]:
-    """Every file that `write` makes for these conditions."""
-    tags = _tags(conditions).values()
-    names = [*_FIT_TABLES, *(pattern.format(tag) for tag in tags for pattern in _FIT_FILES)]
-    if len(tags) > 1:
-        names += _COMPARISON_TABLES
-        names += [_COMPARISON_FIGURE.format(*pair) for pair in combinations(tags, 2)]
-    return names
+Tables = dict[str, list[pd.DataFrame]]
 
 
-def write(folder: Path, conditions: list[str], fits: dict[str, DynamicFit]) -> list[str]:
-    """Write the results of the conditions that have a fit, and return a summary's lines."""
+def write(
+    folder: Path,
+    plan: Plan,
+    fits: dict[str, Any],
+    *,
+    recording: Recording | None = None,
+    detection: Detection | None = None,
+    notes: Sequence[str] = (),
+) -> list[str]:
+    """Write the results of the models that have a fit, and return a summary's lines.
+
+    ``notes`` are the warnings for the report, to which those given here may still be added.
+    """
     import matplotlib
 
     matplotlib.use("agg")
-    _warn_of_missing_letters([*next(iter(fits.values())).channels, *fits])
-    tags = _tags(conditions)
-    tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    summary = []
-    for name, fit in fits.items():
-        saved, curves, heatmap = (folder / pattern.format(tags[name]) for pattern in _FIT_FILES)
-        fit.save(saved)
-        _save_figure(fit.plot(), curves)
-        _save_figure(fit.plot_heatmap(), heatmap)
-        made = (fit.correlation(), fit.mean(), fit.sd(), fit.diagnostics().reset_index())
-        for file, table in zip(_FIT_TABLES, made, strict=True):
+    from stancorr.report.page import write_report
+
+    first = next(iter(fits.values()))
+    study = first if isinstance(first, StudyFit) else None
+    levels = [name for contrast in plan.contrasts for name in contrast[:3]]
+    warn_of_missing_letters([*dict.fromkeys([*first.channels, *fits, *levels])])
+    tables: Tables = defaultdict(list)
+    channels = _write_patterns(folder, first, tables, detection) if plan.patterns else None
+
+    parts = fits
+    if study is not None and plan.design is not None and plan.conditions != [""]:
+        study.save(folder / "fit.nc")
+        parts = {name: one_condition(study, plan.design, name) for name in plan.conditions}
+    for name, part in parts.items():
+        _write_fit(folder, tags(plan.conditions)[name], part, channels)
+        whole = study or part
+        made = _fit_tables(part, channels) | {"diagnostics": whole.diagnostics().reset_index()}
+        for file, table in made.items():
             tables[file].append(table.assign(condition=name) if name else table)
-        summary.append(
-            f"{name or 'Fit'}: {'converged' if fit.converged else 'NOT converged'} "
-            f"(correlations: R-hat up to {made[0]['r_hat'].max():.3f}, bulk ESS from "
-            f"{made[0]['ess_bulk'].min():.0f}), likelihood weight {fit.settings['weight']:.3g}"
+    if study is not None:
+        _write_study(folder, plan, study, tables, channels)
+
+    contrasts = []
+    for factor, a, b, figure in plan.contrasts:
+        if study is not None:
+            try:
+                result = study.contrast(factor, a, b, channels=channels)
+            except ValueError as error:
+                warnings.warn(f"no contrast of {factor}: {error}", stacklevel=1)
+                continue
+        elif a in fits and b in fits:
+            result = compare(fits[a], fits[b], names=(a, b))
+        else:
+            continue
+        save_figure(result.plot(), folder / figure)
+        for file, table in _contrast_tables(result).items():
+            tables[file].append(table.assign(condition_a=a, condition_b=b, factor=factor))
+        contrasts.append(result)
+    if detection is not None:
+        tables["detection"].append(detection.table)
+        save_figure(detection.plot(), folder / "detection.png")
+    for file, each in tables.items():
+        save_table(pd.concat([part for part in each if len(part)] or each), folder / f"{file}.csv")
+    write_report(
+        folder / "report.html",
+        fits,
+        recording=recording,
+        detection=detection,
+        contrasts=contrasts,
+        notes=notes,
+    )
+    summary = [_verdict(name or "Fit", fit) for name, fit in fits.items()]
+    return summary + [repr(each) for each in (*contrasts, detection) if each is not None]
+
+
+def _write_fit(folder: Path, tag: str, fit: CurveFit, channels: list[str] | None) -> None:
+    fit.save(folder / f"fit{tag}.nc")
+    save_figure(fit.plot(channels=channels and channels[:6]), folder / f"correlation{tag}.png")
+    save_figure(fit.plot_heatmap(channels=channels), folder / f"heatmap{tag}.png")
+
+
+def _fit_tables(fit: CurveFit, channels: list[str] | None) -> dict[str, pd.DataFrame]:
+    return {name: getattr(fit, name)(channels=channels) for name in ("correlation", "mean", "sd")}
+
+
+def _contrast_tables(result: Comparison) -> dict[str, pd.DataFrame]:
+    joint = result.difference(simultaneous=True)
+    difference = result.difference().assign(
+        simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"]
+    )
+    others = {name: getattr(result, name)() for name in ("intervals", "frobenius", "timing")}
+    return {"difference": difference, **others}
+
+
+def _write_study(
+    folder: Path, plan: Plan, fit: StudyFit, tables: Tables, channels: list[str] | None
+) -> None:
+    for name, figure in plan.slopes.items():
+        tables["slope"].append(fit.slope(name, channels=channels).assign(covariate=name))
+        save_figure(fit.plot_slope(name, channels=channels and channels[:6]), folder / figure)
+    if "units" in fit.idata:
+        tables["subjects"].append(fit.correlation(by=fit.settings["group"], channels=channels))
+    if fit._stored_name("posterior", "unit_sd"):
+        tables["variation"].append(fit.variation())
+
+
+def _write_patterns(
+    folder: Path, fit: Any, tables: Tables, detection: Detection | None
+) -> list[str] | None:
+    """Also return the channels that the other tables keep to, or None for all."""
+    patterns = fit.patterns()
+    tables["patterns"].append(patterns.loadings)
+    tables["pattern_curves"].append(patterns.curves)
+    save_figure(patterns.plot(), folder / "patterns.png")
+    count = len(fit.channels)
+    curves = len(patterns.curves) // patterns.curves["pattern"].nunique()
+    if count <= _FEW_CHANNELS or curves * count * (count - 1) // 2 <= _MOST_ROWS:
+        return None
+    if detection is not None:
+        ranked = detection.table.sort_values(["p_familywise", "p"], kind="stable")
+        names, why = np.ravel(ranked[["a", "b"]]), "of the pairs with the smallest p"
+    else:
+        loadings = patterns.loadings.assign(size=patterns.loadings["mean"].abs())
+        place = loadings.groupby("pattern")["size"].rank(ascending=False)
+        names, why = (
+            loadings["channel"][place.sort_values(kind="stable").index],
+            "that lead the patterns",
         )
-    for first, second in combinations(fits, 2):
-        result = compare(fits[first], fits[second], names=(first, second))
-        _save_figure(result.plot(), folder / _COMPARISON_FIGURE.format(tags[first], tags[second]))
-        joint = result.difference(simultaneous=True)
-        difference = result.difference().assign(
-            simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"]
-        )
-        compared = (difference, result.intervals(), result.frobenius())
-        for file, table in zip(_COMPARISON_TABLES, compared, strict=True):
-            tables[file].append(table.assign(condition_a=first, condition_b=second))
-        summary.append(repr(result))
-    for file, parts in tables.items():
-        _save_table(pd.concat([part for part in parts if len(part)] or parts), folder / file)
-    return summary
+    channels = list(dict.fromkeys(names))[:_FEW_CHANNELS]
+    warnings.warn(
+        f"of {count} channels, the tables of curves hold only the {len(channels)} {why}. For any "
+        "other pair, load fit.nc with stancorr.load and call its correlation(pairs=...)",
+        stacklevel=1,
+    )
+    return channels
 
 
-def _tags(conditions: list[str]) -> dict[str, str]:
-    """Endings for file names: safe everywhere, and distinct even where case is ignored."""
-    plain = {}
-    for name in conditions:
-        letters = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
-        plain[name] = re.sub(r"[^A-Za-z0-9]+", "_", letters)[:40].strip("_")
-    uses = Counter(text.lower() for text in plain.values())
-    tags = {}
-    for name, text in plain.items():
-        if name and (not text or uses[text.lower()] > 1):
-            text += "_" * bool(text) + hashlib.sha256(name.encode()).hexdigest()[:8]
-        tags[name] = f"-{text}" if name else ""
-    return tags
-
-
-def _save_figure(figure: Any, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # `write` says so once
-        figure.savefig(path, dpi=150)
-    plt.close(figure)
-
-
-def _warn_of_missing_letters(names: list[str]) -> None:
-    from matplotlib import font_manager, rcParams
-
-    letters: set[int] = set()
-    for family in rcParams["font.family"]:
-        file = font_manager.findfont(font_manager.FontProperties(family=[family]))
-        letters |= set(font_manager.get_font(file).get_charmap())
-    if unfit := [name for name in names if not letters.issuperset(map(ord, name))]:
-        warnings.warn(
-            f"the figures' font cannot show {listing(unfit, 3)}; add one that can to font.family "
-            "in a matplotlibrc file. The tables are not affected",
-            stacklevel=1,
-        )
-
-
-def _save_table(table: pd.DataFrame, path: Path) -> None:
-    for column in table.columns.intersection(
-        ["a", "b", "channel", "condition", "condition_a", "condition_b"]
-    ):
-        table[column] = table[column].map({name: _as_text(name) for name in set(table[column])})
-    text = table.to_csv(index=False, lineterminator="\n")
-    # Without the mark, Excel reads the file in the local code page.
-    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
-
-
-def _as_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
-    formula = re.match(r"\s*[=+\-@]|[\t\r]", name) and not re.fullmatch(r"-\d+(\.\d+)?", name)
-    return f"'{name}" if formula else name
+def _verdict(name: str, fit: CurveFit) -> str:
+    worst = fit.diagnostics().loc["corr"]
+    weight = fit.settings.get("weight", 1)
+    return (
+        f"{name}: {'converged' if fit.converged else 'NOT converged'} (correlations: R-hat up to "
+        f"{worst['r_hat']:.3f}, bulk ESS from {worst['ess_bulk']:.0f})"
+    ) + (f", likelihood weight {weight:.3g}" if weight not in (1, None) else "")

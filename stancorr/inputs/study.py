@@ -150,6 +150,7 @@ def with_participants(recording: Recording, path: Path) -> Recording:
         return recording
     table = read_sidecar(source)
     key = next((name for name in ("participant_id", "subject") if name in table), table.columns[0])
+    table = table.dropna(subset=key)
     table.index = [_plain_id(name) for name in table.pop(key)]
     if table.index.has_duplicates:
         raise ValueError(f"{source} has two rows for {table.index[table.index.duplicated()][0]!r}")

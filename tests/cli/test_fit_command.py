@@ -1,6 +1,8 @@
 import json
+import re
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,11 +12,15 @@ from synthetic_fit import make_fit
 from toy_job import run_python
 
 import stancorr as sc
-from stancorr.cli import analysis
-from stancorr.cli import outputs as report
+from stancorr.cli import analysis, outputs
 from stancorr.cli.command import main
+from stancorr.cli.plan import Plan
+from stancorr.cli.saving import tags
 
+RELEASED_PROGRAM = Path(__file__).parents[1] / "release" / "0.1.0" / "dynamic.stan"
 QUICK = ["--seed", "1", "--chains", "2", "--tune", "30", "--draws", "30", "--cores", "1"]
+ONE_FIT = {"report.html", "run.json", "fit.nc", "correlation.png", "heatmap.png"}
+ONE_FIT |= {f"{name}.csv" for name in ("correlation", "mean", "sd", "diagnostics")}
 pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 
 
@@ -60,10 +66,7 @@ def test_the_command_gives_what_the_library_gives(tmp_path, capsys):
     assert set(table["a"]) == {"'=A1"}
     saved = sc.load("results/fit.nc")
     assert_array_equal(saved.idata.posterior["corr"], fit.idata.posterior["corr"])
-    assert {f.name for f in (tmp_path / "results").iterdir()} == {
-        *report.file_names([""]),
-        "run.json",
-    }
+    assert {file.name for file in (tmp_path / "results").iterdir()} == ONE_FIT
 
 
 def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_path, capsys):
@@ -73,7 +76,21 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
     assert set(difference["condition_a"]) == {"../up"}
     assert difference["mean"].between(1.1, 1.7).all()
     assert len(pd.read_csv(out / "intervals.csv")) == 1
-    assert set(contents(out)) == {*report.file_names(["../up", "down"]), "run.json"}
+    (found,) = pd.read_csv(out / "detection.csv").itertuples()
+    assert (found.term, found.p_familywise < 0.01) == ("condition", True)
+    assert "../up minus down" in (out / "report.html").read_text(encoding="utf-8")
+
+    study, up = sc.load(out / "fit.nc"), sc.load(out / "fit-up.nc")
+    assert type(study) is sc.StudyFit and type(up) is sc.DynamicFit
+    assert_allclose(
+        study.contrast("condition", "../up", "down").difference()["mean"], difference["mean"]
+    )
+    own = study.correlation().query("condition == '../up'")
+    assert_allclose(up.correlation()["mean"], own["mean"])
+    assert_array_equal(up.idata.observed_data["y"], sc.read("two.csv").select(condition="../up").y)
+    assert up.predict([0.005], seed=1).correlation()["mean"].between(0.5, 0.9).all()
+    assert up.predictive_check(seed=1, draws=20)["p_value"].between(0.01, 0.99).any()
+    assert len(sc.compare(up, sc.load(out / "fit-down.nc")).intervals()) == 1
 
     (out / "notes.txt").write_text("mine")
     before = contents(out)
@@ -83,7 +100,7 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
     assert contents(out) == before
 
     assert main(["fit", "two.csv", "--pool", *QUICK, "--overwrite"]) == 0
-    assert set(contents(out)) == {*report.file_names([""]), "run.json", "notes.txt"}
+    assert set(contents(out)) == ONE_FIT | {"notes.txt"}
 
 
 @pytest.mark.parametrize(
@@ -103,6 +120,9 @@ def test_conditions_are_compared_and_results_are_replaced_only_when_asked(tmp_pa
         (["one.csv", "--window", "-5e0", "-.4E1"], "no time lies in the window from -5e0"),
         (["one.csv", "--window", "start", "0", "--missing", "-1e30", "--sheet", "x"], "--sheet"),
         (["two.csv", "--conditions", "left"], "no condition 'left'"),
+        (["two.csv", "--formula", "conditon"], "Did you mean 'condition'?"),
+        (["two.csv", "--formula", "condition + ("], "formula"),
+        (["one.csv", "--rank", "1", "--band", "2"], "--rank cannot be combined with --band"),
     ],
 )
 def test_errors_are_one_line_and_come_before_sampling(
@@ -144,15 +164,56 @@ def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.parametrize(
+    ("flags", "models"),
+    [
+        ([], ["StudyModel"]),
+        (["--weight", "0.5", "--mean", "0", "--sd", "1"], ["StudyModel"]),
+        (["--sd", "steady", "--formula", "condition"], ["StudyModel"]),
+        (["--sd", "steady"], ["DynamicModel"] * 2),
+        (["--separate"], ["DynamicModel"] * 2),
+        (["--stan-file", str(RELEASED_PROGRAM)], ["DynamicModel"] * 2),
+        (["--pool"], ["DynamicModel"]),
+        (["--conditions", "down"], ["DynamicModel"]),
+    ],
+)
+def test_which_models_are_fitted(flags, models, capsys):
+    assert main(["fit", "two.csv", "--dry-run", *flags]) == 0
+    assert re.findall(r"^(\w+Model)\b", capsys.readouterr().out, re.MULTILINE) == models
+
+
+def test_separate_fits_are_compared_too(tmp_path):
+    assert main(["fit", "two.csv", "--separate", "--no-test", *QUICK]) == 0
+    assert pd.read_csv("results/difference.csv")["mean"].between(1.1, 1.7).all()
+    written = set(contents(tmp_path / "results"))
+    assert {"fit-up.nc", "report.html"} <= written and not {"fit.nc", "detection.csv"} & written
+
+
+def test_rank_keeps_its_tables_to_the_channels_that_differ(monkeypatch, capsys):
+    y = np.random.default_rng(1).normal(size=(24, 20, 14))
+    y[::2, :, 12:] += 2 * np.random.default_rng(2).normal(size=(12, 20, 1))
+    np.savez("cap.npz", y=y, conditions=["on", "off"] * 12)
+    monkeypatch.setattr(outputs, "_MOST_ROWS", 100)
+    monkeypatch.setattr(outputs, "_FEW_CHANNELS", 2)
+    assert main(["fit", "cap.npz", "--rank", "1", "--conditions", "on,off", *QUICK]) == 0
+    assert "of 14 channels, the tables of curves hold only the 2" in capsys.readouterr().err
+    difference = pd.read_csv("results/difference.csv")
+    assert {*difference["a"], *difference["b"]} == {"ch12", "ch13"}
+    assert difference["mean"].mean() > 0.4
+    assert len(pd.read_csv("results/patterns.csv")) == 14
+    assert len(pd.read_csv("results/detection.csv")) == 91
+    assert len(sc.load("results/fit.nc").correlation(pairs=[("ch0", "ch1")])) == 40
+
+
 def test_letters_that_the_font_lacks_get_one_warning(tmp_path):
     with pytest.warns(UserWarning, match="font cannot show '前頭';") as caught:
-        report.write(tmp_path, [""], {"": make_fit(["前頭", "µ"])})
+        outputs.write(tmp_path, Plan([""], []), {"": make_fit(["前頭", "µ"])})
     assert len(caught) == 1
     assert set(pd.read_csv(tmp_path / "sd.csv")["channel"]) == {"前頭", "µ"}
 
 
 def test_file_names_are_safe_and_distinct():
-    names = report.file_names(["Aa", "AA", "a/b", "a\\b", "..", "休息", "x" * 300, "a-vs-b"])
+    names = [*tags(["Aa", "AA", "a/b", "a\\b", "..", "休息", "x" * 300, "a-vs-b"]).values()]
     assert len({name.lower() for name in names}) == len(names)
     assert all(name.isascii() and len(name) < 150 and not {*"/\\: "} & {*name} for name in names)
 

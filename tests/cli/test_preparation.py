@@ -43,6 +43,7 @@ def study(tmp_path):
     folder.mkdir()
     people = pd.DataFrame({"participant_id": [f"sub-0{n}" for n in range(8)]})
     people["group"] = ["patient", "<b>control"] * 4
+    people["age"] = [31, 45, 52, 28, 39, 39, 60, 47]
     people.to_csv(folder / "participants.tsv", sep="\t", index=False)
     for name, sign in zip(people.participant_id, [1, -1] * 4, strict=True):
         y = 1e-5 * rng.normal(size=(2, 64 * 22))
@@ -65,6 +66,26 @@ def test_a_folder_is_prepared_as_in_the_library(study, prepared, capsys):
     assert_allclose(two.y, library.y[1:40:2])
     assert main(["fit", str(study), *steps, "--events", "T1,T3"]) == 1
     assert "no file has the event 'T3'" in capsys.readouterr().err
+
+
+def test_from_a_folder_of_edf_files_to_a_report_with_a_group_contrast(study, capsys):
+    steps = [str(study), "--epoch", "0", "0.25", "--events", "T1=fists,T2=feet", *QUICK]
+    assert main(["fit", *steps, "--dry-run"]) == 0
+    assert "--formula 'condition + (1 + condition | subject)'" in capsys.readouterr().err
+    assert main(["fit", *steps, "--formula", "group + condition + age + (1 | subject)"]) == 0
+    assert "subjects" not in capsys.readouterr().err
+
+    report = Path("results/report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;control minus patient" in report and "<b>control" not in report
+    differences = pd.read_csv("results/difference.csv").groupby("factor")["mean"].mean()
+    assert -1.6 < differences["group"] < -0.9 and abs(differences["condition"]) < 0.15
+    p = pd.read_csv("results/detection.csv").set_index("term")["p_familywise"]
+    assert p["group"] < 0.05 < p["condition"]
+    own = pd.read_csv("results/subjects.csv").groupby("subject")["mean"].mean()
+    assert_allclose(own, [0.7, -0.7] * 4, atol=0.15)
+    files = json.loads(Path("results/run.json").read_text())["files"]
+    assert {"slope.csv", "slope-age.png", "variation.csv"} <= set(files)
+    assert "difference-group-b_control-vs-patient.png" in files
 
 
 def test_events_from_a_trigger_channel_or_a_file(prepared, tmp_path):

@@ -1,0 +1,53 @@
+"""Do long and short blinks differ in how four EEG channels correlate? They do, clearly.
+
+What is found is an eye artefact, not brain activity. It is a large effect in data that come with
+a package, which makes it a good first run.
+
+The trials were recorded in 19 blocks, each of one kind of blink. Trials of one block resemble each
+other, so the block is the independent unit, as the subject is in a group study.
+
+Data: github.com/Kelvin9811/EEG-Blink-dataset (see datasets.py).
+"""
+
+from pathlib import Path
+
+from datasets import blinks
+
+import stancorr as sc
+
+FORMULA = "condition + (1 | block)"
+
+
+def main() -> None:
+    # The filter also removes the 60 Hz hum.
+    recording = blinks().bandpass((1, 30)).decimate(3)
+    print(recording)
+
+    detection = sc.detect(recording, FORMULA, seed=1)
+    print(detection.table.to_string(index=False))
+
+    fit = sc.StudyModel(recording, FORMULA).sample(seed=1)
+    print(fit)
+    contrast = fit.contrast("condition", "long", "short")
+    print(contrast)
+    print(contrast.intervals().to_string(index=False))
+
+    output = Path("output")
+    output.mkdir(exist_ok=True)
+    title = "Long against short blinks: an eye artefact, not brain activity"
+    figure = contrast.plot()
+    figure.suptitle(title)
+    figure.savefig(output / "blinks.png", dpi=110)
+    fit.report(
+        output / "blinks.html",
+        recording=recording,
+        detection=detection,
+        contrasts=[contrast],
+        title=title,
+        overwrite=True,
+    )
+    print(f"{title}.\nWrote {output / 'blinks.png'} and {output / 'blinks.html'}")
+
+
+if __name__ == "__main__":
+    main()
