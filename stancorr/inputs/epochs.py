@@ -12,8 +12,8 @@ import numpy as np
 
 from . import limits
 from .filtering import clock
-from .metadata import read_sidecar
 from .names import find_name, label, listing, several
+from .sidecars import EVENT_LABELS, read_events
 from .times import as_times, format_time
 
 if TYPE_CHECKING:
@@ -44,8 +44,7 @@ def as_events(table: Any, trials: int) -> pd.DataFrame | None:
             f"the recording has {trials} series, so the events need a column 'trial' that says "
             f"which one each is in, from 0 to {trials - 1}"
         )
-    names = [n for n in ("label", "trial_type", "condition", "type", "value") if n in table]
-    names = [name for name in names if table[name].notna().any()][:1]
+    names = [name for name in EVENT_LABELS if name in table and table[name].notna().any()][:1]
     labels = table[names[0]].astype(object).fillna("n/a").map(label) if names else "event"
     first = {"trial": table["trial"].astype(int), "time": as_times(table[time]), "label": labels}
     others = table.drop(columns=["trial", time, "label", *names], errors="ignore")
@@ -72,7 +71,7 @@ def choose(own: pd.DataFrame | None, wanted: Any, trials: int) -> pd.DataFrame |
     if isinstance(wanted, os.PathLike) or (
         isinstance(wanted, str) and wanted.lower().endswith((".tsv", ".csv"))
     ):
-        wanted = read_sidecar(Path(wanted).expanduser())
+        wanted = read_events(Path(wanted).expanduser())
     if isinstance(wanted, pd.DataFrame):
         return as_events(wanted, trials)
     if isinstance(wanted, Mapping) and not all(isinstance(new, str) for new in wanted.values()):

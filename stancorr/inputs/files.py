@@ -69,11 +69,11 @@ def read_file(
 
 def read_each(files: Sequence[Path], **options: Any) -> Iterator[Recording]:
     """Read a study's files one at a time, each with its subject and what is known of them."""
+    tables: dict[Path, Any] = {}
     for file, subject in zip(files, study.subjects_of(files), strict=True):
         with naming_warnings(file):
             recording = study.described(read_file(file, **options), {"subject": subject})
-            recording = study.with_participants(recording, file)
-        yield recording
+        yield study.with_participants(recording, file, tables)
 
 
 def mark_missing(recording: Recording, missing: Any) -> Recording:

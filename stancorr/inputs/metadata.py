@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import re
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import limits
 from .names import find_name, label
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_ABSENT = ("", "n/a", "N/A", "NA", "NaN", "nan", "#N/A")
 
 
 def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
@@ -99,43 +92,3 @@ def typed(texts: list[str | None]) -> Any:
         return pd.to_numeric(column)
     except (TypeError, ValueError):
         return column
-
-
-def read_sidecar(path: Path) -> pd.DataFrame:
-    """A plain table that describes recordings, such as BIDS' participants.tsv or events.tsv."""
-    import pandas as pd
-
-    limits.check_size(path.stat().st_size, limits.TABLE_BYTES, "bytes")
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        first = next((line for line in text.splitlines() if re.search("[\t,;]", line)), "")
-        delimiter = max("\t,;", key=first.count)
-        lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter))
-    except (UnicodeError, csv.Error) as error:
-        raise ValueError(f"{path} is not a table in UTF-8 ({error})") from None
-    rows = [[cell.strip() for cell in row] for row in lines if "".join(row).strip()]
-    # Lines of one cell above a wider table are its title.
-    rows = rows[next((k for k, row in enumerate(rows) if any(row[1:])), 0) :]
-    names, body = (rows[0], rows[1:]) if rows else ([], [])
-    if not names or any(any(row[len(names) :]) for row in body):
-        raise ValueError(f"{path} needs a first row with a name for each column")
-    columns = {}
-    for index, name in enumerate(names):
-        cells = [row[index] if index < len(row) else "" for row in body]
-        if name in columns:
-            raise ValueError(f"{path} has two columns named {name!r}")
-        if name:
-            cells = _with_decimal_points(cells)
-            columns[name] = typed([None if cell in _ABSENT else cell for cell in cells])
-    return pd.DataFrame(columns)
-
-
-def _with_decimal_points(cells: list[str]) -> list[str]:
-    """Respell a column such as 31,5 and 44. One with only the like of 1,234 stays text."""
-    filled = [cell for cell in cells if cell not in _ABSENT]
-    numbers = all(re.fullmatch(r"-?\d+(,\d+)?", cell) for cell in filled)
-    commas = [cell for cell in filled if "," in cell]
-    if numbers and not all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-        return [cell.replace(",", ".") for cell in cells]
-    return cells

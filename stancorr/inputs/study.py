@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from .formats import kinds
-from .metadata import read_sidecar, reconcile
+from .metadata import reconcile
 from .names import label, listing, natural
 from .recording import Recording
+from .sidecars import read_events, read_participants
 
 _ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
 _SIDECAR = re.compile(
@@ -132,12 +133,15 @@ def events_beside(path: Path) -> Any:
     stem = _stem(path)
     for name in (stem, stem.rpartition("_")[0]):
         if name and (sidecar := path.with_name(f"{name}_events.tsv")).is_file():
-            return read_sidecar(sidecar)
+            return read_events(sidecar)
     return None
 
 
-def with_participants(recording: Recording, path: Path) -> Recording:
-    """Add each subject's row of the participants table that lies beside or above the file."""
+def with_participants(recording: Recording, path: Path, tables: dict[Path, Any]) -> Recording:
+    """Add each subject's row of the participants table that lies beside or above the file.
+
+    ``tables`` keeps those that were read, so that each is read, and warned of, once.
+    """
     path = path.absolute()
     above = [folder.parent for folder in path.parents[:3] if folder.name.startswith("sub-")]
     places = [
@@ -148,10 +152,9 @@ def with_participants(recording: Recording, path: Path) -> Recording:
     source = next((place for place in places if place.is_file()), None)
     if source is None or recording.metadata is None:
         return recording
-    table = read_sidecar(source)
-    key = next((name for name in ("participant_id", "subject") if name in table), table.columns[0])
-    table = table.dropna(subset=key)
-    table.index = [_plain_id(name) for name in table.pop(key)]
+    if source not in tables:
+        tables[source] = read_participants(source).rename(index=_plain_id)
+    table = tables[source]
     if table.index.has_duplicates:
         raise ValueError(f"{source} has two rows for {table.index[table.index.duplicated()][0]!r}")
     subjects = recording.metadata["subject"]

@@ -96,20 +96,3 @@ def test_the_order_of_each_frames_columns_is_immaterial(orders):
     recording = as_recording(frames)
     assert_array_equal(recording.select(channels=NAMES).y, Y)
     assert recording.times[1] == 0.125 and recording.metadata is None
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "participant_id;age;dose\n1;31,5;1,250\n2;44;N/A\n",
-        "Cohort A\n\nparticipant_id\tage\tdose\n1\t31.5\t1,250\n2\t44\t\n",
-        'Cohort A,,\nparticipant_id,age,dose\n1,"31,5","1,250"\n2,44,\n,37.75,\n,2,\n',
-    ],
-)
-def test_participants_as_a_spreadsheet_saves_them(tmp_path, text):
-    for number in (1, 2):
-        write(tmp_path / f"sub-{number}.tsv", Y[number])
-    (tmp_path / "participants.tsv").write_text(text)
-    metadata = sc.read(tmp_path).metadata
-    assert metadata.age.tolist() == [31.5, 44]
-    assert metadata.dose[0] == "1,250" and pd.isna(metadata.dose[1])

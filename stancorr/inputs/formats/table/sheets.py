@@ -37,8 +37,17 @@ class Row(NamedTuple):
 
 def text_rows(path: Path, *, encoding: str | None, delimiter: str | None) -> tuple[list[Row], str]:
     """The rows of a delimited text file, and its delimiter."""
+    return split_rows(read_text(path, encoding=encoding), delimiter=delimiter)
+
+
+def read_text(path: Path, *, encoding: str | None) -> str:
+    """A file's text, unpacked and decoded, with one kind of line end."""
     text = _decode(_unpack(path), encoding).lstrip("\ufeff").rstrip("\x1a\x00")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def split_rows(text: str, *, delimiter: str | None) -> tuple[list[Row], str]:
+    """Like `text_rows`, for text that has been read."""
     if declared := re.match(r'"?sep=(.)"?\1*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     text = _unwrap_rows(text)
