@@ -20,10 +20,12 @@ CITATION = (
     "Bayesian Dynamic Modeling of Correlation and Covariance Matrices. Bayesian Analysis. "
     "doi:10.1214/19-BA1173, arXiv:1711.02869."
 )
-_LIKELIHOODS = {
-    "normal": "The likelihood was multivariate normal.",
-    "student-t": "The likelihood was multivariate Student-t.",
-    "edited": "The model was an edited Stan program.",
+_LIKELIHOODS = {"normal": "normal", "student-t": "Student-t"}
+_PLUGGED_IN = {
+    "given": "taken as known",
+    "estimated from the data": "estimated beforehand and then taken as known",
+    "steady": "estimated beforehand as a constant and then taken as known",
+    "empirical": "estimated beforehand at each time and then taken as known",
 }
 
 
@@ -120,22 +122,53 @@ def _model(fit: Fit) -> list[str]:
             f"Population curves are those of a typical {settings['group']}, with any numeric "
             "covariates at their means."
         )
-    if settings.get("rank"):
-        lines.append(
-            "A full steady correlation matrix changed along "
-            f"{count(settings['rank'], 'spatial pattern')}."
-        )
+    if settings.get("likelihood") == "edited":  # What follows is known only of a shipped program.
+        return [*lines, "The model was an edited Stan program, which this report holds in full."]
+    if settings.get("likelihood") in _LIKELIHOODS:
+        lines.append(f"The likelihood was multivariate {_LIKELIHOODS[settings['likelihood']]}.")
+    if isinstance(fit, CurveFit):
+        lines += [*_moments(settings), *_curves(settings)]
     if settings.get("band") or settings.get("groups") or settings.get("zeros"):
         lines.append("Some correlations were fixed at zero.")
-    if settings.get("likelihood") in _LIKELIHOODS:
-        lines.append(_LIKELIHOODS[settings["likelihood"]])
-    weight = settings.get("weight")
-    if settings.get("methods"):
-        lines.append(settings["methods"])
-    elif isinstance(weight, Real) and 0 < float(weight) < 1:
+    return lines
+
+
+def _moments(settings: Mapping[str, Any]) -> list[str]:
+    """How each channel's mean and sd entered."""
+    ways = _PLUGGED_IN | {"process": "inferred as a curve over time"}
+    if settings.get("rank"):
+        ways["steady"] = "allowed to change only through the patterns"
+    return [
+        f"Each channel's {noun} was {ways[settings[name]]}."
+        for name, noun in (("mean", "mean"), ("sd", "standard deviation"))
+        if settings.get(name) in ways
+    ]
+
+
+def _curves(settings: Mapping[str, Any]) -> list[str]:
+    """The prior of the correlations, and the allowance for dependent noise."""
+    if settings.get("methods"):  # The model's own account of both.
+        return [settings["methods"]]
+    lines = []
+    if settings.get("rank"):
         lines.append(
-            f"The likelihood was raised to the power {weight:.3g}, to allow for dependence "
-            "between neighbouring times."
+            "A full steady correlation matrix changed along at most "
+            f"{count(settings['rank'], 'spatial pattern')}, each with a Gaussian process as its "
+            "curve."
+        )
+    elif process := settings.get("processes", {}).get("corr"):
+        kernel = "Matérn" if process["kernel"] == "matern" else process["kernel"]
+        lines.append(
+            "The rows of the Cholesky factor were built from Gaussian processes, which shared one "
+            f"{kernel} kernel, amplitude and length scale."
+        )
+    weight = settings.get("weight")
+    if isinstance(weight, Real) and 0 < float(weight) < 1:
+        given = settings.get("weight_source") == "given"
+        lines.append(
+            f"The likelihood was raised to the power {weight:.3g}, "
+            f"{'set by the analyst' if given else 'estimated from the data'}, to allow for "
+            "dependence between neighbouring times."
         )
     return lines
 

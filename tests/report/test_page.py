@@ -9,7 +9,7 @@ import pytest
 from synthetic_fit import fit_of, make_fit, rank_fit, static_fit, study_fit
 
 import stancorr as sc
-from stancorr.report import findings, sections
+from stancorr.report import findings, methods, sections
 from stancorr.report.page import write_report
 
 matplotlib.use("Agg")
@@ -118,3 +118,31 @@ def test_notebooks_get_text():
         markup = shown._repr_html_()
         assert "<b>" not in markup and "$a$" not in markup and "NOT converged" in markup
         assert names[0] in html.unescape(re.sub("<[^>]*>", "", markup))
+
+
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        (
+            {"mean": "given", "sd": "process", "processes": {"corr": {"kernel": "matern"}}},
+            ["mean was taken as known", "deviation was inferred", "shared one Matérn kernel"],
+            ["pattern"],
+        ),
+        (
+            {"rank": 2, "sd": "steady", "weight": 0.5, "weight_source": "given"},
+            ["at most 2 spatial patterns", "only through the patterns", "0.5, set by the analyst"],
+            ["Cholesky"],
+        ),
+        ({"methods": "Its own words.", "weight": 0.5}, ["Its own words."], ["power"]),
+        (
+            {"likelihood": "edited", "methods": "Its own words.", "sd": "process"},
+            ["an edited Stan program"],
+            ["own words", "inferred", "multivariate"],
+        ),
+    ],
+)
+def test_the_methods_describe_the_model_in_force(settings, said, unsaid, monkeypatch):
+    fit = make_fit(2)
+    monkeypatch.setattr(type(fit), "settings", settings)
+    text = methods.paragraph({"": fit}, None, [], None)
+    assert all(words in text for words in said) and not any(words in text for words in unsaid)
