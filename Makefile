@@ -13,7 +13,7 @@ CMDSTAN_ENV ?= $(CURDIR)/.venv-cmdstan
 	touch $@
 
 demo: .venv/ready
-	$(BIN)/python examples/meg_conditions.py
+	$(BIN)/python examples/blinks.py
 
 test: .venv/ready
 	$(BIN)/ruff check .

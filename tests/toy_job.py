@@ -109,7 +109,7 @@ def run_python(code):
     """Run ``code`` in a new interpreter and process group, with this module's names."""
     return subprocess.run(
         [sys.executable, "-c", f"from toy_job import *\n{code}"],
-        env=os.environ | {"PYTHONPATH": os.path.dirname(__file__)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         start_new_session=True,
         capture_output=True,
         text=True,

@@ -29,6 +29,8 @@ def one_condition(study: StudyFit, design: Design, name: str) -> DynamicFit:
     settings = {k: v for k, v in study.settings.items() if k not in ("formula", "factors", "group")}
     settings["trials"] = len(trials)
     settings["description"] = f"The condition {name!r} of\n{settings['description']}"
+    joint = f"The curves are those of the condition “{name}” in one model of all the conditions."
+    settings["methods"] = f"{joint} {settings['methods']}"
     root = groups["/"].assign_attrs(
         kind="dynamic", format_version=format_of("dynamic"), settings=json.dumps(settings)
     )

@@ -118,8 +118,8 @@ def _conditions(recording: Recording, options: Namespace) -> list[str]:
 def _contrasts(factor: str, levels: list[str], prefix: str) -> list[Contrast]:
     if len(levels) > MOST_CONDITIONS:
         raise ValueError(
-            f"{factor!r} has {len(levels)} levels, too many to compare in pairs: {listing(levels)}. "
-            "If they are subjects, put it in a term like (1 | subject)"
+            f"{factor!r} has {len(levels)} levels, too many to compare in pairs: "
+            f"{listing(levels)}. If they are subjects, put it in a term like (1 | subject)"
         )
     tag = tags(levels)
     return [

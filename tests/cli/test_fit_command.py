@@ -2,7 +2,6 @@ import json
 import re
 import signal
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from stancorr.cli.command import main
 from stancorr.cli.plan import Plan
 from stancorr.cli.saving import tags
 
-RELEASED_PROGRAM = Path(__file__).parents[1] / "release" / "0.1.0" / "dynamic.stan"
 QUICK = ["--seed", "1", "--chains", "2", "--tune", "30", "--draws", "30", "--cores", "1"]
 ONE_FIT = {"report.html", "run.json", "fit.nc", "correlation.png", "heatmap.png"}
 ONE_FIT |= {f"{name}.csv" for name in ("correlation", "mean", "sd", "diagnostics")}
@@ -172,7 +170,7 @@ def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):
         (["--sd", "steady", "--formula", "condition"], ["StudyModel"]),
         (["--sd", "steady"], ["DynamicModel"] * 2),
         (["--separate"], ["DynamicModel"] * 2),
-        (["--stan-file", str(RELEASED_PROGRAM)], ["DynamicModel"] * 2),
+        (["--stan-file", str(sc.stan_path("dynamic.stan"))], ["DynamicModel"] * 2),
         (["--pool"], ["DynamicModel"]),
         (["--conditions", "down"], ["DynamicModel"]),
     ],
