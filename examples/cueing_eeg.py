@@ -26,6 +26,8 @@ def main() -> None:
     options = parser.parse_args()
 
     recording = sc.read(options.path)
+    if recording.metadata is None or "subject" not in recording.metadata:
+        parser.error(f"{options.path} does not say which subject each trial is from")
     subjects = recording.metadata["subject"]
     recording = recording.select(trials=subjects.isin(subjects.unique()[: options.subjects]))
     recording = recording.bandpass((8, 13)).decimate(2)

@@ -85,10 +85,9 @@ def make_plan(recording: Recording, options: Namespace) -> Plan:
         return Plan([""], contrasts, design, tested, patterns)
     assert recording.conditions is not None
     replicated = min(Counter(recording.conditions.tolist()).values()) > 1
-    design = build_design(recording, formula) if replicated and not _separate(options) else None
-    return Plan(
-        conditions, _contrasts(formula, conditions, ""), design, tested if replicated else None
-    )
+    joint = build_design(recording, formula) if replicated and not _separate(options) else None
+    contrasts = _contrasts(formula, conditions, "")
+    return Plan(conditions, contrasts, joint, tested if replicated else None)
 
 
 def _separate(options: Namespace) -> bool:

@@ -125,7 +125,8 @@ def _join_header_rows(
         if sum(map(bool, cells[1:])) > 1 and not all(map(_UNIT.fullmatch, cells[1:])):
             # Merged cells name a group in its first column only.
             padded = cells + [""] * (len(names) - len(cells))
-            levels.append(list(accumulate(padded, lambda left, cell: cell or left)))
+            filled = accumulate(padded, lambda left, cell: cell or left)
+            levels.append(list(filled))
         for index, cell in enumerate(cells):
             if role(cell) in ("time", "date", "trial", "condition", "block"):
                 own[index] = cell
