@@ -2,11 +2,13 @@
 
 import functools
 import multiprocessing
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -33,6 +35,30 @@ def _warn_once() -> None:
             stacklevel=3,
         )
 
+
+def is_watched() -> bool:
+    """Whether someone sees standard error as it is written: in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Notice(event.Listener):
+    """Say once why a first run is slow to start. numba reports only what it found no cache for."""
+
+    given = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        ours = (compilation.data["dispatcher"].__module__ or "").startswith("stancorr.")
+        if ours and not self.given and multiprocessing.parent_process() is None and is_watched():
+            from tqdm import tqdm
+
+            self.given = True
+            tqdm.write("Compiling stancorr's kernels. Later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning, because they are how a
 # failed trajectory is recognised.

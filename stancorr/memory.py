@@ -28,13 +28,14 @@ def require_memory(
     """
     total = size + workers * per_worker
     # A ulimit binds each process by itself.
-    for needed, limits in ((total, _shared_room()), (size + per_worker, _own_room())):
-        room, source = min(limits, default=(needed, ""))
-        if needed > room:
-            raise MemoryError(
-                f"{subject} needs about {_gigabytes(needed)} of memory, but {_gigabytes(room)} is "
-                f"available{source}. {advice}"
-            )
+    limits = [(total, *limit) for limit in _shared_room()]
+    limits += [(size + per_worker, *limit) for limit in _own_room()]
+    needed, room, source = max(limits, key=lambda limit: limit[0] - limit[1])
+    if needed > room:
+        raise MemoryError(
+            f"{subject} needs about {_gigabytes(needed)} of memory, but {_gigabytes(room)} is "
+            f"available{source}. {advice}"
+        )
 
 
 def _gigabytes(size: float) -> str:

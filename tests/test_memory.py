@@ -2,8 +2,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import stancorr as sc
 from stancorr import memory
 
 MB = 10**6
@@ -47,6 +49,10 @@ assert 10**8 < available_memory() < 2 * 10**8
 bytearray(available_memory() - 5 * 10**6)
 require_memory(10**7, "It", "", per_worker=10**8, workers=2)
 print("each process has its own")
+try:
+    require_memory(10**15, "It", "")
+except MemoryError as error:
+    assert "ulimit" in str(error), "the tightest limit is the one to name"
 require_memory(10**8, "It", "", per_worker=10**8, workers=1)
 """
 
@@ -57,4 +63,28 @@ def test_ulimit_binds_each_process(kind, flag):
     command, root = [sys.executable, "-c", ULIMIT, kind], Path(__file__).parents[1]
     child = subprocess.run(command, cwd=root, capture_output=True, text=True)
     assert child.stdout == "each process has its own\n", child.stderr
-    assert f"available within `ulimit {flag}`" in child.stderr
+    assert f"available within `ulimit {flag}`" in child.stderr.splitlines()[-1]
+
+
+def study(cells):
+    y = np.random.default_rng(0).normal(size=(2 * cells, 4000, 3))
+    return sc.StudyModel(sc.Recording(y, conditions=2 * [*map(str, range(cells))]), "condition")
+
+
+def static(channels):
+    return sc.StaticModel(np.random.default_rng(0).normal(size=(2 * channels, channels)))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: study(5), "short fit of 45 curves at 4,000 times"),
+        (lambda: static(400), "short fit of 400 channels"),
+        (lambda: static(3).sample(draws=10**7), "This fit needs.*fewer draws"),
+        (lambda: static(3).sample_nuts(draws=10**7), "NUTS needs.*fewer draws"),
+    ],
+)
+def test_models_refuse_before_their_slow_work(monkeypatch, call, message):
+    monkeypatch.setattr(memory, "_shared_room", lambda: [(500 * MB, "")])
+    with pytest.raises(MemoryError, match=message):
+        call()

@@ -1,6 +1,7 @@
 """Stan's own sampler, from CmdStan or from stanli, on the programs that our samplers use."""
 
 import logging
+import math
 import os
 import re
 import sys
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stancorr.arguments import checked_seed, whole_number
+from stancorr.memory import require_memory
 from stancorr.run.driver import Run
 from stancorr.run.workers import usable_cores
 from stancorr.types import Array
@@ -98,6 +100,9 @@ def run_nuts(
         target_accept=target_accept,
         max_depth=whole_number("max_depth", max_depth, 1),
     )
+    # Stan keeps every variable of every draw, and they are copied once on their way out.
+    values = chains * options.draws * sum(map(math.prod, bound.shapes.values()))
+    require_memory(16 * values, "NUTS", "Use fewer draws or chains, or less data.")
     binary = _cmdstan_binary(program, engine, options.progress)
     try:
         output = _run_cmdstan(binary, bound, options) if binary else _run_stanli(bound, options)

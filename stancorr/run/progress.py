@@ -1,12 +1,13 @@
 """The user's side of a long run: the progress bar and Ctrl-C."""
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
+
+from stancorr.jit import is_watched
 
 
 class Member(NamedTuple):
@@ -49,7 +50,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
 def progress_bar(progress: bool | None, total: int, done: int) -> Iterator[Any]:
     """A tqdm bar, or None. Left to itself, it shows in a terminal or a notebook."""
     if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        progress = is_watched()
     if not progress:
         yield None
         return

@@ -152,6 +152,7 @@ def prepare(
     likelihood: str,
     backend: str,
     standardise: bool = True,
+    cells: int = 1,
 ) -> Prepared:
     """Check a recording for a model with a curve for each pair, the quick checks first."""
     check_choice("likelihood", likelihood, ("normal", "student-t"))
@@ -163,7 +164,7 @@ def prepare(
     mean_known = not isinstance(mean, Process)
     warn_if_full_factor_is_slow(int(structure.sizes.max()), times)
     inferred = isinstance(mean, Process) + isinstance(sd, Process)
-    check_size(times, len(structure.pair_entries) + channels * inferred)
+    check_size(times, cells * (len(structure.pair_entries) + channels * inferred))
     check_recording(
         recording,
         mean_known=mean_known,

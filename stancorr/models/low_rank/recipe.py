@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from stancorr.bridge.program import Program
 from stancorr.geometry.low_rank import all_pairs
@@ -44,6 +43,8 @@ class Recorder:
         draw["steady"] = draw["steady"][self._pairs]
         draw["sd"] = draw.pop("channel_sd").astype(np.float32)
         if self._filters is not None:
+            from scipy.optimize import linear_sum_assignment
+
             overlap = self._filters @ draw["loading"].T
             rows, order = linear_sum_assignment(-np.abs(overlap))
             signs = np.where(overlap[rows, order] < 0, -1, 1)

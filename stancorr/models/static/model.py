@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stancorr.bridge.program import Program, StanError, stan_path
+from stancorr.memory import require_memory
 from stancorr.models.distributions import LogNormal
 from stancorr.models.edits import changed_lines
 from stancorr.priors import LKJ, MultiLogNormal, MultiNormal, Prior, arguments
@@ -33,6 +34,8 @@ _MATRIX_PRIORS = (1, 2, 4, 5)
 # With fewer observations than this beyond the channels, the chain comes near singular matrices,
 # where the likelihood falls steeply and a long step diverges.
 _AMPLE = 50
+# For each entry of the matrix: 400 draws, and Stan's working memory.
+_LEAST_BYTES = 8 * 400 + 1100
 
 
 class StaticModel(SphereSampling):
@@ -80,6 +83,9 @@ class StaticModel(SphereSampling):
         backend: str = "stanli",
     ) -> None:
         self.y, self.channels = read_observations(y, channels)
+        size = len(self.channels)
+        subject = f"Even a short fit of {size:,} channels"
+        require_memory(_LEAST_BYTES * size**2, subject, "Select fewer channels.")
         self.prior = LKJ(1) if prior is None else prior
         if not isinstance(self.prior, Prior):
             raise TypeError(f"prior must come from stancorr.priors, such as LKJ(2), not {prior!r}.")

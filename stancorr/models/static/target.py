@@ -18,6 +18,7 @@ from stancorr.mcmc.spheres.nuts import SphereNUTS
 from stancorr.mcmc.spheres.paper_hmc import STOPPING_RULES, SphericalHMC
 from stancorr.mcmc.spheres.quarter_turns import QuarterTurns
 from stancorr.mcmc.spheres.reflections import Reflections
+from stancorr.memory import require_memory
 from stancorr.run.driver import Run, checked_seed, run_chains, whole_number
 from stancorr.types import Array
 
@@ -161,6 +162,8 @@ class Target:
             raise ValueError(f"stopping must be None or one of {STOPPING_RULES}, not {stopping!r}.")
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        count = whole_number("chains", chains, 1) * whole_number("draws", draws, 1)
+        require_memory(8 * count * len(self.job.columns), "This fit", "Use fewer draws or chains.")
         run = run_chains(
             replace(self.job, stopping=stopping, target_accept=target_accept),
             seed=seed,

@@ -1,5 +1,6 @@
 """The model of a study: what a user builds, prints and samples."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -72,6 +73,7 @@ class StudyModel(CurveModel[StudyFit]):
                 f"A study takes no Process for {named[0]}. To change a prior, edit a copy of "
                 "stancorr.stan_path('models/study.stan') and pass it as stan_file."
             )
-        prepared = prepare(recording, band=band, groups=groups, **common)
+        cells = math.prod(map(len, design.factors.values()))
+        prepared = prepare(recording, band=band, groups=groups, cells=cells, **common)
         self._model = FullRankStudy(prepared, design, **curves, **program)
         self._warn_if_restricted_wrongly(prepared)
