@@ -10,6 +10,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from .user import is_watching
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """``numba.njit``, cached on disk wherever numba finds a folder that it may write to."""
@@ -36,11 +38,6 @@ def _warn_once() -> None:
         )
 
 
-def is_watched() -> bool:
-    """Whether someone sees standard error as it is written: in a terminal or a notebook."""
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
 class _Notice(event.Listener):
     """Say once why a first run is slow to start. numba reports only what it found no cache for."""
 
@@ -48,7 +45,7 @@ class _Notice(event.Listener):
 
     def on_start(self, compilation: event.Event) -> None:
         ours = (compilation.data["dispatcher"].__module__ or "").startswith("stancorr.")
-        if ours and not self.given and multiprocessing.parent_process() is None and is_watched():
+        if ours and not self.given and multiprocessing.parent_process() is None and is_watching():
             from tqdm import tqdm
 
             self.given = True

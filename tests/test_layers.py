@@ -37,6 +37,7 @@ LAYERS = [
     "memory",
     "arguments",
     "jit",
+    "user",
     "types",
     "version",
 ]

@@ -145,11 +145,17 @@ def ctrl_c():
     os.killpg(os.getpid(), signal.SIGINT)
 
 
+def _own_id():
+    """A worker has to import this module to run this."""
+    time.sleep(0.05)
+    return os.getpid()
+
+
 def started_workers(count):
     """The process ids of the local pool, once every worker is ready."""
     pool, found = local_pool(count), set()
     while len(found) < count:
-        tasks = [pool.submit(lambda: time.sleep(0.05) or os.getpid()) for _ in range(count)]
+        tasks = [pool.submit(_own_id) for _ in range(count)]
         found |= {task.result() for task in tasks}
     return found
 

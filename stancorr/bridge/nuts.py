@@ -20,6 +20,7 @@ from stancorr.memory import require_memory
 from stancorr.run.driver import Run
 from stancorr.run.workers import usable_cores
 from stancorr.types import Array
+from stancorr.user import stacklevel
 
 from . import cmdstan
 from .backends import MODEL_SEED, compile_mir
@@ -143,7 +144,7 @@ def _cmdstan_binary(program: Program, engine: str, progress: bool) -> Path | Non
     except cmdstan.ToolchainError as error:
         if engine == "cmdstan":
             raise StanError(f"{error}\nengine='stanli' needs no compiler.") from None
-        warnings.warn(f"{error}\nSampling with stanli's NUTS instead.", stacklevel=3)
+        warnings.warn(f"{error}\nSampling with stanli's NUTS instead.", stacklevel=stacklevel())
         return None
 
 

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stancorr.user import stacklevel
+
 from . import hints
 from .names import default_channels, listing
 from .recording import Recording
@@ -237,7 +239,7 @@ def _warn_of_damage(recording: Recording) -> None:
         warnings.warn(
             f"trials {', '.join(copies[:5])} are identical (counting from 0); a copy counts as "
             "new evidence, so leave it out",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )
     flat = (_range(y, 1) == 0) & (np.sum(~np.isnan(y), axis=1) >= 10)
     if flat.any():
@@ -246,7 +248,7 @@ def _warn_of_damage(recording: Recording) -> None:
         warnings.warn(
             f"channel {listing(names)} is flat in {len(trials)} trial(s), the first being "
             f"{trials[0]}; if it was not recording, mark those values with NaN",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )
 
 
@@ -260,7 +262,7 @@ def _warn_of_order(recording: Recording) -> None:
             f"the axes may be swapped: y was read as (trials, time, channels) = {y.shape}, but it "
             "changes smoothly from trial to trial, and not over time. If time is the first axis, "
             "try y.transpose(1, 0, 2)",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )
 
 
@@ -283,7 +285,7 @@ def _warn_of_steps(recording: Recording, triggers: list[str]) -> None:
             warnings.warn(
                 f"channel {name!r} has only two values, which the model cannot describe; if it "
                 "is a trigger or a marker, leave it out",
-                stacklevel=4,
+                stacklevel=stacklevel(),
             )
         elif len(values) == 1:  # Otherwise, the other trials keep the sd up.
             edges = np.flatnonzero(np.r_[True, np.diff(seen) != 0, True])
@@ -297,7 +299,7 @@ def _warn_of_steps(recording: Recording, triggers: list[str]) -> None:
                     f"channel {name!r} is flat from time {format_time(times[start])} to "
                     f"{format_time(times[start + run - 1])}, so its sd there would be zero; if it "
                     "was not recording, mark those values with NaN",
-                    stacklevel=4,
+                    stacklevel=stacklevel(),
                 )
 
 
@@ -311,6 +313,6 @@ def _warn_of_strangers(recording: Recording, sets: list[list[int]]) -> None:
                 f"channels {recording.channels[a]!r} and {recording.channels[b]!r} are never "
                 "present at the same time of a trial, so the data do not determine their "
                 "correlation. Check that they are on one clock, or leave one out",
-                stacklevel=4,
+                stacklevel=stacklevel(),
             )
             return

@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 
+from stancorr.user import stacklevel
+
 from .names import listing
 from .recording import Recording
 
@@ -82,7 +84,7 @@ def warn_of_levels(recording: Recording) -> None:
             f"channels {listing(walks)} look like levels, such as prices, which wander together "
             "or apart by chance. Fit their changes: recording.returns(), or "
             "recording.returns('difference')",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )
 
 
@@ -115,5 +117,5 @@ def warn_of_outlying_trials(recording: Recording) -> None:
             "artefacts do, and can make up a correlation on their own. Leave them out"
             + f" with recording.drop(trials=[{listed}])" * few
             + ", or use likelihood='student-t'",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )

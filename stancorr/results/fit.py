@@ -3,11 +3,9 @@
 import json
 import math
 import os
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +14,7 @@ import xarray as xr
 
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
+from stancorr.user import stacklevel
 
 from .curves import Curves, Label, diagnose
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
@@ -114,7 +113,7 @@ class Fit:
         if lines and member:
             member.warnings.append(ConvergenceWarning(f"{member.name}: {message}"))
         elif lines:
-            warnings.warn(message, ConvergenceWarning, stacklevel=_user_stack_level())
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel())
 
     def _complaints(self) -> list[str]:
         draws, tune = self.idata["posterior"].sizes["draw"], int(self.idata.attrs["tune"])
@@ -396,12 +395,3 @@ class Fit:
 
     def _diverging(self) -> Array:
         return np.asarray(self.idata["sample_stats"].dataset.get("diverging", False))
-
-
-def _user_stack_level() -> int:
-    """The ``stacklevel`` of the first caller outside this package."""
-    package = str(Path(__file__).parents[1]) + os.sep
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from stancorr.jit import is_watched
+from stancorr.user import is_watching
 
 
 class Member(NamedTuple):
@@ -50,7 +50,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
 def progress_bar(progress: bool | None, total: int, done: int) -> Iterator[Any]:
     """A tqdm bar, or None. Left to itself, it shows in a terminal or a notebook."""
     if progress is None:
-        progress = is_watched()
+        progress = is_watching()
     if not progress:
         yield None
         return

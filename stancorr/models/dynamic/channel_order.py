@@ -8,6 +8,7 @@ import numpy as np
 
 from stancorr.models.noise.residuals import has_replicates, standardised_residuals
 from stancorr.models.noise.weight import serial_inflation
+from stancorr.user import stacklevel
 
 _CLEAR_CORRELATION = 0.2  # Root mean square over time, below which nothing is said.
 _FALSE_ALARMS = 1e-3  # The chance of a warning when no pair outside is correlated.
@@ -92,7 +93,7 @@ def warn_if_correlated_outside(
             f"outside the band or groups, which the model holds at zero. The largest, as root "
             f"mean square over time: {named}. This also distorts the pairs inside. Widen the "
             "band, regroup, or reorder the channels with stancorr.order_channels.",
-            stacklevel=3,
+            stacklevel=stacklevel(),
         )
 
 

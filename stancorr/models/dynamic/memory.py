@@ -4,6 +4,7 @@ import warnings
 
 from stancorr.memory import available_memory, require_memory
 from stancorr.results.diagnostics import STRICT
+from stancorr.user import stacklevel
 
 from .specification import Problem
 
@@ -27,7 +28,7 @@ def check_size(times: int, curves: int) -> None:
         warnings.warn(
             f"There is memory for about {room // each:,} draws of {shape}, and a default run has "
             f"{_USUAL_DRAWS:,}. {advice}, or ask for fewer draws.",
-            stacklevel=3,
+            stacklevel=stacklevel(),
         )
 
 

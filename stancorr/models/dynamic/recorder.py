@@ -13,6 +13,7 @@ import numpy as np
 from stancorr.bridge.program import BoundProgram
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
+from stancorr.user import stacklevel
 
 from .gradient import inner_products
 from .specification import Problem
@@ -89,7 +90,7 @@ def warn_if_unreadable(problem: Problem, bound: BoundProgram) -> None:
                 f"{bound.program.name} defines {name} with shape {bound.shapes[name]}, which the "
                 f"fit keeps as stan_{name} but cannot report: its {name} is computed from the "
                 f"parameters, as if unedited. To report yours, declare it as {_REPORTED[name]}.",
-                stacklevel=5,
+                stacklevel=stacklevel(),
             )
 
 

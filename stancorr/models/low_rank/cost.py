@@ -3,6 +3,7 @@
 import warnings
 
 from stancorr.memory import require_memory
+from stancorr.user import stacklevel
 
 from .problem import Problem
 
@@ -37,7 +38,7 @@ def full_factor_advice(channels: int, times: int) -> str | None:
 def warn_if_full_factor_is_slow(channels: int, times: int) -> None:
     """For a model's constructor to call, before any slow work."""
     if advice := full_factor_advice(channels, times):
-        warnings.warn(advice, stacklevel=3)
+        warnings.warn(advice, stacklevel=stacklevel())
 
 
 def working_bytes(values: int, places: int, channels: int) -> float:
