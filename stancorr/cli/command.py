@@ -28,12 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--rank shares its patterns between the conditions, so leave out --separate")
     if len(options.file) == 1:
         options.file = options.file[0]
-    shown: list[str] = []
+    shown: set[str] = set()
+    notes: list[str] = []
 
-    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    def show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
         if (text := _in_flags(str(message))) not in shown:
-            shown.append(text)
+            shown.add(text)
             _complain(f"warning: {text}")
+            if category.__name__ != "ConvergenceWarning":  # The report has its own account.
+                notes.append(text)
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A terminal that lacks a letter must not end a run.
@@ -43,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             from .analysis import run
 
-            outcome = run(options, shown)
+            outcome = run(options, notes)
     except KeyboardInterrupt:
         _complain("interrupted; run the same command again to continue")
         return INTERRUPTED

@@ -65,8 +65,8 @@ def of_comparison(result: Comparison, timing: pd.DataFrame) -> list[str]:
     return lines + _more(len(clear))
 
 
-def of_change(curves: Curves) -> list[str]:
-    """Which pairs depart from their own average over time."""
+def of_change(curves: Curves, told: int = _TOLD) -> list[str]:
+    """Which pairs depart from their own average over time, with a sentence for ``told``."""
     curves = curves.affordable()
     assert curves.times is not None
     level = np.zeros((curves.chains, len(curves.draws), 1, len(curves.columns)))
@@ -75,19 +75,19 @@ def of_change(curves: Curves) -> list[str]:
     departure = _against(curves, level)
     mean, clear = curves.mean(), _clear(departure)
     lines = [_verdict(len(clear), len(curves.labels), "a clear change over time", PROB)]
-    for k in clear[:_TOLD]:
+    for k in clear[:told]:
         low, high = (
-            f"{mean[at, k]:.2f} at {_when(moment(curves.times[at], curves.times), curves.times)}"
+            f"({mean[at, k]:.2f}) at {_when(moment(curves.times[at], curves.times), curves.times)}"
             for at in (mean[:, k].argmin(), mean[:, k].argmax())
         )
-        lines.append(f"The correlation of {_pair(curves, k)} ranges from {low} to {high}.")
+        lines.append(f"The correlation of {_pair(curves, k)} is lowest {low} and highest {high}.")
     if not clear.size:
         k = int(abs(mean.mean(axis=0)).argmax())
         lines.append(
             f"The strongest correlation is that of {_pair(curves, k)}, which averages "
             f"{mean[:, k].mean():.2f}."
         )
-    return lines
+    return lines + _more(len(clear), told)
 
 
 def of_slope(curves: Curves, covariate: str) -> list[str]:
@@ -123,8 +123,8 @@ def of_matrix(table: pd.DataFrame) -> list[str]:
 
 
 def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
-    """For one term of a detection's table."""
-    found = rows[rows["p_familywise"] <= LEVEL].sort_values(["p_familywise", "p"])
+    """For one term of a detection's table, with the clearest pairs first."""
+    found = rows[rows["p_familywise"] <= LEVEL]
     effect = "change over time" if term == "time" else f"effect of {term}"
     pairs = count(len(rows), "pair")
     if found.empty:
@@ -140,6 +140,8 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
         ends = [end for end in (row.start, row.end) if not pd.isna(end)]
         shown = [cell(end) if times is None else moment(end, times) for end in ends]
         stretch = f", strongest from {shown[0]} to {shown[1]}" if len(shown) == 2 else ""
+        if len(set(shown)) == 1:
+            stretch = f", strongest at {shown[0]}"
         lines.append(f"{row.a} with {row.b}: p = {row.p_familywise:.2g}{stretch}.")
     return lines + _more(len(found))
 
@@ -152,8 +154,8 @@ def _verdict(found: int, total: int, what: str, prob: float) -> str:
     return f"{found:,} of {count(total, 'pair')} show{'s' * (found == 1)} {what}, {how}."
 
 
-def _more(found: int) -> list[str]:
-    return [f"And {found - _TOLD:,} more."] * (found > _TOLD)
+def _more(found: int, told: int = _TOLD) -> list[str]:
+    return [f"And {found - told:,} more."] * (found > told)
 
 
 def _when(time: str, times: Array) -> str:

@@ -102,6 +102,8 @@ def _panels(
         places = [divmod(k, columns) for k in range(len(labels))]
     rows = places[-1][0] + 1
     width, height = {1: (6.0, 2.8), 2: (3.6, 2.1), 3: (2.8, 1.8)}.get(columns, (1.9, 1.25))
+    if rows == 1:
+        height = max(height, 2.4)
     if triangle:
         width, height = max(1.15, 8 / columns), max(0.85, 6 / columns)
     figure = canvas.new_figure(0.7 + width * columns, 0.8 + height * rows)

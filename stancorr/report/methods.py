@@ -11,6 +11,7 @@ from stancorr.inputs.times import format_time
 from stancorr.results.comparison import Comparison
 from stancorr.results.curve_fit import CurveFit
 from stancorr.results.fit import Fit
+from stancorr.results.study_fit import StudyFit
 
 from .canvas import percent
 from .findings import PROB, count
@@ -39,9 +40,24 @@ def data_facts(fit: Fit) -> dict[str, str]:
         facts["Times"] = f"{len(fit.times):,}, from {first} to {last}"
     if size := _size(fit):
         facts["Data"] = size
-    for factor, levels in (fit.settings.get("factors") or {}).items():
-        facts[f"Levels of {factor}"] = listing(levels)
+    return facts | design_facts(fit)
+
+
+def design_facts(fit: Fit) -> dict[str, str]:
+    """The levels of a study's factors, and how many subjects it has."""
+    factors = fit.settings.get("factors") or {}
+    facts = {f"Levels of {factor}": listing(levels) for factor, levels in factors.items()}
+    if subjects := _subjects(fit):
+        facts[f"Levels of {fit.settings['group']}"] = str(subjects)
     return facts
+
+
+def _subjects(fit: Fit) -> int:
+    """The levels of the grouping factor are counted, and never named. 0 if they are unknown."""
+    if not isinstance(fit, StudyFit) or "units" not in fit.idata:
+        return 0
+    column = fit._column_names()[fit.settings["group"]]
+    return len({tags[column] for tags in fit._tags(fit.idata["units"].dataset, "unit")})
 
 
 def model_text(fit: Fit) -> str:
@@ -114,7 +130,8 @@ def _size(fit: Fit) -> str:
 
 def _model(fit: Fit) -> list[str]:
     settings: dict[str, Any] = fit.settings
-    lines = [f"The fit used {size}."] if (size := _size(fit)) else []
+    among = f" from {n} levels of “{settings['group']}”" if (n := _subjects(fit)) else ""
+    lines = [f"The fit used {size}{among}."] if (size := _size(fit)) else []
     if settings.get("formula"):
         lines.append(f"The formula was “{settings['formula']}”.")
     if settings.get("group"):
@@ -138,11 +155,12 @@ def _moments(settings: Mapping[str, Any]) -> list[str]:
     ways = _PLUGGED_IN | {"process": "inferred as a curve over time"}
     if settings.get("rank"):
         ways["steady"] = "allowed to change only through the patterns"
-    return [
-        f"Each channel's {noun} was {ways[settings[name]]}."
-        for name, noun in (("mean", "mean"), ("sd", "standard deviation"))
-        if settings.get(name) in ways
-    ]
+    mean, sd = (ways.get(settings.get(name, "")) for name in ("mean", "sd"))
+    if not (mean and sd):
+        return []
+    if mean == sd:
+        return [f"Each channel's mean was {mean}, as was its standard deviation."]
+    return [f"Each channel's mean was {mean}, and its standard deviation was {sd}."]
 
 
 def _curves(settings: Mapping[str, Any]) -> list[str]:

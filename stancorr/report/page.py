@@ -151,9 +151,13 @@ def _findings(
 
 def _data(fits: Mapping[str, Fit], recording: Recording | None) -> Iterator[Html]:
     if recording is not None:
-        yield facts({name.capitalize(): value for name, value in recording._facts().items()})
+        known = {name.capitalize(): value for name, value in recording._facts().items()}
         if all(set(fit.channels) == set(recording.channels) for fit in fits.values()):
+            known |= methods.design_facts(next(iter(fits.values())))
+            known.pop("Levels of condition", None)  # They are counted above.
+            yield facts(known)
             return
+        yield facts(known)
     for name, fit in fits.items():
         if name or recording is not None:
             yield tag("h3", name or "Fitted")

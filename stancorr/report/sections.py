@@ -25,8 +25,8 @@ _DPI = 130
 
 def of_test(detection: Any, times: Array | None) -> Iterator[Html]:
     yield tag("h3", "Test")
-    for term, rows in detection.table.groupby("term", sort=False):
-        yield from _told(findings.of_test(str(term), rows, times))
+    for term in detection.methods:
+        yield from _told(findings.of_test(term, detection._ranked(term), times))
     yield picture(detection.plot(), "Which pairs the test finds, and when.")
     ranked = detection.table.sort_values(["p_familywise", "p"], kind="stable")
     yield _folded("Table of p-values", table(ranked, 100))
@@ -89,13 +89,14 @@ def _curves(fit: CurveFit) -> Iterator[Html]:
         pairs = [(a, b) for a, b in cells[0].labels]
         yield tag("p", f"This section looks only at {note}.")
     for curves in cells:
-        lines = findings.of_change(curves)[: None if len(cells) == 1 else 3]
+        lines = findings.of_change(curves, 5 if len(cells) == 1 else 2)
         where = ", ".join(map(str, curves.tags.values()))
         yield from _told([f"{where}: {lines[0]}" if where else lines[0], *lines[1:]])
     yield picture(
         fit.plot(pairs=pairs, prob=findings.PROB),
         f"Lines are posterior means. At each time, the shaded band holds the correlation with "
-        f"{canvas.percent(findings.PROB)} probability.",
+        f"{canvas.percent(findings.PROB)} probability."
+        + (f" Faint lines are each {fit.settings['group']}'s." if "units" in fit.idata else ""),
     )
     if pairs:
         yield picture(fit.plot_heatmap(), "Posterior means, with a row for each pair.")

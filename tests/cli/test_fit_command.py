@@ -187,14 +187,16 @@ def test_separate_fits_are_compared_too(tmp_path):
     assert {"fit-up.nc", "report.html"} <= written and not {"fit.nc", "detection.csv"} & written
 
 
-def test_rank_keeps_its_tables_to_the_channels_that_differ(monkeypatch, capsys):
+def test_rank_keeps_its_tables_to_the_channels_that_differ(monkeypatch, capsys, tmp_path):
     y = np.random.default_rng(1).normal(size=(24, 20, 14))
     y[::2, :, 12:] += 2 * np.random.default_rng(2).normal(size=(12, 20, 1))
     np.savez("cap.npz", y=y, conditions=["on", "off"] * 12)
     monkeypatch.setattr(outputs, "_MOST_ROWS", 100)
     monkeypatch.setattr(outputs, "_FEW_CHANNELS", 2)
     assert main(["fit", "cap.npz", "--rank", "1", "--conditions", "on,off", *QUICK]) == 0
-    assert "of 14 channels, the tables of curves hold only the 2" in capsys.readouterr().err
+    warning = "of 14 channels, the tables of curves hold only the 2"
+    assert warning in capsys.readouterr().err
+    assert warning.encode() in contents(tmp_path / "results")["report.html"]
     difference = pd.read_csv("results/difference.csv")
     assert {*difference["a"], *difference["b"]} == {"ch12", "ch13"}
     assert difference["mean"].mean() > 0.4

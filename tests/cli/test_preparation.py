@@ -77,6 +77,8 @@ def test_from_a_folder_of_edf_files_to_a_report_with_a_group_contrast(study, cap
 
     report = Path("results/report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;control minus patient" in report and "<b>control" not in report
+    assert "160 trials from 8 levels of “subject”" in report and "sub-00" not in report
+    assert report.count("The fit has not converged") == 1
     differences = pd.read_csv("results/difference.csv").groupby("factor")["mean"].mean()
     assert -1.6 < differences["group"] < -0.9 and abs(differences["condition"]) < 0.15
     p = pd.read_csv("results/detection.csv").set_index("term")["p_familywise"]

@@ -64,7 +64,7 @@ def test_change_is_told_apart_from_an_uncertain_level():
     verdict, line = findings.of_change(fit._curves("corr")[0])
     assert verdict.startswith("1 of 3 pairs shows a clear change")
     assert re.fullmatch(
-        r".* z with y ranges from 0.2\d at 2020-01-02 to 0.3\d at 2020-01-05.", line
+        r".* z with y is lowest \(0.2\d\) at 2020-01-02 and highest \(0.3\d\) at 2020-01-05.", line
     )
 
 
@@ -129,15 +129,15 @@ def test_notebooks_get_text():
             ["pattern"],
         ),
         (
-            {"rank": 2, "sd": "steady", "weight": 0.5, "weight_source": "given"},
+            {"rank": 2, "mean": "given", "sd": "steady", "weight": 0.5, "weight_source": "given"},
             ["at most 2 spatial patterns", "only through the patterns", "0.5, set by the analyst"],
             ["Cholesky"],
         ),
         ({"methods": "Its own words.", "weight": 0.5}, ["Its own words."], ["power"]),
         (
-            {"likelihood": "edited", "methods": "Its own words.", "sd": "process"},
+            {"likelihood": "edited", "methods": "Its own words.", "mean": "given", "sd": "given"},
             ["an edited Stan program"],
-            ["own words", "inferred", "multivariate"],
+            ["own words", "as known", "multivariate"],
         ),
     ],
 )

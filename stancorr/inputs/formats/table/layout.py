@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, zip_longest
 from typing import Any
 
@@ -125,7 +125,7 @@ def _join_header_rows(
         if sum(map(bool, cells[1:])) > 1 and not all(map(_UNIT.fullmatch, cells[1:])):
             # Merged cells name a group in its first column only.
             padded = cells + [""] * (len(names) - len(cells))
-            filled = accumulate(padded, lambda left, cell: cell or left)
+            filled: Iterable[str] = accumulate(padded, lambda left, cell: cell or left)
             levels.append(list(filled))
         for index, cell in enumerate(cells):
             if role(cell) in ("time", "date", "trial", "condition", "block"):
