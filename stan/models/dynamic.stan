@@ -47,8 +47,8 @@ model {
   length_spread ~ lognormal(log(0.3), 0.7);
   amplitude ~ lognormal(log(typical_amplitude), amplitude_spread);
   length_scale ~ lognormal(log(typical_length), length_spread);
-  to_vector(episode_size) ~ lognormal(log(0.01), 2);  // most episodes are too small to see
-  to_vector(width) ~ lognormal(log(0.15), 0.8);
+  to_vector(episode_size) ~ lognormal(log(0.02), 2);  // most episodes are too small to see
+  to_vector(width) ~ lognormal(log(0.12), 0.8);
   append_row(to_vector(place), to_vector(softness)) ~ normal(0, 1.6);
   to_vector(height_raw) ~ std_normal();
   to_vector(append_col(append_col(mean_raw, sd_raw), append_col(change_raw, noise_raw))) ~ std_normal();

@@ -71,8 +71,8 @@ model {
     length_scale[c] ~ lognormal(log(typical_length[c]), length_spread);
     if (c > 1) level[c - 1] ~ lognormal(log(typical_level[c - 1]), level_spread);
   }
-  to_vector(episode_size) ~ lognormal(log(0.01), 2);  // most episodes are too small to see
-  to_vector(width) ~ lognormal(log(0.15), 0.8);
+  to_vector(episode_size) ~ lognormal(log(0.02), 2);  // most episodes are too small to see
+  to_vector(width) ~ lognormal(log(0.12), 0.8);
   append_row(to_vector(place), to_vector(softness)) ~ normal(0, 1.6);
   for (f in 1:F) to_vector(height_raw[f]) ~ std_normal();
   for (j in 1:(F + S * Q)) {

@@ -51,6 +51,15 @@ def predict(
         )
         return extend_curves(curves, plan, processes[name], amplitude, length_scale, rng)
 
+    def extend_each(where: tuple[int, slice], curves: Array) -> Array:
+        """Each pair strays from its own level, as far as it does within the fitted times."""
+        level, size = curves.mean(axis=-1, keepdims=True), curves.std(axis=-1, keepdims=True)
+        length_scale = np.array(posterior["length_scale"].sel(process="corr").values[where], float)
+        process, ones = {**processes["corr"], "level": 0.0}, np.ones(len(length_scale))
+        standard = (curves - level) / np.maximum(size, 1e-12)
+        return level + size * extend_curves(standard, plan, process, ones, length_scale, rng)
+
+    adaptive = settings.get("prior") == "adaptive"
     identity = np.repeat([0.0, 1.0], [pattern.pairs, pattern.channels])[:, None, None]
     owners = pattern.entry_rows()
     for where in draw_spans(samples, len(identity) * (len(grid) + len(times))):
@@ -62,7 +71,12 @@ def predict(
         factor = pattern.cholesky(read("corr", where))
         if settings["covariance"]:
             factor *= (read("sd", where) / unit)[owners]
-        factor = identity + extend("corr", where, factor - identity)
+        if adaptive:
+            ratios = factor[: pattern.pairs] / factor[pattern.pairs + owners[: pattern.pairs]]
+            ratios = np.sinh(extend_each(where, np.arcsinh(ratios)))
+            factor = np.concatenate([ratios, np.ones((pattern.channels, *ratios.shape[1:]))])
+        else:
+            factor = identity + extend("corr", where, factor - identity)
         norms = pattern.row_norms(factor)
         block["corr"] = pattern.product(factor / norms[owners])
         if settings["covariance"]:

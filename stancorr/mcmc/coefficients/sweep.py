@@ -14,7 +14,7 @@ from stancorr.types import Array
 
 from . import hyper_chains
 from .guide import Guide
-from .target import Block, Point, Target
+from .target import Block, Information, Point, Target
 from .transitions import HyperChain, Outcome, leap, trajectory
 
 _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.85, 0.6
@@ -41,15 +41,19 @@ class Tuning(NamedTuple):
     iteration: Array
 
 
+def pilot_information(target: Target, pilot: Array) -> Information:
+    """A pilot counts all times alike, so it is only as precise as flat curves would make it."""
+    flat = pilot * (np.arange(pilot.shape[2]) == 0)
+    return target.likelihood.information(flat, np.zeros(target.n_extras))
+
+
 def start(target: Target, pilot: Array, rng: np.random.Generator) -> State:
     """A draw from the normal approximation around ``pilot``, a rough estimate of the values."""
     priors, extras = target.priors, np.zeros(target.n_extras)
     hyper = priors.location + 0.5 * priors.spread * rng.standard_normal(len(priors.location))
     pooled = priors.location_at >= 0
     hyper[pooled] = hyper[priors.location_at[pooled]]
-    # The pilot counts all times alike, so it is only as precise as flat curves would make it.
-    flat = pilot * (np.arange(pilot.shape[2]) == 0)
-    gain, rotation, _ = target.likelihood.information(flat, extras)
+    gain, rotation, _ = pilot_information(target, pilot)
     guide, curves = Guide(target.terms, gain, rotation, hyper), target.curves
     data, owners = guide.whiten(curves, pilot), target.owners
     # Episodes go first: a chain easily trades them for smooth change, but seldom the other way.

@@ -1,4 +1,4 @@
-"""Stan's NUTS on an adaptive program, with the steady rows in unconstrained coordinates."""
+"""Stan's NUTS on an adaptive program, in unconstrained coordinates that suit it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,43 +8,113 @@ import numpy as np
 from stancorr.arguments import checked_seed, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
-from stancorr.mcmc.coefficients.sweep import start
+from stancorr.mcmc.coefficients.sweep import pilot_information, start
+from stancorr.mcmc.coefficients.target import Target
 from stancorr.run.driver import Run
 from stancorr.types import Array
 
 from .layout import INTERNAL
+from .problem import Problem
 from .recipe import AdaptiveJob
 
+_RAW = ("height_raw", "mean_raw", "sd_raw", "change_raw", "noise_raw")
+# Were each coefficient seen as `nuts_guess`, with normal noise, the free parameters would be nearly
+# standard normal whatever the scales. That removes the funnels of both strong data and weak.
+_SETTLED = """
+matrix[{episodes}, P] height_raw;
+matrix[K, D] mean_raw, sd_raw;
+matrix[K, P] change_raw;
+matrix[K, 2 * D + P] noise_raw;
+vector[P] steady_z = nuts_steady;
+real nuts_log_scale = 0;
+{{
+  matrix[K, D] ones = rep_matrix(1, K, D);
+  matrix[K, 2 * D + P] sds = append_col(
+      append_col(smooth(ones, frequency, 1, mean_amplitude, mean_length),
+                 smooth(ones, frequency, 1, sd_amplitude, sd_length)),
+      smooth_each(rep_matrix(1, K, P), frequency, rep_vector(0, P), amplitude, length_scale));
+  matrix[K, 2 * D + P] rest = nuts_guess;
+  matrix[K, 2 * D + P] precision = nuts_precision ./ (1 + nuts_precision .* square(noise_sd));
+  matrix[K, 2 * D + P] shrink = inv_sqrt(1 + precision .* square(sds));
+  matrix[K, P] weights = (precision .* square(shrink))[:, (2 * D + 1):];
+  weights[1] = rep_row_vector(0, P);
+  for (e in 1:{episodes}) {{
+    matrix[K, P] shape = episodes(t, basis, frequency, episode_size[e:e], place[e:e], width[e:e],
+                                  softness[e:e]);
+    row_vector[P] scale = inv_sqrt(1 + columns_dot_product(shape, shape .* weights));
+    row_vector[P] pull = columns_dot_product(shape, rest[:, (2 * D + 1):] .* weights);
+    row_vector[P] height = scale .* (nuts_height[e] + scale .* pull);
+    height_raw[e] = height;
+    rest[:, (2 * D + 1):] -= diag_post_multiply(shape, height);
+    steady_z -= (shape[1] .* height)';
+    nuts_log_scale += sum(log(scale));
+  }}
+  matrix[K, 2 * D + P] raw = shrink .* (nuts_smooth + shrink .* precision .* sds .* rest);
+  mean_raw = raw[:, 1:D];
+  sd_raw = raw[:, (D + 1):(2 * D)];
+  change_raw = raw[:, (2 * D + 1):];
+  rest -= sds .* raw;
+  rest[1, (2 * D + 1):] -= steady_z';
+  matrix[K, 2 * D + P] scale = inv_sqrt(1 + nuts_precision .* square(noise_sd));
+  noise_raw = scale .* (nuts_noise + scale .* nuts_precision .* noise_sd .* rest);
+  nuts_log_scale += sum(log(shrink));
+}}
+"""
+_STEADY = "vector[D + P] steady = to_vector(unit_rows(to_matrix(steady_z'), first));"
+_AREA = "target += rows_log_area(steady_z, first);"
 
-def unconstrained(program: Program) -> Program:
-    return program.reparameterise(
-        drop=["steady"],
-        parameters="vector[P] steady_z;",
-        transformed="vector[D + P] steady = to_vector(unit_rows(to_matrix(steady_z'), first));",
-        model="target += rows_log_area(steady_z, first);",
+
+def unconstrained(program: Program, episodes: int | None) -> Program:
+    """With a number of ``episodes``, a dynamic program also gets the coordinates of `_SETTLED`."""
+    if episodes is None:
+        return program.reparameterise(["steady"], "vector[P] steady_z;", _STEADY, _AREA)
+    added = "matrix[K, 2 * D + P] nuts_guess, nuts_precision;"
+    return Program(program.name, program.code.extend("data", added, at_start=False)).reparameterise(
+        ["steady", *_RAW],
+        f"vector[P] nuts_steady; matrix[{episodes}, P] nuts_height; "
+        "matrix[K, 2 * D + P] nuts_smooth, nuts_noise;",
+        _SETTLED.format(episodes=episodes) + _STEADY,
+        f"{_AREA} target += nuts_log_scale;",
     )
+
+
+def baseline(
+    job: AdaptiveJob, target: Target, data: Mapping[str, Any]
+) -> tuple[Program, Mapping[str, Any]]:
+    """The program that NUTS samples, and its data."""
+    if job.problem.is_study:
+        return unconstrained(job.program, None), data
+    program = unconstrained(job.program, target.terms.episode_at.shape[1])
+    return program, {**data, **_guesses(job.problem, target)}
 
 
 def run_baseline(
     job: AdaptiveJob, data: Mapping[str, Any], *, seed: int | None, chains: int, **options: Any
 ) -> Run:
-    """Chains start where the default sampler's do, and their draws are recorded as its are."""
+    """Chains start near where the default sampler's do, and their draws are recorded as its are."""
     seed, layout, problem = checked_seed(seed), job.layout, job.problem
     (target, recorder), rng = job.parts(), np.random.default_rng(seed)
-    bound, starts = job.program.bind(data), []
-    for _ in range(whole_number("chains", chains, 1)):
+    program, extended = baseline(job, target, data)
+    before, after = job.program.bind(data), program.bind(extended)
+    starts = rng.standard_normal((whole_number("chains", chains, 1), after.size))
+    for position in starts:
         state = start(target, problem.pilot[problem.curves], rng)
         point = target.unpack(state.position, state.tuning["gain"], state.tuning["rotation"])[0]
-        rest = np.delete(layout.position(*point[:3]), bound.layout["steady"])
-        starts.append(np.r_[rest, layout.levels(point.coefficients)])
+        ours = layout.position(*point[:3])
+        for name in before.layout.keys() & after.layout.keys():
+            position[after.layout[name]] = ours[before.layout[name]]
+        if problem.is_study:
+            position[after.layout["steady_z"]] = layout.levels(point.coefficients)
+        else:
+            position[after.layout["nuts_steady"]] = extended["nuts_guess"][0, -problem.pairs :]
     unwanted = (*INTERNAL[:3], *(name for name in layout.known if name not in layout.names))
     run = run_nuts(
-        unconstrained(job.program),
-        data,
+        program,
+        extended,
         seed=seed,
         chains=chains,
-        inits=np.array(starts),
-        keep=[name for name, shape in bound.shapes.items() if all(shape) and name not in unwanted],
+        inits=starts,
+        keep=[name for name, shape in before.shapes.items() if all(shape) and name not in unwanted],
         **options,
     )
     shape = run.draws["corr"].shape[:2]
@@ -56,3 +126,11 @@ def run_baseline(
                 recorded[name] = np.empty(shape + np.shape(value), value.dtype)
             recorded[name][index] = value
     return run._replace(draws=recorded)
+
+
+def _guesses(problem: Problem, target: Target) -> dict[str, Array]:
+    """The pilot as coefficients, and their precision, which is 0 for a curve that is plugged in."""
+    gain, rotation, _ = pilot_information(target, problem.pilot[problem.curves])
+    loading, precision = target.terms.fixed[0, 0], np.zeros(problem.noise.shape)
+    precision[problem.curves] = loading**2 / (rotation**2 @ gain**-2.0)[:, None]
+    return {"nuts_guess": problem.pilot[:, 0].T / loading, "nuts_precision": precision.T}
