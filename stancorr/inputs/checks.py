@@ -230,15 +230,18 @@ def _warn_of_damage(recording: Recording) -> None:
         return
     first: dict[bytes, int] = {}
     copies = [
-        f"{earlier} and {index}"
+        (earlier, index)
         for index, trial in enumerate(y)
         if not np.isnan(trial).all()
         and (earlier := first.setdefault(trial.tobytes(), index)) != index
     ]
     if copies:
+        shown = ", ".join(f"{earlier} and {index}" for earlier, index in copies[:5])
+        more = f", as are {len(copies) - 5} more pairs" * (len(copies) > 5)
+        call = f" with recording.drop(trials={[index for _, index in copies]})"
         warnings.warn(
-            f"trials {', '.join(copies[:5])} are identical (counting from 0); a copy counts as "
-            "new evidence, so leave it out",
+            f"trials {shown} are identical (counting from 0){more}; a copy counts as new "
+            f"evidence, so leave it out{call * (len(copies) <= 200)}",
             stacklevel=stacklevel(),
         )
     flat = (_range(y, 1) == 0) & (np.sum(~np.isnan(y), axis=1) >= 10)

@@ -111,6 +111,8 @@ def test_independent_noise_with_gaps_always_passes(trials, length, width, seed):
 def test_damage_in_a_few_trials_is_only_a_warning():
     with pytest.warns(UserWarning, match="trials 0 and 1 are identical"):
         check(changed(1, lambda y: y[0]))
+    with pytest.warns(UserWarning, match=r"2 more pairs.*drop\(trials=\[1, 2, 3, 4, 5, 6, 7\]"):
+        check(changed(slice(1, 8), lambda y: y[0]))
     with pytest.warns(UserWarning, match="'ch2' is flat in 3 trial"):
         check(changed((slice(4, 7), slice(None), 2), 0))
 
