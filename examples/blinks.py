@@ -3,7 +3,7 @@
 What is found is an eye artefact, not brain activity. It is a large effect in data that come with
 a package, which makes it a good first run.
 
-The trials were recorded in 19 blocks, each of one kind of blink. Trials of one block resemble each
+The trials come in 17 blocks, each of one kind of blink. Trials of one block resemble each
 other, so the block is the independent unit, as the subject is in a group study.
 
 Data: github.com/Kelvin9811/EEG-Blink-dataset (see datasets.py).
@@ -19,8 +19,8 @@ FORMULA = "condition + (1 | block)"
 
 
 def main() -> None:
-    # The filter also removes the 60 Hz hum.
-    recording = blinks().bandpass((1, 30)).decimate(3)
+    # A blink is slow, so 25 samples a second are enough. The filter also removes the 60 Hz hum.
+    recording = blinks().bandpass((1, 10)).decimate(10)
     print(recording)
 
     detection = sc.detect(recording, FORMULA, seed=1)
