@@ -21,6 +21,8 @@ FORMULA = "condition + (1 | block)"
 def main() -> None:
     # A blink is slow, so 25 samples a second are enough. The filter also removes the 60 Hz hum.
     recording = blinks().bandpass((1, 10)).decimate(10)
+    # The model warns of these two, which peak at up to 22 times the usual size.
+    recording = recording.drop(trials=[755, 756])
     print(recording)
 
     detection = sc.detect(recording, FORMULA, seed=1)
