@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
     # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
     reach: Array
     total: Array  # of the values since the reference was last set
-    count: Array
+    summed: Array
     iteration: Array
 
 
@@ -76,11 +76,11 @@ def start(target: Target, pilot: Array, rng: np.random.Generator) -> State:
     else:
         raise ValueError("The density is not finite at any start between the data and zero.")
     tuning = Tuning(
-        *_measure(target, guide, point, point.values),
+        **_measure(target, guide, point, point.values),
         step=start_step_size(0.3),
         reach=np.zeros(len(target.blocks) + 1),
         total=np.zeros_like(pilot),
-        count=np.zeros(()),
+        summed=np.zeros(()),
         iteration=np.zeros(()),
     )
     return State(target.pack(point), value + target.log_prior(point), tuning._asdict())
@@ -124,21 +124,20 @@ def _leaps(
 ) -> Iterator[tuple[int, Array, HyperChain]]:
     """Each leap's place in `Tuning.reach`, its curves and its chain.
 
-    Every curve's own hyperparameters move, about ``reach`` curves at a time. The blocks take
-    turns to move what their curves share, but the last needs no turn if it moves as one batch.
+    The last block's curves move their own hyperparameters, about ``reach`` curves at a time, and
+    those that they share. The other blocks take turns.
     """
     reach, blocks = np.exp(log_reach), target.blocks
     size, owners = max(1, int(reach[-1])), target.owners
-    if together := size >= len(owners):
-        chains = (
-            partial(_own_chains, target, guide, owners, reach[-1], rng),
-            partial(_shared_chain, target, guide, blocks[-1], reach[-1], rng),
-        )
-        yield -1, owners, partial(_either_order, chains, rng)
+    shared = partial(_shared_chain, target, guide, blocks[-1], min(reach[-2:]), rng)
+    if size >= len(owners):
+        own = partial(_own_chains, target, guide, owners, reach[-1], rng)
+        yield -1, owners, partial(_either_order, (own, shared), rng)
     else:
         for curves in np.array_split(rng.permutation(owners), -(-len(owners) // size)):
             yield -1, curves, partial(_own_chains, target, guide, curves, reach[-1], rng)
-    if turns := len(blocks) - together:
+        yield -2, owners, shared
+    if turns := len(blocks) - 1:
         k = iteration % turns
         yield k, blocks[k].curves, partial(_shared_chain, target, guide, blocks[k], reach[k], rng)
 
@@ -207,17 +206,18 @@ def _adapt(
     most = [0.0] * len(target.blocks) + [math.log(2 * sizes[-1])]
     reach = tuning.reach - shortfalls / sizes / math.sqrt(clock.iteration + 4)
     tuning = tuning._replace(
-        reach=np.clip(reach, -2.5, most), total=tuning.total + point.values, count=tuning.count + 1
+        reach=np.clip(reach, -2.5, most),
+        total=tuning.total + point.values,
+        summed=tuning.summed + 1,
     )
     # Windows grow with the chain, and the last fifth of warm-up tunes the steps alone.
-    if tuning.count > clock.iteration / 3 and clock.iteration < 0.8 * clock.tune:
-        measured = _measure(target, guide, point, tuning.total / tuning.count)
-        fresh = 0 * tuning.total, np.zeros(()), tuning.iteration
-        return Tuning(*measured, tuning.step, tuning.reach, *fresh)
+    if tuning.summed > clock.iteration / 3 and clock.iteration < 0.8 * clock.tune:
+        measured = _measure(target, guide, point, tuning.total / tuning.summed)
+        return tuning._replace(**measured, total=0 * tuning.total, summed=np.zeros(()))
     return tuning
 
 
-def _measure(target: Target, guide: Guide, point: Point, reference: Array) -> tuple[Array, ...]:
+def _measure(target: Target, guide: Guide, point: Point, reference: Array) -> dict[str, Array]:
     """The first five fields of `Tuning`."""
     gain, rotation, stretch = target.likelihood.information(reference, point.extras)
     mass, linear = np.ones(target.n_extras), guide.linear
@@ -229,4 +229,5 @@ def _measure(target: Target, guide: Guide, point: Point, reference: Array) -> tu
         curvature = abs(above[2][k] - below[2][k]) / 2e-3
         if math.isfinite(curvature + above[0] + below[0]):
             mass[k] = max(curvature, 0.25)
-    return reference, gain, rotation, np.array(stretch), mass
+    found = reference, gain, rotation, np.array(stretch), mass
+    return dict(zip(Tuning._fields, found, strict=False))

@@ -164,7 +164,8 @@ def _arrange(problem: Problem, cells: list[Array], student_t: bool) -> kernels.D
     return kernels.Data(
         problem.structure.first,
         problem.structure.diagonal,
-        *(problem.channels * on for on in problem.inferred),
+        n_means=problem.channels * problem.inferred[0],
+        n_sds=problem.channels * problem.inferred[1],
         columns=np.concatenate([part.values for part in parts]),
         load=np.concatenate([part.load for part in parts]),
         lead=np.concatenate([part.lead for part in parts]),

@@ -37,7 +37,8 @@ def information(problem: Problem, values: Array, nu: float) -> Information:
     own = np.einsum("nii->in", precision)[structure.entries[0][entries]]
     pairs = (own * mercator.remainders(z, structure)[entries + 1] ** 2 + np.tanh(z) ** 2).mean(1)
 
-    rotation, sizes = np.eye(len(values)), []
+    rotation = np.eye(len(values))
+    sizes: list[Array] = []
     for block in (block for block, on in zip(blocks, problem.inferred, strict=True) if on):
         span = slice(len(sizes) * channels, (len(sizes) + 1) * channels)
         eigenvalues, rotation[span, span] = np.linalg.eigh(block)

@@ -59,14 +59,15 @@ class Layout:
         scale_at = np.empty((2 * channels + pairs, columns, 3), dtype=np.int64)
         scale_at[..., LEVEL] = -2
         scale_at[2 * channels :, 0, LEVEL] = -1
-        blocks = []
+        blocks: list[Block] = []
         for k, (name, on) in enumerate(zip(("mean", "sd"), problem.inferred, strict=True)):
             own = [hyper(f"{name}_{part}", columns, kept=on) for part in ("amplitude", "length")]
             scale_at[k * channels : (k + 1) * channels, :, AMPLITUDE:] = np.transpose(own)
             if on:
                 curves = len(blocks) * channels + np.arange(channels)
                 blocks.append(Block(name, curves, np.ravel(own)))
-        pools, shared = [], []
+        pools: list[tuple[Array, Array, Array]] = []
+        shared: list[Array] = []
         for kind, (name, typical, spread) in _POOLS.items():
             if kind != LEVEL or problem.is_study:
                 count = columns - (kind == LEVEL)
@@ -114,8 +115,8 @@ class Layout:
         )
         self.used = used_coefficients(self.terms)
         location_at, spread_at = np.full((2, len(places) + 2), -1)
-        for members, typical_at, spread in pools:
-            location_at[members], spread_at[members] = typical_at[:, None], spread
+        for members, centre, scale in pools:
+            location_at[members], spread_at[members] = centre[:, None], scale
         partner_at = np.full(len(places) + 2, -1)
         partner_at[self.terms.scale_at[..., LENGTH]] = self.terms.scale_at[..., AMPLITUDE]
         partner_at[self.names["typical_length"]] = self.names["typical_amplitude"]
