@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.types import Array
 
 from .gradient import elliptical_gradient
@@ -17,6 +18,7 @@ class Family(Protocol):
     name: str
     program: str
     n_extras: int
+    curvature_guide: type[ObservedGuide]  # for a series whose curvature is not the expected one
 
     def gradient(self, problem: Problem, curves: Array, extras: Array, out: Array) -> Array:
         """Write the likelihood's gradient in the curves, and return the density's in the extras."""
@@ -29,6 +31,7 @@ class Family(Protocol):
 
 class Normal:
     name, program, n_extras = "normal", "dynamic.stan", 0
+    curvature_guide: type[ObservedGuide] = RefittedGuide
 
     def gradient(self, problem: Problem, curves: Array, extras: Array, out: Array) -> Array:
         _curve_gradient(problem, math.inf, math.inf, curves, out)
@@ -46,6 +49,7 @@ class StudentT:
     """
 
     name, program, n_extras = "student-t", "dynamic_student.stan", 1
+    curvature_guide = ObservedGuide  # An outlier's curvature is bounded, so once is enough.
 
     def gradient(self, problem: Problem, curves: Array, extras: Array, out: Array) -> Array:
         from scipy.special import digamma

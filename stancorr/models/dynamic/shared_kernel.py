@@ -190,7 +190,7 @@ class SharedKernelModel:
             fused = fused_gradient_agrees(problem, family, target, guess)
             target = with_fused_gradient(problem, family, target) if fused else target
             laplace = approximate(target, guess)
-            guide = ObservedGuide if ObservedGuide.is_needed(target, laplace) else Guide
+            guide = family.curvature_guide if ObservedGuide.is_needed(target, laplace) else Guide
             no_change = no_change_reference(target, laplace)
         return DynamicJob(
             problem,

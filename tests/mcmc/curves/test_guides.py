@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stancorr as sc
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
+from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.mcmc.curves.approximation.guide import Guide
 
 
@@ -29,7 +29,7 @@ def test_only_a_long_restless_series_gets_the_costly_guide():
     rng = np.random.default_rng(0)
     calm = rng.standard_normal((4000, 2)) @ [[1, 0.8], [0, 0.6]]
     restless = calm * np.exp(np.sin(np.arange(4000) / 40)[:, None] + rng.normal(0, 0.4, (4000, 1)))
-    assert job_for(restless).guide is ObservedGuide
+    assert job_for(restless).guide is RefittedGuide
     assert job_for(calm).guide is Guide
     assert job_for(sc.simulate.waves("small", seed=1).y).guide is Guide
 
