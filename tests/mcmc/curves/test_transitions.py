@@ -1,6 +1,7 @@
 """Each transition leaves exact posterior draws exact, and stops doing so when it is broken.
 
-The draws come from importance resampling of a tiny model, written here in NumPy.
+The draws come from importance resampling of a tiny model with the default kernel, written
+here in NumPy.
 """
 
 import copy
@@ -18,7 +19,7 @@ from stancorr.gp import priors as gp
 from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.curves import hyper_moves as transport
 from stancorr.mcmc.curves import trajectories as series_hmc
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
+from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.mcmc.scan import Clock, State
 from stancorr.models.dynamic import paper_scan as gibbs
 
@@ -30,24 +31,30 @@ PROPOSALS, KEPT = 200_000, 1200
 @pytest.fixture(scope="module")
 def model():
     y = np.random.default_rng(0).standard_normal((TRIALS, TIMES, 3)) @ np.triu(np.ones((3, 3)))
-    process = sc.Process(
-        kernel=sc.Matern(0.5), amplitude=AMPLITUDE, length_scale=LENGTH, level=LEVEL
-    )
+    process = sc.Process(amplitude=AMPLITUDE, length_scale=LENGTH, level=LEVEL)
     y = (y - y.mean((0, 1))) / y.std((0, 1))
     return y, sc.DynamicModel(
         y, mean=process, sd=process, corr=process, weight=WEIGHT, prior="shared"
     )
 
 
+def matern(length):
+    """Correlations 0, 1 and 2 steps apart, of an autoregression with three equal roots."""
+    root = np.exp(-np.sqrt(5) / (TIMES - 1) / length)
+    sums = np.stack([1 + 4 * root**2 + root**4, 3 * root + 3 * root**3, 6 * root**2], axis=-1)
+    return sums / sums[..., :1]
+
+
 def posterior(x, y):
     """Positions, and the log posterior density of their whitened coordinates ``x``."""
-    t, z = np.linspace(0, 1, TIMES), x[:, 6:].reshape(-1, 3, 3, TIMES).swapaxes(0, 1)
+    t, z = np.arange(TIMES), x[:, 6:].reshape(-1, 3, 3, TIMES).swapaxes(0, 1)
     location, spread = np.repeat(
         [[np.log(p.median), p.log_sd] for p in (AMPLITUDE, LENGTH)], 3, 0
     ).T
     hyper = location + spread * x[:, :6]
     amplitude, length = np.exp(hyper).T.reshape(2, 3, -1, 1, 1)
-    roots = np.linalg.cholesky(amplitude**2 * np.exp(-abs(t[:, None] - t) / length) + LEVEL**2)
+    by_lag = matern(length[..., 0, 0])
+    roots = np.linalg.cholesky(amplitude**2 * by_lag[..., abs(t[:, None] - t)] + LEVEL**2)
     mu, tau, u = z @ roots.mT
     # Rows come from the exponential map at the pole. The Jacobian of z cancels each normaliser.
     factor, angle = (
@@ -59,7 +66,7 @@ def posterior(x, y):
     log_density = np.log(abs(np.sin(angle) / angle))[:, 1].sum(1) - 0.5 * np.sum(x[:, :24] ** 2, 1)
     centred = factor - np.array([1, 0, 1, 0, 0, 1])[:, None]
     log_density -= 0.5 * np.sum(np.linalg.solve(roots[2], centred.mT) ** 2, axis=(1, 2))
-    s, r = amplitude[2, :, 0] ** 2 * [1, 2], np.exp(-0.5 / length[2, :, 0, 0])
+    s, r = amplitude[2, :, 0] ** 2 * [1, 2], by_lag[2, :, 1]
     log_density -= np.sum(np.expm1(s) * np.exp(-(s**6)), 1) * (1 - r) * (1 + 2 * r) / (1 + r) / 2
     for trial in y:
         r = (trial.T - mu) * np.exp(-tau)
@@ -88,12 +95,17 @@ def scans(model):
     """Each sampler's transitions, and its tuning after a warm-up."""
     found = {}
     default, paper = (model[1]._model.job(name) for name in ("default", "paper"))
-    observed = replace(default, guide=ObservedGuide)
     # The same curves will do for a second guide, with a length scale that splits the posterior.
     reference = default.laplace.position.copy()
     reference[-1] += 0.7
-    jobs = {"default": default, "observed": observed, "paper": paper}
-    for sampler, job in (jobs | {"steady": replace(default, no_change=reference)}).items():
+    jobs = {
+        "default": default,
+        "observed": replace(default, guide=ObservedGuide),
+        "refitted": replace(default, guide=RefittedGuide),
+        "steady": replace(default, no_change=reference),
+        "paper": paper,
+    }
+    for sampler, job in jobs.items():
         scan, rng = job.build(), np.random.default_rng(2)
         state = scan.start(rng)
         for iteration in range(100):
@@ -129,7 +141,8 @@ def assert_invariant(scans, exact, sampler, chosen, repeats=2):
 STEPS = {
     "trajectory": ("default", slice(0, 1)),
     "transport": ("default", slice(1, 2)),
-    "observed curvature and leaps": ("observed", slice(0, 2), 1),
+    "observed curvature": ("observed", slice(0, 2), 1),
+    "refitted curvature and leaps": ("refitted", slice(0, 2), 1),
     "a second guide": ("steady", slice(0, 4, 3)),
     "conjugate amplitude": ("paper", slice(0, 3)),
     "slice": ("paper", slice(3, 6)),
@@ -181,12 +194,28 @@ def from_the_wrong_height(step):
     )
 
 
+def lopsided_leaps(propose):
+    def spoilt(hyper, chosen, proposal, stride, width, rng):
+        values, log_hastings = propose(hyper, chosen, proposal, stride, width, rng)
+        return values + (width > 1), log_hastings
+
+    return spoilt
+
+
 FAULTS = {
+    "a wrong kinetic energy under the observed curvature": (
+        "observed curvature",
+        (series_hmc, "kinetic_energy", lambda f: lambda *a: 0.5 * f(*a)),
+    ),
+    "leaps that lean one way": (
+        "refitted curvature and leaps",
+        (transport, "_propose", lopsided_leaps),
+    ),
     "a kinetic energy unlike the momentum's": (
         "trajectory",
         (series_hmc, "kinetic_energy", lambda f: lambda *a: 0.7 * f(*a)),
     ),
-    # With three channels the term is too small to miss here; test_rotations.py checks its value.
+    # With three channels the term is too small to miss here; tests/geometry checks its value.
     "the chart's volume term for a far larger sphere": (
         "transport",
         (rotations, "_chart", lambda f: lambda *a: 20 * f(*a)),

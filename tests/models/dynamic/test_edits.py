@@ -112,8 +112,10 @@ def test_the_printed_model_shows_the_edits_and_the_program_they_start_from(tmp_p
     ]
 
 
-def test_a_comment_is_no_edit(tmp_path):
-    file = copy(tmp_path, ("model {", "// Mine\nmodel\n{"))
+def test_comments_and_pasted_includes_are_no_edit(tmp_path):
+    priors = "lib/dynamic_priors.stan"
+    pasted = f"#include {priors}", sc.stan_path(priors).read_text()
+    file = copy(tmp_path, ("model {", "// Mine\nmodel\n{"), pasted)
     assert str(sc.DynamicModel(Y, stan_file=file)) == str(sc.DynamicModel(Y, prior="shared"))
 
 

@@ -1,5 +1,7 @@
 """The prior of unit rows must not favour white noise, as a count of coordinates alone does."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from mcse import assert_mean
@@ -21,6 +23,7 @@ generated quantities {
 """
 
 
+@cache
 def exact_gain(k, amplitude):
     """The log mass of N(c e, amplitude² I) on a hemisphere over that of its k-dimensional part.
 
@@ -39,12 +42,14 @@ def test_the_term_for_an_independent_time_point_matches_quadrature(order, tmp_pa
     span, span_at = markov.spans(np.array([0.0, 1.0]))
     data = {"order": order, "n_spans": len(span), "span": span, "span_at": span_at + 1}
     bound = Program.from_file(tmp_path / "probe.stan").bind(data)
-    for k in (1, 2, 5, 11):
-        for s in (0.01, 0.05, 0.2, 0.4, 0.7, 1, 2, 50):
+    for s in (0.01, 0.05, 0.2, 0.4, 0.7, 1, 2, 50):
+        # The term depends on s alone, so it may take out as much as any length of row gains.
+        most = max(0, *(exact_gain(k, np.sqrt(s / k)) for k in (1, 2, 5, 11, 30)))
+        for k in (1, 2, 5, 11):
             amplitude = np.sqrt(s / k)
             found = bound.constrain(np.array([k, amplitude]), everything=True)["value"]
             exact = exact_gain(k, amplitude)
-            assert found > exact - 0.005
+            assert exact - 0.005 < found < 1.06 * most + 1e-9
             if s <= 0.2:
                 assert found == pytest.approx(exact, rel=0.06)
 

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
 long = pytest.mark.validate
 
 LAPLACE = ("-0.5 * sum(distance)", "-sum(sqrt(3 * distance))")
+LONGEST_PER_CENT = 2.48  # the 99% quantile of a log length scale, which a test below recomputes
 # The paper's scan mixes only where the prior leaves the hyperparameters little room.
 TIGHT = sc.Process(
     kernel=sc.Matern(0.5), amplitude=sc.LogNormal(0.3, 0.3), length_scale=sc.LogNormal(0.4, 0.4)
@@ -97,12 +98,33 @@ def with_gaps(y):
     return y
 
 
+def log_length(fit):
+    return np.log(fit.idata.posterior["length_scale"].sel(process="corr").values)
+
+
 def test_chains_reach_long_length_scales_where_a_change_is_uncertain():
-    """The quantile is that of 16,000 draws from NUTS; the validation of this variant reruns it."""
-    fit = ours(VARIANTS["missing values"](), 2000)
-    lengths = fit.idata.posterior["length_scale"].sel(process="corr")
-    assert_share(np.log(lengths) > 2.48, 0.01, expected_se=0.002)
-    assert np.log(lengths).max() > 2.9
+    lengths = log_length(ours(VARIANTS["missing values"](), 2000))
+    assert_share(lengths > LONGEST_PER_CENT, 0.01, expected_se=0.002)
+    assert lengths.max() > 2.9
+
+
+@long
+def test_nuts_gives_the_quantile_of_the_longest_length_scales():
+    lengths = log_length(nuts(VARIANTS["missing values"](), 4000))
+    assert_share(lengths > LONGEST_PER_CENT, 0.01)
+    for wrong in (LONGEST_PER_CENT - 0.5, LONGEST_PER_CENT + 1):
+        with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+            assert_share(lengths > wrong, 0.01)
+
+
+@pytest.mark.filterwarnings("error::stancorr.ConvergenceWarning")
+def test_a_fit_at_default_settings_converges_and_follows_the_truth():
+    data = sc.simulate.waves("small", seed=1)
+    fit = sc.DynamicModel(data.y, data.times, prior="shared").sample(seed=1, cores=1)
+    assert fit.converged and fit.divergences == 0
+    table, truth = fit.correlation(), data.corr[:, 0]
+    assert np.mean((table["lower"] < truth) & (truth < table["upper"])) > 0.85
+    assert np.mean(table["upper"] - table["lower"]) < np.ptp(truth) / 3
 
 
 VARIANTS = {
