@@ -18,12 +18,12 @@ def adapt_step_size(state: Array, acceptance: float, target: float, gain: float 
 
     ``gain`` is their 1/γ. A step size that starts near its goal settles sooner with a low gain.
     """
-    _, average, shortfall, count, anchor = state
+    _, average, shortfall, count, anchor = state.tolist()
     count += 1
     shortfall += (target - acceptance - shortfall) / (count + 10)
     log_step = anchor - gain * math.sqrt(count) * shortfall
     average += (log_step - average) * count**-0.75
-    state[:4] = log_step, average, shortfall, count
+    state[0], state[1], state[2], state[3] = log_step, average, shortfall, count
 
 
 def step_size(state: Array, warming_up: bool) -> float:

@@ -24,6 +24,7 @@ _FIRST_WINDOW = 10
 METRIC_SHARE = 0.7
 # Until the metric has been learnt twice, long trajectories are mostly waste.
 _EARLY_DEPTH = 6
+_LOG_LONGEST = math.log(1.5)  # step
 _Q, _U, _FORCE = range(3)
 _FIRST, _LAST, _SUM = range(3)
 
@@ -103,12 +104,11 @@ class SphereNUTS:
         """
         step, moments = tuning["nuts_step"], tuning["nuts_moments"]
         adapt_step_size(step, acceptance, self.target_accept, gain=5.0)
-        np.minimum(step[:2], math.log(1.5), out=step[:2])
+        step[0], step[1] = min(step[0], _LOG_LONGEST), min(step[1], _LOG_LONGEST)
         done, last = clock.iteration + 1, int(METRIC_SHARE * clock.tune)
         if done > last:
             return
-        moments[0] += jump * jump / 2
-        moments[1] += force * force
+        _add_squares(moments, jump, force)
         doubled = done % _FIRST_WINDOW == 0 and (done // _FIRST_WINDOW).bit_count() == 1
         if (done == last and done >= _FIRST_WINDOW) or (doubled and 1.5 * done <= last):
             members, starts = self.tied.members, self.tied.bounds[:-1]
@@ -121,6 +121,13 @@ class SphereNUTS:
             moments[:] = 0.0
             # Keep the step in the units of the coordinates whose scale grew most.
             step[:] = start_step_size(min(1.0, math.exp(step[1]) * np.min(old / new)))
+
+
+@kernel
+def _add_squares(moments: Array, jump: Array, force: Array) -> None:
+    for i in range(jump.size):
+        moments[0, i] += jump[i] * jump[i] / 2
+        moments[1, i] += force[i] * force[i]
 
 
 @kernel

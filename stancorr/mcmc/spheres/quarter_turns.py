@@ -4,6 +4,10 @@ Such a posterior swings with period 2π, so a quarter period gives an independen
 as in the bulk. NUTS travels twice as far to find its U-turn, and then picks a point on the way.
 Half kicks of tan(h/2) and drifts of sin(h) are exact for that Gaussian, so a few steps suffice.
 They are reversible and preserve the measure for any density, so the move is always valid.
+
+A rejection repeats a draw, which costs most in the tails. So a rejected trajectory goes on for as
+long again, and is judged by the same uniform number (extra chances: Campos and Sanz-Serna 2015).
+That is exact, because the way back passes the same rejected points.
 """
 
 import math
@@ -19,6 +23,7 @@ from stancorr.types import Array
 from .nuts import DIVERGENCE, METRIC_SHARE, SphereNUTS, begin, kinetic, leapfrog
 
 _DURATION = 1.75  # a little over π/2, which makes up for rejections
+_CHANCES = 4
 _MOST_STEPS = 64
 _FEWEST_DRAWS = 50  # from which to judge
 _SLOW = 0.7  # a lag-1 autocorrelation
@@ -43,11 +48,12 @@ class QuarterTurns:
         first, last = clock.tune // 4, int(METRIC_SHARE * clock.tune)
         if not tuning["round"][0] or last - first < _FEWEST_DRAWS:
             return nuts(state, rng, clock)
-        duration = _DURATION * (0.85 + 0.3 * rng.random())
+        jitter, uniform = rng.random(2).tolist()
+        duration = _DURATION * (0.85 + 0.3 * jitter)
         longest = step_size(tuning["nuts_step"], clock.warming_up)
         steps = min(math.ceil(duration / longest), _MOST_STEPS)
         step, draw = min(duration / steps, longest), tuning["nuts_last"]
-        log_density, acceptance, error, energy = _transition(
+        log_density, acceptance, error, energy, taken = _transition(
             self.density.addresses,
             state.position,
             state.log_density,
@@ -58,7 +64,7 @@ class QuarterTurns:
             step,
             steps,
             rng.standard_normal(nuts.size),
-            rng.random(),
+            uniform,
         )
         position = draw[0].copy()
         if clock.warming_up:
@@ -70,7 +76,7 @@ class QuarterTurns:
         return State(position, log_density, tuning), {
             "acceptance_rate": acceptance,
             "step_size": step,
-            "n_steps": steps,
+            "n_steps": taken,
             "tree_depth": 0,
             "diverging": not error < DIVERGENCE,
             "energy": energy,
@@ -91,21 +97,28 @@ def _transition(
     steps: int,
     momentum: Array,
     uniform: float,
-) -> tuple[float, float, float, float]:
-    """Overwrite ``draw`` with the next position and its tangent force."""
+) -> tuple[float, float, float, float, int]:
+    """Overwrite ``draw`` with the next position and force. Report the first chance's acceptance."""
     point, value = np.empty((3, start.size)), log_density
     log_density = begin(addresses, start, log_density, draw, members, bounds, scale, momentum)
     for i in range(start.size):
         point[0, i], point[1, i], point[2, i] = draw[0, i], momentum[i], draw[1, i]
     energy, kick, drift = kinetic(momentum) - log_density, math.tan(step / 2), math.sin(step)
-    for _ in range(steps):
-        value = leapfrog(addresses, point, members, bounds, free, scale, kick, drift)
-        if value == -math.inf:
+    acceptance, error, taken = 0.0, 0.0, 0
+    for chance in range(_CHANCES):
+        for _ in range(steps):
+            value = leapfrog(addresses, point, members, bounds, free, scale, kick, drift)
+            taken += 1
+            if value == -math.inf:
+                break
+        error = kinetic(point[1]) - value - energy
+        if not error < DIVERGENCE:
             break
-    error = kinetic(point[1]) - value - energy
-    acceptance = math.exp(min(0.0, -error)) if error < DIVERGENCE else 0.0
-    if not uniform < acceptance:
-        return log_density, acceptance, error, energy
-    for i in range(start.size):
-        draw[0, i], draw[1, i] = point[0, i], point[2, i]
-    return value, acceptance, error, energy + error
+        ratio = math.exp(min(0.0, -error))
+        if chance == 0:
+            acceptance = ratio
+        if uniform < ratio:
+            for i in range(start.size):
+                draw[0, i], draw[1, i] = point[0, i], point[2, i]
+            return value, acceptance, error, energy + error, taken
+    return log_density, acceptance, error, energy, taken

@@ -92,7 +92,9 @@ class StaticModel(SphereSampling):
         if scheme not in SCHEMES:
             raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}.")
         self.scheme = scheme
-        self._program = Program.from_file(stan_file or stan_path("static.stan"))
+        shipped = Program.from_file(stan_path("static.stan"))
+        self._program = Program.from_file(stan_file) if stan_file else shipped
+        self._changes = changed_lines(shipped, self._program) if stan_file else []
         self._lines: dict[str, str] = {}
         self._zeros = read_zeros(zeros, self.channels)
         self._pairs = np.nonzero(np.tril(~self._zeros, -1))
@@ -149,9 +151,9 @@ class StaticModel(SphereSampling):
             f"{subject} ~ {self.prior!r}",
             *self._lines.values(),
         ]
-        if changes := changed_lines(Program.from_file(stan_path("static.stan")), self._program):
+        if self._changes:
             lines.append(f"with any changes made in {self._program.name}:")
-            lines += [f"  {line}" for line in changes]
+            lines += [f"  {line}" for line in self._changes]
         return "\n  ".join(lines)
 
     def _require(self, names: Sequence[str], present: Sequence[str]) -> None:

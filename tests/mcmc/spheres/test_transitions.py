@@ -170,7 +170,7 @@ def test_leapfrog_is_reversible_and_of_second_order(density):
 def check_quarter_turns(density, monkeypatch):
     monkeypatch.setattr(quarter_turns, "_SLOW", 2)  # NUTS must not come to the rescue.
     nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.6)
-    kept = run(quarter_turns.QuarterTurns(nuts), 4000, tune=300)
+    kept = run(quarter_turns.QuarterTurns(nuts), 20_000, tune=300)
     assert_globe(kept, 5)
     assert_circle(kept)
     assert_quantiles(kept[..., 5], stats.norm(0, 0.5).ppf)
@@ -180,8 +180,9 @@ def test_quarter_turns_give_the_exact_answer(density, monkeypatch):
     check_quarter_turns(density, monkeypatch)
 
 
-def test_quarter_turns_are_biased_without_the_metropolis_test(density, monkeypatch):
-    mutate(monkeypatch, quarter_turns, "_transition", "uniform < acceptance", "uniform < 1")
+@pytest.mark.parametrize("test", ["True", "uniform < ratio or chance"], ids=["any", "second"])
+def test_quarter_turns_are_biased_if_a_chance_goes_unjudged(density, monkeypatch, test):
+    mutate(monkeypatch, quarter_turns, "_transition", "uniform < ratio", test)
     with off():
         check_quarter_turns(density, monkeypatch)
 
