@@ -23,7 +23,6 @@ from scipy.special import expit, gammaln
 import stancorr as sc
 from benchmarks.harness import metered, print_table
 from stancorr.geometry.low_rank import correlation_matrices
-from stancorr.models.low_rank.model import LowRankModel
 from stancorr.run.workers import single_threaded_blas
 
 RANKS = (1, 3, 6, 10)
@@ -155,7 +154,7 @@ def rival_scores(train, test, steady, degrees):
 def our_scores(recording, train, test, rank, likelihood):
     """At the posterior mean of the covariance, so that every method is one matrix for each time."""
     recording = sc.Recording(train, recording.times, recording.channels)
-    model = LowRankModel(recording, rank, mean=0, likelihood=likelihood)
+    model = sc.DynamicModel(recording, rank=rank, mean=0, likelihood=likelihood)
     fit = model.sample(seed=1, **SHORT | {"tune": 60, "draws": 60})
     nu = float(fit.idata["posterior"]["nu"].mean()) if likelihood == "student-t" else None
     return log_likelihoods(test, fit.covariance_matrix().values[observed_times(test)], [nu])[0]
@@ -184,7 +183,7 @@ def held_out(name, other, recording, likelihoods):
 
 def converge(name, recording, options):
     with metered() as usage:
-        model = LowRankModel(recording, 3)
+        model = sc.DynamicModel(recording, rank=3)
         fit = model.sample(seed=options.seed, cores=1)
     print(f"{name}: weight {model.weight:.3f}, {usage}\n{fit}\n")
     return fit
@@ -219,7 +218,7 @@ def run_network(options):
             recording, truth = network(seed, steady_sds)
             a, b = np.tril_indices(truth.shape[1], -1)
             truth, residuals = truth[:, a, b], recording.y - recording.y.mean(axis=0)
-            fit = LowRankModel(recording, 3).sample(seed=seed, **SHORT)
+            fit = sc.DynamicModel(recording, rank=3).sample(seed=seed, **SHORT)
             draws = np.array([m[:, a, b] for m in matrices_of_draws(fit)])
             lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
             covered, moving = (lower <= truth) & (truth <= upper), np.ptp(truth, axis=0) > 0.05
@@ -258,7 +257,7 @@ def run_scaling(options):
     for name, make in makers.items():
         costs = []
         for size in sizes:
-            model = LowRankModel(make(size), 3)
+            model = sc.DynamicModel(make(size), rank=3)
             tuned, whole = (
                 model.sample(seed=1, **SHORT | {"tune": 40, "draws": n}) for n in (4, 64)
             )
@@ -292,7 +291,7 @@ def main():
         parser.error("the motor EEG needs --motor")
     warnings.simplefilter("ignore", sc.ConvergenceWarning)  # The fits that must converge say so.
     with single_threaded_blas():
-        LowRankModel(series(1, 200, 4), 1).sample(seed=1, **SHORT | {"tune": 2, "draws": 4})
+        sc.DynamicModel(series(1, 200, 4), rank=1).sample(seed=1, **SHORT | {"tune": 2, "draws": 4})
         for name in options.studies:
             started = time.process_time()
             STUDIES[name](options)
