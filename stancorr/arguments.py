@@ -2,6 +2,8 @@
 
 import operator
 import secrets
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,3 +26,21 @@ def checked_seed(seed: int | None, *, resumable: bool = False) -> int:
     if resumable:
         raise ValueError("A checkpoint needs a fixed seed to resume with. Pass seed=1, say.")
     return secrets.randbits(32)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")
+
+
+def given_weight(weight: object) -> float | None:
+    """The number that a model's ``weight`` argument stands for, or None if it is "auto"."""
+    if isinstance(weight, str) and weight == "auto":
+        return None
+    if weight is None or weight is False:
+        return 1.0
+    if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
+        return float(weight)
+    raise ValueError(
+        f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
+    )

@@ -1,5 +1,6 @@
 """The fit of a model with ``rank=``, which stores its parameters and computes pairs on demand."""
 
+import json
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -151,7 +152,8 @@ class LowRankStudyFit(_LowRank, StudyFit):
 
 def low_rank_fit(idata: xr.DataTree) -> LowRankFit | LowRankStudyFit:
     """The fit that a tree of the kind "low_rank" stands for."""
-    return LowRankStudyFit(idata) if "cell" in idata["posterior"].dims else LowRankFit(idata)
+    study = "formula" in json.loads(idata.attrs["settings"])
+    return LowRankStudyFit(idata) if study else LowRankFit(idata)
 
 
 def _telling_steps(curve: Array) -> Array:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from stancorr.arguments import given_weight
 from stancorr.models.adaptive.cells import gather
 from stancorr.models.adaptive.model import AdaptiveModel
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.driver import Run
 
-from .prepared import Prepared, given_weight
+from .prepared import Prepared
 
 
 class AdaptivePriorModel:

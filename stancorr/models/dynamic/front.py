@@ -1,16 +1,14 @@
 """What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
 
 import os
-from collections.abc import Sequence
 from typing import Any, Generic, Literal, TypeVar
 
-from stancorr.arguments import whole_number
+from stancorr.arguments import check_choice, whole_number
 from stancorr.geometry.structure import Groups, build_structure
 from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
-from stancorr.models.low_rank.model import LowRankModel
 from stancorr.models.units import choose_units
 from stancorr.results.fit import Fit
 from stancorr.run.workers import usable_cores
@@ -128,12 +126,10 @@ class CurveModel(Generic[FitType]):
     def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
         chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
         cores = None if cores is None else whole_number("cores", cores, 1)
-        if not isinstance(self._model, LowRankModel):
-            self._model.check_memory(chains * draws, usable_cores(cores, chains))
+        self._model.check_memory(chains * draws, usable_cores(cores, chains))
 
     def _fit(self, fit: FitType) -> FitType:
-        if not isinstance(self._model, LowRankModel):
-            fit.warn_if_unconverged()
+        fit.warn_if_unconverged()
         return fit
 
     def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
@@ -197,8 +193,3 @@ def refuse_with_rank(**given: object) -> None:
             f"rank= cannot be combined with {names[0]}=: it keeps every pair, and lets them change "
             "along spatial patterns. Leave one of the two out."
         )
-
-
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")

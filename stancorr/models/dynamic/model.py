@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stancorr.arguments import check_choice
 from stancorr.bridge.program import Program
 from stancorr.design import warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
@@ -26,7 +27,7 @@ from stancorr.models.noise.influence import FEWEST_REPLICATES
 from stancorr.results.dynamic_fit import DynamicFit
 
 from .adaptive_prior import AdaptivePriorModel
-from .front import INFERRED, CurveModel, check_choice, named_processes, prepare, refuse_with_rank
+from .front import INFERRED, CurveModel, named_processes, prepare, refuse_with_rank
 from .shared_kernel import SharedKernelModel
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from stancorr.arguments import given_weight
 from stancorr.geometry.structure import Structure
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
@@ -134,16 +134,3 @@ class Prepared:
             constant={"centre": units.centre.mean(axis=0), "scale": units.scale.mean(axis=0)},
         )
         return DynamicFit(tree)
-
-
-def given_weight(weight: object) -> float | None:
-    """The number that a model's ``weight`` argument stands for, or None if it is "auto"."""
-    if isinstance(weight, str) and weight == "auto":
-        return None
-    if weight is None or weight is False:
-        return 1.0
-    if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
-        return float(weight)
-    raise ValueError(
-        f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
-    )

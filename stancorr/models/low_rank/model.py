@@ -4,18 +4,17 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.arguments import checked_seed, whole_number
+from stancorr.arguments import check_choice, checked_seed, given_weight, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
 from stancorr.design import Design
 from stancorr.inputs.checks import check_recording
-from stancorr.inputs.recording import Recording, listing
+from stancorr.inputs.recording import Recording
 from stancorr.mcmc.scan import Job
 from stancorr.memory import require_memory
 from stancorr.models.distributions import Process
@@ -44,6 +43,10 @@ _INFERRED = Process()
 _EDIT = (
     f"To change a prior, edit a copy of stancorr.stan_path({SHIPPED!r}) and pass it as stan_file."
 )
+_WITHOUT_RANK = (
+    "Or keep the formula: test all channels with stancorr.detect, then select a few and leave "
+    "rank= out."
+)
 
 
 class LowRankModel:
@@ -70,7 +73,7 @@ class LowRankModel:
     ) -> None:
         rank, (_, times, channels) = whole_number("rank", rank, 1), recording.y.shape
         _check_options(design, sd, likelihood, backend)
-        known_mean, given_weight = _known_mean(mean, recording), _given_weight(weight)
+        known_mean, given = _known_mean(mean, recording), given_weight(weight)
         if 1 < channels <= rank:
             raise ValueError(f"rank must be less than the {channels} channels, but is {rank}.")
         working = working_bytes(recording.y.size, min(times, MOST_STEPS), channels)
@@ -83,7 +86,7 @@ class LowRankModel:
                 design,
                 rank=rank,
                 known_mean=known_mean,
-                weight=given_weight,
+                weight=given,
                 student_t=student_t,
                 sd_changes=isinstance(sd, Process),
             )
@@ -103,7 +106,7 @@ class LowRankModel:
             "rank": rank,
             "likelihood": "edited" if self._edited else likelihood,
             "weight": used,
-            "weight_source": "given" if given_weight else "estimated from the data",
+            "weight_source": "given" if given else "estimated from the data",
             "mean": "estimated from the data" if known_mean is None else "given",
             "sd": "process" if isinstance(sd, Process) else "steady",
             "backend": backend,
@@ -123,85 +126,41 @@ class LowRankModel:
         """The likelihood and the priors in force."""
         return self._settings["description"]
 
-    def sample(
-        self,
-        *,
-        seed: int | None = None,
-        chains: int = 4,
-        tune: int = 300,
-        draws: int = 1000,
-        cores: int | None = None,
-        progress: bool | None = None,
-        executor: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-    ) -> LowRankFit | LowRankStudyFit:
-        """Draw from the posterior, and warn if the chains have not converged."""
-        self._check_memory(chains, draws, cores, in_stan=self._edited)
-        run = run_chains(
-            self._job(),
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-        )
-        return self._fit(run)
+    def check_memory(self, draws: int, workers: int) -> None:
+        """``draws`` counts over all chains."""
+        check_memory(self._problem, draws, workers, in_stan=self._edited)
 
-    def sample_prior(
-        self,
-        *,
-        seed: int | None = None,
-        chains: int = 4,
-        tune: int = 300,
-        draws: int = 1000,
-        cores: int | None = None,
-        progress: bool | None = None,
-    ) -> LowRankFit | LowRankStudyFit:
+    def sample(self, **options: Any) -> LowRankFit | LowRankStudyFit:
+        """Draw from the posterior."""
+        return self._fit(run_chains(self._job(), **options))
+
+    def sample_prior(self, *, tune: int, **options: Any) -> LowRankFit | LowRankStudyFit:
         """Draw from the prior: independently, or for an edited program by MCMC."""
-        self._check_memory(chains, draws, cores, in_stan=self._edited)
         problem = replace(self._problem, weight=0.0)
         job: Job = PriorJob(problem)
         if self._edited:
             job = ProgramJob(problem, self._first, self._program, self._data, self._backend)
         tune = whole_number("tune", tune, 0) if self._edited else 0
-        run = run_chains(
-            job, seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
-        )
-        return self._fit(run, weight=0.0)
+        return self._fit(run_chains(job, tune=tune, **options), weight=0.0)
 
     def sample_nuts(
-        self,
-        *,
-        seed: int | None = None,
-        chains: int = 4,
-        tune: int = 1000,
-        draws: int = 1000,
-        cores: int | None = None,
-        progress: bool | None = None,
-        engine: Literal["auto", "cmdstan", "stanli"] = "auto",
-        target_accept: float = 0.9,
-        max_depth: int = 10,
+        self, *, seed: int | None, chains: int, draws: int, cores: int | None, **options: Any
     ) -> LowRankFit | LowRankStudyFit:
-        """Sample the same program with Stan's NUTS: a check on `sample`, for small models."""
-        self._check_memory(chains, 12 * whole_number("draws", draws, 1), cores, in_stan=True)
+        """Sample the same program with Stan's NUTS."""
+        # NUTS returns every variable of the program, in double precision.
+        workers = usable_cores(cores, chains)
+        check_memory(self._problem, 12 * chains * draws, workers, in_stan=True)
         bound = self._program.bind(self._stan_data())
         run = run_nuts(
             self._program,
             self._stan_data(),
             seed=checked_seed(seed),
             chains=chains,
-            tune=tune,
             draws=draws,
             cores=cores,
-            progress=progress,
             inits=np.tile(stan_position(bound, self._first), (chains, 1)),
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
             keep=[n for n, shape in bound.shapes.items() if all(shape) and n not in INTERNAL],
+            **options,
         )
         record, shape = Recorder(self._problem, self._first), run.draws["steady"].shape[:2]
         each = [record({k: v[at] for k, v in run.draws.items()}) for at in np.ndindex(shape)]
@@ -233,13 +192,8 @@ class LowRankModel:
                 )
         return data
 
-    def _check_memory(self, chains: int, draws: int, cores: int | None, in_stan: bool) -> None:
-        chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-        cores = None if cores is None else whole_number("cores", cores, 1)
-        check_memory(self._problem, chains * draws, usable_cores(cores, chains), in_stan)
-
     def _fit(self, run: Run, **settings: Any) -> LowRankFit | LowRankStudyFit:
-        fit = labelling.to_fit(
+        return labelling.to_fit(
             run,
             self._recording,
             self._problem,
@@ -247,17 +201,11 @@ class LowRankModel:
             self._settings | settings,
             self._program.source,
         )
-        fit.warn_if_unconverged()
-        return fit
 
 
 def _check_options(design: Design | None, sd: object, likelihood: str, backend: str) -> None:
-    for name, value, choices in (
-        ("likelihood", likelihood, ("normal", "student-t")),
-        ("backend", backend, ("stanli", "native")),
-    ):
-        if value not in choices:
-            raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")
+    check_choice("likelihood", likelihood, ("normal", "student-t"))
+    check_choice("backend", backend, ("stanli", "native"))
     if not isinstance(sd, Process | str) or sd not in (_INFERRED, "steady"):
         raise ValueError(
             "With rank=, the patterns change the sds too, so sd cannot be given or have a Process "
@@ -267,46 +215,24 @@ def _check_options(design: Design | None, sd: object, likelihood: str, backend: 
     if design is not None and design.group is not None:
         raise ValueError(
             f"rank= cannot give each {design.group} its own curves, and pooling their trials would "
-            f"make the bands too narrow. Fit each {design.group} apart with rank=, select a few "
-            "channels and leave rank= out, or test all channels with stancorr.detect."
+            f"make the bands too narrow. Fit each {design.group} apart with rank=, from "
+            f"recording.select(trials=...) and without the term in brackets. {_WITHOUT_RANK}"
         )
     if design is not None and design.numbers:
+        name = next(iter(design.numbers))
         raise ValueError(
-            f"With rank=, a formula can have only factors, but {listing(list(design.numbers))} is "
-            "a number. Cut it into levels, select a few channels and leave rank= out, or test all "
-            "channels with stancorr.detect."
+            f"With rank=, a formula can have only factors, but {name!r} is a number. If it has few "
+            f"values, write C({name}); if not, cut it into levels, as pandas.qcut does. "
+            f"{_WITHOUT_RANK}"
         )
 
 
 def _known_mean(mean: Any, recording: Recording) -> Array | None:
-    if isinstance(mean, Process):
-        if mean != _INFERRED:
-            raise ValueError(
-                "With rank=, the mean is estimated first and plugged in, so it takes no Process. "
-                "Leave it unset, or give it as numbers."
-            )
-        return None
-    shape = recording.y.shape[1:]
-    try:
-        values = np.broadcast_to(np.array(mean, dtype=float), shape)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if not np.isfinite(values).all():
+    if not isinstance(mean, Process):
+        return choose_units(recording, mean, _INFERRED, standardise=False).centre
+    if mean != _INFERRED:
         raise ValueError(
-            f"A given mean must be one finite number, one per channel ({shape[1]},), or one per "
-            f"time and channel {shape}, but is {mean!r}."
+            "With rank=, the mean is estimated first and plugged in, so it takes no Process. "
+            "Leave it unset, or give it as numbers."
         )
-    return values
-
-
-def _given_weight(weight: object) -> float | None:
-    """None stands for "auto"."""
-    if isinstance(weight, str) and weight == "auto":
-        return None
-    if weight is None or weight is False:
-        return 1.0
-    if isinstance(weight, Real) and weight is not True and 0 < float(weight) <= 1:
-        return float(weight)
-    raise ValueError(
-        f"weight must be 'auto', None (no weight) or a number in (0, 1], but is {weight!r}."
-    )
+    return None

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from stancorr.arguments import given_weight
 from stancorr.design import Design
 from stancorr.models.adaptive.cells import gather
 from stancorr.models.adaptive.model import AdaptiveModel
-from stancorr.models.dynamic.prepared import Prepared, given_weight
+from stancorr.models.dynamic.prepared import Prepared
 from stancorr.results.study_fit import StudyFit
 from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run

@@ -9,11 +9,9 @@ from mcse import assert_quantiles, assert_same
 from scipy import stats
 
 import stancorr as sc
-from stancorr.design import build_design
 from stancorr.geometry import low_rank
 from stancorr.models.low_rank import preparation
 from stancorr.models.low_rank.cost import full_factor_advice
-from stancorr.models.low_rank.model import LowRankModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
 SHORT = {"seed": 1, "chains": 2, "tune": 40, "draws": 60, "cores": 1}
@@ -38,7 +36,7 @@ def test_a_network_is_found_despite_evoked_means_and_changing_sds_and_spare_patt
     y, truth = network(trials=60)
     time = np.linspace(0, 1, 30)
     sd = 1e-6 * np.exp(np.outer(np.sin(5 * time), [0.3, 1, 0.3, 0.3, 0.3, 0.3, -0.5, 0.3]))
-    fit = LowRankModel(sc.Recording((y + 9 * np.sin(9 * time)[:, None]) * sd), 3).sample(**SHORT)
+    fit = sc.DynamicModel((y + 9 * np.sin(9 * time)[:, None]) * sd, rank=3).sample(**SHORT)
     table = fit.correlation(pairs=[("ch1", "ch0")])
     assert np.sqrt(np.mean((table["mean"] - truth) ** 2)) < 0.07
     np.testing.assert_allclose(
@@ -53,12 +51,54 @@ def test_conditions_share_the_patterns_and_have_their_own_curves(tmp_path):
     y, truth = network(trials=80, height=1.5 * (labels == "go"))
     y[labels == "go"] += 5 * np.sin(np.arange(30))[:, None]
     recording = sc.Recording(y, conditions=labels)
-    model = LowRankModel(recording, 1, design=build_design(recording, "condition"))
+    model = sc.StudyModel(recording, "condition", rank=1)
     assert model.weight > 0.7
     model.sample(**SHORT).save(tmp_path / "fit.nc")
     table = sc.load(tmp_path / "fit.nc").correlation(pairs=[("ch1", "ch0")])
     for name, curve in (("stop", truth[0]), ("go", truth[1])):
         assert np.abs(table[table["condition"] == name]["mean"] - curve).mean() < 0.06
+
+
+def test_a_contrast_is_found_where_it_is_and_nowhere_else_despite_outliers_and_gaps():
+    rng, dose = np.random.default_rng(2), np.tile([0, 10], 60)
+    y, truth = network(trials=120, times=20, channels=6, height=0.15 * dose)
+    y /= np.sqrt(rng.chisquare(4, (120, 20, 1)) / 4)
+    y[rng.random(y.shape) < 0.02] = np.nan
+    frame = pd.DataFrame({"dose": dose, "left/right": np.repeat(["l", "r"], 60)})
+    recording = sc.Recording(y, metadata=frame)
+    model = sc.StudyModel(recording, "C(dose) + `left/right`", rank=1, likelihood="student-t")
+    fit, pair = model.sample(**SHORT), [("ch1", "ch0")]
+    table = fit.contrast("dose", 10, 0, pairs=pair).difference()
+    assert np.abs(table["mean"] - (truth[1] - truth[0])).mean() < 0.07
+    assert (table["lower"][8:12] > 0.2).all()
+    assert fit.contrast("left/right", "l", "r", pairs=pair).intervals().empty
+    partial = fit.partial_correlation(pairs=pair).groupby(["dose", "time"])["mean"].mean()
+    contrast = fit.contrast("dose", 10, 0, pairs=pair, partial=True).difference()
+    np.testing.assert_allclose(contrast["mean"], partial["10"] - partial["0"], atol=1e-10)
+
+
+def test_a_study_without_factors_is_still_a_study(tmp_path):
+    y, options = network(5, 10, 4)[0], SHORT | {"tune": 4, "draws": 8}
+    sc.StudyModel(y, "1", rank=1).sample(**options).save(tmp_path / "fit.nc")
+    fit = sc.load(tmp_path / "fit.nc")
+    assert isinstance(fit, sc.StudyFit)
+    plain = sc.DynamicModel(y, rank=1).sample(**options)
+    pd.testing.assert_frame_equal(fit.correlation(), plain.correlation())
+
+
+@pytest.mark.parametrize("formula", [None, "condition"])
+def test_a_short_run_warns_once_and_a_huge_one_is_refused_before_it_starts(formula):
+    recording = sc.Recording(network(8, 10, 4)[0], conditions=["go", "stop"] * 4)
+    if formula:
+        model = sc.StudyModel(recording, formula, rank=1)
+    else:
+        model = sc.DynamicModel(recording, rank=1)
+    with pytest.warns(sc.ConvergenceWarning) as caught:
+        model.sample(**SHORT | {"tune": 4, "draws": 8})
+    assert len(caught) == 1
+    for sample in (model.sample, model.sample_prior, model.sample_nuts):
+        with pytest.raises(MemoryError, match="fewer draws"):
+            sample(draws=10**11)
 
 
 def test_a_long_dated_series_with_outliers_gaps_and_a_trend():
@@ -68,7 +108,7 @@ def test_a_long_dated_series_with_outliers_gaps_and_a_trend():
     y += np.linspace(-4, 4, 900)[:, None]
     y[rng.random(y.shape) < 0.05] = y[100:105] = np.nan
     recording = sc.Recording(y, pd.bdate_range("2020-01-01", periods=900))
-    fit = LowRankModel(recording, 1, likelihood="student-t").sample(**SHORT | {"chains": 1})
+    fit = sc.DynamicModel(recording, rank=1, likelihood="student-t").sample(**SHORT | {"chains": 1})
     assert 2.8 < fit.idata["posterior"]["nu"].mean() < 6
     assert np.abs(fit.correlation(pairs=[("ch1", "ch0")])["mean"] - truth).mean() < 0.1
 
@@ -76,14 +116,14 @@ def test_a_long_dated_series_with_outliers_gaps_and_a_trend():
 def test_repeating_every_observation_does_not_narrow_the_bands():
     y, _ = network()
     once, repeated = (
-        pair_draws(LowRankModel(sc.Recording(each), 1).sample(**SHORT)).std(axis=(0, 1)).mean()
+        pair_draws(sc.DynamicModel(each, rank=1).sample(**SHORT)).std(axis=(0, 1)).mean()
         for each in (y, np.repeat(y, 4, axis=1))
     )
     assert 0.75 < repeated / once < 1.4
 
 
 def test_draws_are_the_same_from_workers_and_from_a_checkpoint(tmp_path):
-    model = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 2, sd="steady")
+    model = sc.DynamicModel(network(5, 10, 4)[0], rank=2, sd="steady")
     options = SHORT | {"tune": 8, "draws": 8}
     plain = pair_draws(model.sample(**options, checkpoint=tmp_path / "run"))
     journal = (tmp_path / "run").read_bytes()
@@ -94,12 +134,12 @@ def test_draws_are_the_same_from_workers_and_from_a_checkpoint(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         np.testing.assert_array_equal(pair_draws(model.sample(**options, executor=pool)), plain)
     with pytest.raises(ValueError, match="another run"):
-        other = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 1, sd="steady")
+        other = sc.DynamicModel(network(5, 10, 4)[0], rank=1, sd="steady")
         other.sample(**options, checkpoint=tmp_path / "run")
 
 
 def test_under_the_prior_each_steady_correlation_is_uniform():
-    model = LowRankModel(sc.Recording(network(5, 10, 4)[0]), 2)
+    model = sc.DynamicModel(network(5, 10, 4)[0], rank=2)
     steady = model.sample_prior(seed=1, chains=2, draws=500, cores=1).idata["posterior"]["steady"]
     assert_quantiles(steady.values, stats.uniform(-1, 2).ppf)
 
@@ -122,10 +162,24 @@ def test_a_small_case_agrees_with_nuts(shape, rank, likelihood, draws, engine):
     y, _ = network(*shape, height=3)
     if likelihood == "student-t":
         y[[0, 3, 3, 6], [1, 4, 4, 7], [0, 1, 4, 2]] = np.nan
-    model = LowRankModel(sc.Recording(y), rank, likelihood=likelihood, weight=0.8)
+    model = sc.DynamicModel(y, rank=rank, likelihood=likelihood, weight=0.8)
     options = {"seed": 1, "chains": 2, "draws": draws, "cores": 1}
     nuts = model.sample_nuts(**options, tune=300, engine=engine)
     assert_same(summaries(model.sample(**options, tune=100)), summaries(nuts), min_ess=60)
+
+
+def test_a_small_study_agrees_with_nuts():
+    labels = np.tile(["stop", "go"], 6)
+    recording = sc.Recording(network(12, 3, 3, height=3 * (labels == "go"))[0], conditions=labels)
+    model = sc.StudyModel(recording, "condition", rank=1, sd="steady", weight=0.8)
+    options = {"seed": 1, "chains": 2, "draws": 400, "cores": 1}
+    fits = (
+        model.sample(**options, tune=100),
+        model.sample_nuts(**options, tune=300, engine="stanli"),
+    )
+    a, b = low_rank.all_pairs(3)
+    draws = (fit.correlation_matrix(draws=True).values[..., a, b] for fit in fits)
+    assert_same(*draws, min_ess=60)
 
 
 def edited(tmp_path, *changes):
@@ -148,11 +202,11 @@ def test_an_edited_program_gets_its_own_posterior(tmp_path):
         ),
     )
     recording = sc.Recording(network(8, 5, 3, height=3)[0])
-    model = LowRankModel(recording, 1, stan_file=path, data={"centre": 5})
-    assert "+ real extra;" in model.describe()
+    model = sc.DynamicModel(recording, rank=1, stan_file=path, data={"centre": 5})
+    assert "+ real extra;" in repr(model)
     fit = model.sample(seed=1, chains=1, tune=100, draws=300, cores=1)
     assert_quantiles(fit.idata["posterior"]["extra"].values, stats.norm(5).ppf)
-    shipped = LowRankModel(recording, 1).sample(**SHORT | {"chains": 1})
+    shipped = sc.DynamicModel(recording, rank=1).sample(**SHORT | {"chains": 1})
     held, free = (np.ptp(pair_draws(each), axis=2).mean() for each in (fit, shipped))
     assert held < free / 50
 
@@ -169,7 +223,7 @@ def test_an_edited_program_gets_its_own_posterior(tmp_path):
 )
 def test_a_program_whose_answer_cannot_be_reported_is_refused(tmp_path, change, message):
     with pytest.raises(sc.StanError, match=message):
-        LowRankModel(sc.Recording(network(5, 10, 4)[0]), 1, stan_file=edited(tmp_path, change))
+        sc.DynamicModel(network(5, 10, 4)[0], rank=1, stan_file=edited(tmp_path, change))
 
 
 @pytest.mark.parametrize(
@@ -183,27 +237,30 @@ def test_a_program_whose_answer_cannot_be_reported_is_refused(tmp_path, change, 
         ({"mean": [0, 1]}, "one per channel"),
         ({"weight": 2}, "weight must be"),
         ({"data": {"x": 1}}, "does not declare"),
-        ({"formula": "age"}, "only factors"),
+        ({"band": 2}, "cannot be combined with band="),
+        ({"prior": "shared"}, "cannot be combined with prior="),
+        ({"formula": "condition", "groups": [[0, 1], [2, 3]]}, "cannot be combined with groups="),
+        ({"formula": "age"}, r"only factors.*C\(age\)"),
         ({"formula": "condition + (1 | subject)"}, "Fit each subject apart"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the trials come from 3 subjects")
 def test_options_that_do_not_apply_name_the_fix(options, message):
     frame = pd.DataFrame({"age": np.arange(12.0), "subject": np.repeat(list("abc"), 4)})
     recording = sc.Recording(network(12, 10, 4)[0], None, None, ["go", "stop"] * 6, metadata=frame)
     options = {"rank": 1} | options
-    if "formula" in options:
-        options["design"] = build_design(recording, options.pop("formula"))
+    model = sc.StudyModel if "formula" in options else sc.DynamicModel
     with pytest.raises(ValueError, match=message):
-        LowRankModel(recording, **options)
+        model(recording, **options)
 
 
 def test_the_fix_for_an_average_reference_works():
     y, _ = network()
     recording = sc.Recording(y - y.mean(axis=2, keepdims=True))
     with pytest.raises(ValueError, match=r"recording\.drop\(channels=\['ch\d'\]\)$") as error:
-        LowRankModel(recording, 1)
+        sc.DynamicModel(recording, rank=1)
     fixed = recording.drop(channels=[str(error.value).split("'")[-2]])
-    assert np.isfinite(pair_draws(LowRankModel(fixed, 1).sample(**SHORT))).all()
+    assert np.isfinite(pair_draws(sc.DynamicModel(fixed, rank=1).sample(**SHORT))).all()
 
 
 @pytest.mark.parametrize("trials", [1, 2, 4])
@@ -219,11 +276,11 @@ def test_too_few_observations_beside_the_mean_are_refused():
     names = [f"c{k}" for k in range(25)]
     y = np.random.default_rng(0).normal(size=(3, 10, 25))
     with pytest.raises(ValueError, match="20 observations are left"):
-        LowRankModel(sc.Recording(y, channels=names), 1)
+        sc.DynamicModel(y, channels=names, rank=1)
 
 
 def test_partial_correlations_are_those_of_each_draws_inverse():
-    fit = LowRankModel(sc.Recording(network(10, 6, 5)[0]), 2).sample(**SHORT | {"draws": 20})
+    fit = sc.DynamicModel(network(10, 6, 5)[0], rank=2).sample(**SHORT | {"draws": 20})
     inverse = np.linalg.inv(fit.correlation_matrix(draws=True).values)
     partial = -inverse[..., 3, 1] / np.sqrt(inverse[..., 3, 3] * inverse[..., 1, 1])
     table = fit.partial_correlation(pairs=[("ch3", "ch1")])
