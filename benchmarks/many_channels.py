@@ -12,16 +12,15 @@ import argparse
 import itertools
 import time
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit, gammaln
 
 import stancorr as sc
 from benchmarks.harness import metered, print_table
+from examples.datasets import twenty_stocks
 from stancorr.geometry.low_rank import correlation_matrices
 from stancorr.run.workers import single_threaded_blas
 
@@ -36,13 +35,6 @@ def motor(path, conditions):
     data = np.load(path)
     recording = sc.Recording(data["y"], data["times"], data["channels"], data["conditions"])
     return recording.select(condition=conditions).bandpass((8, 13)).decimate(4)
-
-
-def stocks(start, stop):
-    folder = Path(find_spec("skfolio").origin).parent / "datasets" / "data"
-    prices = pd.read_csv(folder / "sp500_dataset.csv.gz", index_col=0, parse_dates=True)
-    returns = np.log(prices).diff().loc[start:stop]
-    return sc.Recording(returns.to_numpy(), returns.index, returns.columns)
 
 
 def network(seed, steady_sds, trials=40, times=100, channels=48, members=12):
@@ -199,7 +191,8 @@ def run_held_out_motor(options):
 
 
 def run_held_out_stocks(options):
-    held_out("Stocks", stocks("1995", "2002"), stocks("2003", "2022"), options.likelihoods)
+    other, recording = twenty_stocks("1995", "2002"), twenty_stocks("2003", "2022")
+    held_out("Stocks", other, recording, options.likelihoods)
 
 
 def run_series(options):

@@ -19,6 +19,7 @@ from stancorr.mcmc.scan import Job
 from stancorr.memory import require_memory
 from stancorr.models.distributions import Process
 from stancorr.models.edits import changed_lines
+from stancorr.models.units import choose_units
 from stancorr.results.low_rank_fit import LowRankFit, LowRankStudyFit
 from stancorr.run.driver import Run, run_chains
 from stancorr.run.workers import single_threaded_blas, usable_cores

@@ -161,7 +161,7 @@ def _mean(y: Array, trust: Array, elapsed: Array, weight: float) -> tuple[Array,
     if count.sum() == 0 or np.median(count[count > 0]) >= _LEAST_TRIALS:
         return total / np.maximum(mass, 1e-300)[:, None], 1 - 1 / np.maximum(count, 1)
     # Too few trials: a constant, and as many slow cosines as the BIC asks for.
-    most = min(_MOST_COSINES, np.count_nonzero(count) // 8) + 1
+    most = min(_MOST_COSINES, int(np.count_nonzero(count)) // 8) + 1
     time = (elapsed - elapsed[0]) / (elapsed[-1] - elapsed[0])
     waves, root = np.cos(np.pi * np.outer(time, np.arange(most))), np.sqrt(mass)[:, None]
     basis, target = np.linalg.qr(waves * root)[0], total / np.maximum(root, 1e-150)

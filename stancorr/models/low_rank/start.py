@@ -47,8 +47,8 @@ def first_point(problem: Problem) -> Point:
             shape, rate = distances.gamma_parameters(point.common.values(problem), point.nu)
             normal = Normal(problem, gaps, shape / rate / np.mean(shape / rate))
         if problem.sd_changes:
-            likelihood = normal.of_own_sds(point, normal.quadratic(point))
-            point.own = climb(point.own, problem, likelihood, own_information(point, covariance))
+            of_own = normal.of_own_sds(point, normal.quadratic(point))
+            point.own = climb(point.own, problem, of_own, own_information(point, covariance))
         scaled = normal.scatter.scaled(np.exp(-point.log_sd(problem)))
         covariance = _covariance(problem, scaled)
         point.unmixing = _whitener(covariance)
