@@ -38,9 +38,9 @@ def _find(channel: object, channels: Sequence[str]) -> int:
     """A name comes first, since a table's columns may be named by numbers."""
     if label(channel) in channels:
         return channels.index(label(channel))
-    whole = isinstance(channel, int | np.integer) and not isinstance(channel, bool)
-    if whole and channel in range(len(channels)):
-        return range(len(channels)).index(channel)
+    number = -1 if isinstance(channel, bool) else channel
+    if isinstance(number, int | np.integer) and 0 <= number < len(channels):
+        return int(number)
     raise ValueError(
         f"zeros names {channel!r}, which is no channel. Use a number below {len(channels)} or "
         f"one of: {', '.join(channels)}."

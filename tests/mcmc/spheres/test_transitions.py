@@ -169,7 +169,9 @@ def test_leapfrog_is_reversible_and_of_second_order(density):
 
 def check_quarter_turns(density, monkeypatch):
     monkeypatch.setattr(quarter_turns, "_SLOW", 2)  # NUTS must not come to the rescue.
-    nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.6)
+    # One long step makes the energy errors large, so that the extra chances are often used.
+    monkeypatch.setattr(quarter_turns, "_DURATION", 1.25)
+    nuts = sphere_nuts.SphereNUTS(density(5), 6, [GLOBE, CIRCLE], FREE, target_accept=0.2)
     kept = run(quarter_turns.QuarterTurns(nuts), 20_000, tune=300)
     assert_globe(kept, 5)
     assert_circle(kept)
