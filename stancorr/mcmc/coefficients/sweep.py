@@ -21,7 +21,8 @@ _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.85, 0.6
 _DURATION = 1.6  # A quarter period gives an independent draw of the guide's normal distribution.
 _LONGEST_STEP, _MOST_STEPS = 1.2, 64
 _DIVERGENCE = 1000.0
-_STEPS_PER_CHOICE = 15  # of a chain on hyperparameters, for each thing that it can move
+_STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
+_CHEAP_CURVES = 3  # A chain on fewer costs less than the rest of its leap, so it runs for longer.
 _STARTING_ROUNDS = 10
 
 
@@ -150,7 +151,9 @@ def _either_order(
         chain(hyper, data)
 
 
-def _noise(count: int, choices: int, reach: float, rng: np.random.Generator) -> tuple[Array, Array]:
+def _noise(
+    count: int, choices: float, reach: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """For chains of random length: a short one is still accepted where the expansion is poor."""
     longest = _STEPS_PER_CHOICE * choices * min(reach, 1.0)
     shape = count, math.ceil(longest * min(1.0, 4 * rng.random() ** 2 + 1e-9)), 4
@@ -168,7 +171,7 @@ def _own_chains(
 ) -> None:
     terms = target.terms
     choices = 2 * (terms.scale_at.shape[1] + terms.episode_at.shape[1])
-    noise = _noise(len(curves), choices, reach, rng)
+    noise = _noise(len(curves), choices * max(1, _CHEAP_CURVES / len(target.owners)), reach, rng)
     hyper_chains.own_chains(
         terms, guide.linear, guide.roots, target.priors, hyper, curves, data, *noise
     )
@@ -183,7 +186,8 @@ def _shared_chain(
     hyper: Array,
     data: Array,
 ) -> None:
-    (uniform,), (normal,) = _noise(1, len(block.shared), reach, rng)
+    choices = len(block.shared) * max(1, _CHEAP_CURVES / len(block.curves))
+    (uniform,), (normal,) = _noise(1, choices, reach, rng)
     parts = target.terms, guide.linear, guide.roots, target.priors
     hyper_chains.shared_chain(*parts, hyper, block.curves, data, uniform, normal, block.shared)
 

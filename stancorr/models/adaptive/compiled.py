@@ -173,6 +173,6 @@ def _arrange(problem: Problem, cells: list[Array], student_t: bool) -> kernels.D
         partial=np.ascontiguousarray(np.concatenate([part.partial.T for part in parts])),
         partial_at=np.concatenate([part.partial_at for part in parts]),
         partial_start=np.cumsum([0, *(len(part.partial_at) for part in parts)]),
-        count=np.array([np.isfinite(y).any(axis=2).sum(axis=0) for y in cells], float),
+        present=np.array([np.isfinite(y).any(axis=2).sum(axis=0) for y in cells], float),
         seen=np.array([np.isfinite(y).sum(axis=0).T for y in cells], float, order="C"),
     )

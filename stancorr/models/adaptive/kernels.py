@@ -25,7 +25,7 @@ class Data(NamedTuple):
     partial: Array  # (observation, channel), with NaN
     partial_at: Array
     partial_start: Array
-    count: Array  # (cell, time): observations with any channel
+    present: Array  # (cell, time): observations with any channel
     seen: Array  # (cell, channel, time): observations of each channel
 
 
@@ -235,7 +235,7 @@ def evaluate(
     pair_slope = np.empty((entries - channels if wanted.size else 0, times))
     vectors, value, logs, ratios = np.empty((channels + 2, channels)), 0.0, 0.0, 0.0
     for cell in range(len(curves)):
-        own, count = curves[cell], data.count[cell]
+        own, count = curves[cell], data.present[cell]
         build_factor(first, ends, own[n_means + n_sds :], factor, rest)
         for i in range(channels):
             for n in range(times):

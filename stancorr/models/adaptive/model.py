@@ -107,18 +107,24 @@ class AdaptiveModel:
 
     def settings(self) -> dict[str, Any]:
         family = "student-t" if self._student_t else "normal"
-        dependence = (
-            f"The likelihood was given a weight of {self.weight:.3g}"
-            + (", and noise above that at slow time scales a term of its own" * self._has_noise)
-            + (", as set by the analyst." if self._weight_given else ", estimated from the data.")
-        )
+        source = "given" if self._weight_given else "estimated from the data"
+        sentences = [
+            "Each pair's curve was the sum of a steady level, a Matérn 5/2 process with partly "
+            "pooled scales of its own, and a few sparse episodes."
+        ]
+        if self._has_noise:
+            sentences.append("Noise that is stronger at slow time scales had a term of its own.")
+        if self.weight < 1:
+            sentences.append(
+                f"The likelihood was raised to the power {self.weight:.3g} ({source}), to allow "
+                "for dependence between neighbouring samples."
+            )
         return {
             "prior": "adaptive",
             "likelihood": "edited" if self._chosen.changes else family,
             "weight": self.weight,
-            "weight_source": "given" if self._weight_given else "estimated from the data",
-            "methods": "Each pair's curve was the sum of a steady level, a Matérn 5/2 process with "
-            f"partly pooled scales of its own, and a few sparse episodes. {dependence}",
+            "weight_source": source,
+            "methods": " ".join(sentences),
         }
 
     def processes(self) -> dict[str, dict[str, Any]]:

@@ -137,7 +137,8 @@ def survey(
         return weight, noise, pilot
     if degrees < _FEWEST_DEGREES:
         chosen = groups[:: -(-len(groups) // _MOST_RUNS)]
-        pairs = tuple(index[structure.pair_entries] for index in structure.entries)
+        rows, columns = (index[structure.pair_entries] for index in structure.entries)
+        pairs = rows, columns
         weights = [
             likelihood_weight(y[m], times, pairs=pairs, mean_known=mean_known, robust=robust)
             for m in chosen
