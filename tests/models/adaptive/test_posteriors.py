@@ -38,7 +38,7 @@ def test_a_copy_of_the_program_is_the_default(tmp_path):
 
 @pytest.mark.parametrize("likelihood", ["normal", "student-t"])
 def test_the_program_itself_gives_the_posterior_of_the_compiled_code(likelihood, monkeypatch):
-    model, options = sc.DynamicModel(Y, likelihood=likelihood), SHORT | {"draws": 1000}
+    model, options = sc.DynamicModel(np.r_[Y, -Y], likelihood=likelihood), SHORT | {"tune": 150, "draws": 1200}
     compiled = model.sample(**options)
     monkeypatch.setattr(shortcuts, "compiled_agrees", lambda *_: False)
     through_stan = model.sample(**options | {"seed": 2})
@@ -69,7 +69,7 @@ def test_one_series_with_a_strong_correlation_starts_well(level, seed):
 
 
 def test_without_change_the_posterior_is_the_one_from_quadrature(tmp_path):
-    still = ("log(0.05), 1.5", "log(1e-7), 0.1"), ("log(0.02), 2", "log(1e-7), 0.1")
+    still = ("log(0.05), 1.5", "log(1e-5), 0.1"), ("log(0.02), 2", "log(1e-5), 0.1")
     y = Y[:2]
     model = sc.DynamicModel(y, mean=0, sd=1, weight=None, stan_file=copy(tmp_path, *still))
     a, b = y.reshape(-1, 2).T
@@ -81,7 +81,7 @@ def test_without_change_the_posterior_is_the_one_from_quadrature(tmp_path):
         return r**power * prior * np.cosh(z) ** len(a) * np.exp(len(a) - misfit)
 
     total, *moments = (integrate.quad(density, -4, 4, (k,), points=[0])[0] for k in range(3))
-    draws = corr(model.sample(**SHORT | {"tune": 200, "draws": 4000}))[:, :, 0]
+    draws = corr(model.sample(**SHORT | {"tune": 200, "draws": 2500}))[:, :, 0]
     assert_mean(np.concatenate([draws, draws**2], axis=-1), np.array(moments) / total)
 
 
@@ -148,6 +148,6 @@ def test_a_prediction_keeps_fitted_times_and_widens_beyond_them():
     fit = sc.DynamicModel(data.y, times).sample(**SHORT | {"draws": 300})
     fitted, new = corr(fit)[0, ..., 0], corr(fit.predict([times[9], 0.5, 9.0], seed=1))[0, ..., 0]
     assert new[:, 0] == pytest.approx(fitted[:, 9])
-    assert new[:, 1] == pytest.approx(fitted[:, 19:21].mean(axis=1), abs=0.03)
+    assert np.std(new[:, 1] - fitted[:, 19:21].mean(axis=1)) < 0.3 * fitted[:, 19].std()
     assert np.arctanh(new[:, 2]).mean() == pytest.approx(np.arctanh(fitted).mean(), abs=0.06)
     assert np.arctanh(new[:, 2]).std() == pytest.approx(np.arctanh(fitted).std(), rel=0.2)

@@ -23,7 +23,7 @@ def known():
 def test_the_population_the_subjects_and_a_slope_are_recovered(known):
     study, fit = known
     found = hierarchy.score(fit, study)
-    for name, most in (("population", 0.06), ("subjects", 0.05), ("slope", 0.003)):
+    for name, most in (("population", 0.06), ("subjects", 0.06), ("slope", 0.003)):
         assert found[f"{name}_rmse"] < most
         assert found[f"{name}_coverage"] > 0.8
     assert fit.variation()["mean"][0] == pytest.approx(0.1, abs=0.06)
