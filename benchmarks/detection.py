@@ -1,6 +1,7 @@
 """What `detect` finds, and how often it is wrong, beside MNE's cluster test on the same data.
 
-python -m benchmarks.detection power held-out false study series motor --eeg UCI.npz --motor M.npz
+python -m benchmarks.detection power held-out false spectra study study-power series --eeg UCI.npz
+python -m benchmarks.detection motor --motor MOTOR.npz
 """
 
 import argparse
@@ -21,17 +22,16 @@ Row = dict[str, object]
 Maker = Callable[[int], sc.Recording]
 # Noise, channels, shape and centre that had no part in choosing the statistic.
 HELD_OUT = [
-    ("meg", (2, 7), "brief", 0.25),
-    ("meg", (9, 5), "slow", 0.8),
-    ("meg", (1, 6), "spike", 0.4),
-    ("meg", (3, 8), "twice", 0.5),
-    ("beta", (1, 6), "brief", 0.85),
-    ("beta", (2, 7), "boxcar", 0.3),
-    ("beta", (9, 5), "biphasic", 0.6),
-    ("beta", (3, 8), "step", 0.5),
-    ("eeg", ("O1", "F3"), "spike", 0.7),
-    ("eeg", ("C4", "PO7"), "boxcar", 0.45),
-    ("eeg", ("T8", "CP1"), "twice", 0.4),
+    ("meg", (3, 7), "brief", 0.2),
+    ("meg", (6, 2), "spike", 0.7),
+    ("meg", (1, 9), "ramp", 0.4),
+    ("meg", (5, 3), "twice", 0.6),
+    ("beta", (7, 1), "decay", 0.3),
+    ("beta", (2, 5), "biphasic", 0.7),
+    ("beta", (9, 6), "step", 0.6),
+    ("eeg", ("O2", "F4"), "boxcar", 0.3),
+    ("eeg", ("C3", "PO8"), "decay", 0.65),
+    ("eeg", ("F7", "CP2"), "slow", 0.75),
 ]
 
 
@@ -67,7 +67,7 @@ def alarms(make: Maker, formula: str, options: argparse.Namespace) -> Row:
     """How often any pair is found, family-wise, for each term."""
     found: dict[str, list[bool]] = {}
     for seed in options.seeds:
-        table = sc.detect(make(seed), formula, permutations=400, seed=seed).table
+        table = sc.detect(make(seed), formula, permutations=200, seed=seed).table
         for term, p in table.groupby("term", sort=False)["p_familywise"].min().items():
             found.setdefault(term, []).append(p <= LEVEL)
     return {term: rate(runs) for term, runs in found.items()}
@@ -129,7 +129,7 @@ def false(options: argparse.Namespace) -> Iterator[Row]:
             row |= alarms(make, "condition", options)
             if change != "10 v 40":
                 row |= alarms(partial(null, name, change, True, options.eeg), "time", options)
-            if options.rival and change in ("nothing", "variance"):
+            if options.rival and change == "variance":
                 test = partial(planted.cluster_test, permutations=options.rival, pair=None)
                 row["cluster"] = rate([test(make(s), s).min() <= LEVEL for s in options.seeds])
             yield row
@@ -143,15 +143,31 @@ def study(options: argparse.Namespace) -> Iterator[Row]:
 
     for formula in ("group + (1 | subject)", "group * condition + age + (1 + condition | subject)"):
         yield {"null": formula} | alarms(with_age, formula, options)
+
+
+def study_power(options: argparse.Namespace) -> Iterator[Row]:
     for name in ("meg", "beta"):
         make = recordings(planted.subjects, "slow", name=name)
         formula = "condition + (1 + condition | subject)"
         yield {"slow bump in": name} | race(make, formula, options, by_subject=True)
 
 
+def spectra(options: argparse.Namespace) -> Iterator[Row]:
+    """Equal correlations, where the first condition is autocorrelated and the second is white."""
+
+    def make(counts: tuple[int, int], seed: int) -> sc.Recording:
+        y = np.random.default_rng([seed, 1]).normal(size=(sum(counts), 100, 2))
+        y = y @ np.linalg.cholesky([[1, 0.7], [0.7, 1]]).T
+        y[: counts[0]] = lfilter([1], [1, -0.9], y[: counts[0]], axis=1)
+        return sc.Recording(y[:, 50:], conditions=np.repeat(["slow", "white"], counts))
+
+    for counts in ((40, 40), (15, 60)):
+        yield {"trials": counts} | alarms(partial(make, counts), "condition", options)
+
+
 def one_series(kind: str, step: float, seed: int) -> sc.Recording:
     """600 times of three channels that correlate at 0.5; the first two by ``step`` more later."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 1])
     y = rng.normal(size=(1, 900, 3)) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(3)).T
     y[0, 600:, 1] = (0.5 + step) * y[0, 600:, 0] + np.sqrt((1 - (0.5 + step) ** 2) / 0.75) * (
         y[0, 600:, 1] - 0.5 * y[0, 600:, 0]
@@ -194,14 +210,17 @@ def motor(options: argparse.Namespace) -> Iterator[Row]:
         yield {"test": f"cluster, sd {sd} s", "pairs": np.sum(p <= LEVEL)}
 
 
-PARTS = {f.__name__.replace("_", "-"): f for f in (power, held_out, false, study, series, motor)}
+PARTS = {
+    part.__name__.replace("_", "-"): part
+    for part in (power, held_out, false, spectra, study, study_power, series, motor)
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=5000)
     parser.add_argument(
         "--rival", type=int, default=500, help="the cluster test's permutations; 0 skips it"
     )

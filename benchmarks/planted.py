@@ -26,6 +26,8 @@ SHAPES: dict[str, tuple[float, Callable[[np.ndarray], np.ndarray]]] = {
     "boxcar": (0.2, lambda d: 1.0 * (np.abs(d) < 0.1)),
     "step": (0.15, lambda d: 1.0 * (d > 0)),
     "biphasic": (0.25, lambda d: d / 0.06 * np.exp(0.5 - 0.5 * (d / 0.06) ** 2)),
+    "ramp": (0.25, lambda d: np.where(np.abs(d) < 0.2, 0.5 + d / 0.4, 0)),
+    "decay": (0.4, lambda d: np.where(d > 0, np.exp(-np.abs(d) / 0.08), 0)),
     "twice": (0.25, lambda d: np.exp(-0.5 * ((np.abs(d) - 0.15) / 0.04) ** 2)),
 }
 

@@ -38,7 +38,8 @@ def warn_if_subjects_ignored(
         # With one trial each, the trials are the subjects. A yes-or-no column names nobody.
         if not 1 < subjects.nunique() < len(subjects) or table[name].dtype == bool:
             continue
-        if design is not None and (name in design.variables or _nested(subjects, design)):
+        # A slope on the subjects' numbers takes no account of who they are.
+        if design is not None and (name in design.factors or _nested(subjects, design)):
             continue
         formula = _with_subject(recording, design, name)
         fix = f"Use sc.StudyModel(recording, {formula!r})"
@@ -66,6 +67,7 @@ def _with_subject(recording: Recording, design: Design | None, subject: str) -> 
     else:
         parsed = parse(design.formula, list(table.columns))
         spelt = {name: f"C({quoted(name)})" for name in parsed.categorical}
-        terms = [":".join(spelt.get(name, quoted(name)) for name in term) for term in parsed.fixed]
+        kept = [term for term in parsed.fixed if subject not in term]
+        terms = [":".join(spelt.get(name, quoted(name)) for name in term) for term in kept]
     within = "condition" in terms and table.groupby(subject)["condition"].nunique().max() > 1
     return " + ".join([*terms, f"(1{' + condition' * bool(within)} | {quoted(subject)})"])

@@ -77,7 +77,7 @@ def _check(recording: Recording, hypotheses: list[Hypothesis], count: int) -> No
     require_memory(
         4 * recording.y.nbytes
         + 4 * count * pairs * (len(hypotheses) + 3)
-        + 64 * count * sum(hypothesis.tested.size for hypothesis in hypotheses),
+        + 96 * count * sum(hypothesis.tested.size for hypothesis in hypotheses),
         f"A test of (trials, time, channels) = {shape}",
         "Check the order of the axes, or select fewer channels or permutations.",
     )

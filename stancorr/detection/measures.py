@@ -8,7 +8,7 @@ pooled
 whole
     arcsin r, for the trial's own correlation r in the window.
 piecewise
-    arcsin r in short windows, averaged over the window, so that a loud moment cannot rule it.
+    arcsin r in the finest windows, averaged over the window, so that no loud moment rules it.
 
 For normal signals with one spectrum, the mean of arcsin r is arcsin ρ however few the samples
 are. Fisher's z lacks that property, and would take a change of spectrum for one of correlation.
@@ -52,7 +52,7 @@ def measure(a: Array, b: Array, windows: Windows, groups: Array) -> tuple[Measur
     rho = (groups @ ratio(totals[0], np.sqrt(totals[1] * totals[2]), 0))[:, np.newaxis]
     pooled = rho + ab - rho * (aa + bb) / 2
     whole = np.arcsin(np.clip(ratio(ab, np.sqrt(aa * bb)), -ALIKE, ALIKE))
-    blend = (pooled + whole + _average(whole[:, windows.short], windows.widening)) / 3
+    blend = (pooled + whole + _average(whole[:, windows.finest], windows.widening)) / 3
 
     def centred(curves: Array) -> Array:
         return curves - present_mean(curves[:, windows.finest], 1)

@@ -49,7 +49,9 @@ class Permutations:
         cross = 2 * shares * weights - weights @ (weights.mT @ (shares * weights))
         self._weights, self._cross = (w.mT.astype(np.float32, order="C") for w in (weights, cross))
         self._shares = shares[:, :, 0].astype(np.float32)
-        self._scale = (self.freedom / units / _inflation(weights, evoked)).astype(np.float32)
+        self._scale = np.full(len(weights), self.freedom / units, np.float32)
+        if evoked is not None:
+            self._scale *= _discount(weights, cross, evoked)
 
     @property
     def smallest_p(self) -> float:
@@ -138,19 +140,24 @@ def _orders(sizes: Counter[int]) -> Iterator[tuple[int, ...]]:
             yield (kind, *rest)
 
 
-def _inflation(weights: Array, evoked: Array | None) -> Array:
-    """The factor by which removing an evoked response raises each arrangement's variance.
+def _discount(weights: Array, cross: Array, evoked: Array) -> Array:
+    """The factor on each arrangement's t² that allows for the removal of an evoked response.
 
-    Residuals of trials i and j have covariance M_ij, with M = I − QQ' for the span Q. Their
-    products then have covariance M_ij², so trials of one cell are a little alike, which would
-    favour the observed arrangement. For two groups of n the factor is n / (n − 1).
+    Residuals have covariance I − QQ' for the span Q, which scaling turns into a correlation C.
+    Their products then have C_ij², so trials of one cell are a little alike, and a cell of two
+    holds one trial twice. That widens the observed effect and narrows its standard error.
     """
-    if evoked is None:
-        return np.ones(len(weights))
-    leverage = np.sum(evoked**2, axis=1)
-    own = np.sum(weights**2, axis=2) @ (1 - leverage) ** 2
-    # Σ w_i w_j (QQ')_ij² without the matrix of all pairs of trials, less its diagonal.
-    rows = weights.mT.reshape(-1, len(evoked))
-    whole = sum(np.sum((rows @ (evoked.T * column).T) ** 2, axis=1) for column in evoked.T)
-    shared = (whole - rows**2 @ leverage**2).reshape(len(weights), -1).sum(axis=1)
-    return 1 + ratio(shared, own, 0)
+    left = 1 - np.sum(evoked**2, axis=1, keepdims=True)
+    evoked = evoked * np.sqrt(ratio(np.float64(1), left * (left > TOLERANCE), 0))
+
+    # Σ u_i w_j C_ij² over i ≠ j, for u = W and u = V, without the matrix of all pairs.
+    sides = np.stack([weights.mT, cross.mT])
+    shared = -np.sum(sides * sides[0], axis=2) @ np.sum(evoked**2, axis=1) ** 2
+    for column in evoked.T:
+        moments = sides.reshape(-1, len(evoked)) @ (evoked * column[:, np.newaxis])
+        moments = moments.reshape(2, len(weights), -1)
+        shared += np.sum(moments * moments[0], axis=2)
+
+    wider = 1 + ratio(shared[0], np.sum(weights**2, axis=(1, 2)), 0)
+    error = np.sum(np.mean(weights**2, axis=2) - np.sum(cross * weights, axis=2), axis=1)
+    return np.maximum(1 - ratio(shared[1], error, 0), 0) / np.maximum(wider, TOLERANCE)

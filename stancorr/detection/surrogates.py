@@ -64,10 +64,7 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
         return ratio(angles, sd * (sd > 1e-5), 0)
 
     def surrogate() -> Array:
-        turn = np.exp(2j * np.pi * rng.random(spectrum.shape[1])).astype(np.complex64)
-        real = [0, -1] if length % 2 == 0 else [0]  # These frequencies can only change sign.
-        turn[real] = np.sign(turn[real].real)
-        return deviations(fft.irfft(spectrum * turn, length)) @ windows.weights
+        return deviations(turned(spectrum, length, rng)) @ windows.weights
 
     variance = sum(surrogate() ** 2 for _ in range(PILOTS)) / np.float32(PILOTS)
     # The variance is that of independent blocks, times a factor for each pair and width.
@@ -90,6 +87,14 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
         (np.abs(means) * np.sqrt(precision))[:, windows.short],
         f"1 series against {count - 1} surrogates",
     )
+
+
+def turned(spectrum: Array, length: int, rng: np.random.Generator) -> Array:
+    """A surrogate, (channel, time), from the real Fourier transform of each channel."""
+    turn = np.exp(2j * np.pi * rng.random(spectrum.shape[1])).astype(np.complex64)
+    real = [0, -1] if length % 2 == 0 else [0]  # These frequencies can only change sign.
+    turn[real] = np.sign(turn[real].real)
+    return fft.irfft(spectrum * turn, length)
 
 
 def _bridged(values: Array, present: Array) -> Array:

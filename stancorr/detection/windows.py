@@ -12,10 +12,10 @@ from .regression import ratio
 
 # Each window's sd as a share of the trial, and that width's weight in the evidence. The
 # outermost widths get the least, since their neighbours see most of what they do.
-WIDTHS = {0.015: 1, 0.03: 8, 0.06: 8, 0.12: 6, 0.24: 2}
+WIDTHS = {0.015: 1, 0.03: 8, 0.06: 8, 0.12: 3, 0.24: 2}
 # A statistic t gives the Bayes factor exp(SHRINKAGE t² / 2), up to a constant, if effects are
-# normal with three times the variance of their estimate.
-SHRINKAGE = 0.75
+# normal with about six times the variance of their estimate.
+SHRINKAGE = 0.85
 MOST_EVIDENCE = 80  # in logs: single precision would overflow, and chance never gets there
 
 
@@ -23,7 +23,7 @@ class Windows(NamedTuple):
     """K windows on T samples, the narrowest first. Those of one width are one sd apart."""
 
     weights: Array  # (T, K), with columns that sum to 1
-    widening: Array  # (short, K): the same, as nearly as averages of the short windows come
+    widening: Array  # (finest, K): the same, as nearly as averages of the finest windows come
     prior: Array  # (K,), the windows' shares of the evidence
     spans: tuple[slice, ...]  # the windows of each width
 
@@ -39,12 +39,12 @@ class Windows(NamedTuple):
 def make_windows(length: int) -> Windows:
     sds = np.maximum(list(WIDTHS), 0.5 / length)
     counts = np.minimum(np.ceil(1 / sds), length).astype(int)
-    rest = np.sqrt(np.maximum(sds**2 - sds[1] ** 2, (sds[1] / 2) ** 2))
+    rest = np.sqrt(np.maximum(sds**2 - sds[0] ** 2, (sds[0] / 3) ** 2))
     shares = np.array(list(WIDTHS.values())) / sum(WIDTHS.values())
     ends = np.cumsum([0, *counts]).tolist()
     return Windows(
         np.hstack([_bells(length, count, sd) for count, sd in zip(counts, sds, strict=True)]),
-        np.hstack([_bells(counts[1], count, sd) for count, sd in zip(counts, rest, strict=True)]),
+        np.hstack([_bells(counts[0], count, sd) for count, sd in zip(counts, rest, strict=True)]),
         np.repeat(shares / counts, counts).astype(np.float32),
         tuple(map(slice, ends, ends[1:])),
     )

@@ -153,6 +153,8 @@ def test_the_warning_names_a_formula_that_silences_it():
         warn_if_subjects_ignored(
             recording, build_design(recording, "group + C(run) + (1|condition)")
         )
+    with pytest.warns(UserWarning, match=r"'group \+ \(1 \| subject\)'"):
+        warn_if_subjects_ignored(recording, build_design(recording, "group + subject"))
     with warnings.catch_warnings(action="error"):
         for formula in ("group + C(run) + (1 | subject)", "(1 | group)", "C(subject)"):
             warn_if_subjects_ignored(recording, build_design(recording, formula))
