@@ -21,6 +21,7 @@ nav:
       - Read and prepare data: input.md
       - Use the command: command.md
       - Read a fit: results.md
+      - Test for a difference: detect.md
       - Compare two conditions: comparing.md
       - Fit and read a study: study-results.md
       - Check a fit: checking.md

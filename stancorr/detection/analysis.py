@@ -115,7 +115,9 @@ def _permute(
             found.evidence[:, index] = test.evidence(estimates, prior)
             kinds = np.split(estimates, len(shares), axis=2)
             stretches = [test.stretches(kind[:, :, windows.finest]) for kind in kinds]
-            found.stretches[index] = best_stretch(np.tensordot(shares, stretches, 1), length)
+            found.stretches[index] = best_stretch(
+                np.tensordot(shares, stretches, 1), length, centred=hypothesis.over_time
+            )
             found.strength[index] = test.strength(kinds[0][:, :, windows.short])
     return findings
 

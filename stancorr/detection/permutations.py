@@ -148,7 +148,7 @@ def _discount(weights: Array, cross: Array, evoked: Array) -> Array:
     holds one trial twice. That widens the observed effect and narrows its standard error.
     """
     left = 1 - np.sum(evoked**2, axis=1, keepdims=True)
-    evoked = evoked * np.sqrt(ratio(np.float64(1), left * (left > TOLERANCE), 0))
+    evoked = evoked * np.sqrt(ratio(np.ones_like(left), left * (left > TOLERANCE), 0))
 
     # Σ u_i w_j C_ij² over i ≠ j, for u = W and u = V, without the matrix of all pairs.
     sides = np.stack([weights.mT, cross.mT])

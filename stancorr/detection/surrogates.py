@@ -8,6 +8,8 @@ does not depend on either channel's variance, and it is bounded, so bursts of vo
 heavy tails, which a surrogate lacks, do not pass for changes of correlation.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import fft
 
@@ -66,12 +68,12 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     def surrogate() -> Array:
         return deviations(turned(spectrum, length, rng)) @ windows.weights
 
-    variance = sum(surrogate() ** 2 for _ in range(PILOTS)) / np.float32(PILOTS)
+    variance = reduce(np.add, (surrogate() ** 2 for _ in range(PILOTS))) / PILOTS
     # The variance is that of independent blocks, times a factor for each pair and width.
     plain = np.sum((windows.weights - 1 / blocks) ** 2, axis=0)
     for span in windows.spans:
         variance[:, span] = plain[span] * np.mean(variance[:, span] / plain[span], 1, keepdims=True)
-    precision = ratio(np.float32(1), variance, 0)
+    precision = ratio(np.ones_like(variance), variance, 0)
 
     def evidence(means: Array) -> Array:
         return (
@@ -83,7 +85,12 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     centring = np.eye(blocks) - 1 / blocks
     return Findings(
         np.array([evidence(means), *(evidence(surrogate()) for _ in range(count - 1))]),
-        np.array([best_stretch(stretch_scores(row[None], centring), length) for row in observed]),
+        np.array(
+            [
+                best_stretch(stretch_scores(row[None], centring), length, centred=True)
+                for row in observed
+            ]
+        ),
         (np.abs(means) * np.sqrt(precision))[:, windows.short],
         f"1 series against {count - 1} surrogates",
     )

@@ -86,8 +86,13 @@ def stretch_scores(effect: Array, covariance: Array) -> Array:
     return np.triu(ratio(squares, variance + 1e-4 * np.trace(covariance), 0), 1)
 
 
-def best_stretch(scores: Array, length: int) -> tuple[int, int]:
-    """The first and last of ``length`` samples in the stretch that scores highest."""
+def best_stretch(scores: Array, length: int, *, centred: bool) -> tuple[int, int]:
+    """The first and last of ``length`` samples in the stretch that scores highest.
+
+    In a centred curve an event stands out no more than all the rest, so the shorter is taken.
+    """
     cells = len(scores) - 1
+    if centred:
+        scores = np.tril(scores, (cells + 1) // 2)
     start, stop = divmod(int(scores.argmax()), cells + 1) if scores.any() else (0, cells)
     return start * length // cells, stop * length // cells - 1

@@ -65,6 +65,13 @@ def test_time_finds_a_change_and_not_a_steady_correlation(rng):
     assert not found(sc.Recording(signals(rng, 0.8, 30), channels=list("xyz")), "time")
 
 
+@pytest.mark.parametrize("edges", [(0, 0.2), (0.8, 1)])
+def test_a_change_at_one_end_is_placed_there_and_not_in_all_the_rest(rng, edges):
+    y = signals(rng, 0.7 * ((edges[0] <= TIMES) & (edges[1] > TIMES)), 40)
+    rows = table(sc.Recording(y, TIMES), "time")
+    assert (rows.start[0], rows.end[0]) == pytest.approx(edges, abs=0.07)
+
+
 def test_a_steady_difference_is_a_main_effect_and_no_interaction_with_time(rng):
     steady = trials(rng)
     steady = replace(steady, y=signals(rng, np.repeat([[0.6], [0]], 20, axis=0), 40))
@@ -209,7 +216,7 @@ def test_a_single_series_is_compared_with_surrogates(rng):
     assert result.methods == {"time": "1 series against 199 surrogates"}
     first = result.table.iloc[0]
     assert first.p_familywise == 1 / 200 and result.table.p_familywise[1:].min() > 0.01
-    assert min(abs(edge - days[420]) for edge in (first.start, first.end)).days < 40
+    assert abs(first.start - days[420]).days < 40 and first.end > days[560]
 
 
 def test_a_step_of_variance_or_a_trend_in_a_series_is_no_finding(rng):

@@ -154,7 +154,7 @@ def test_stretches_are_scored_by_their_sum_over_its_variance(rng):
         expected = np.sum(effect[:, i:j].sum(axis=1) ** 2) / covariance[i:j, i:j].sum()
         assert scores[i, j] == pytest.approx(expected, rel=0.01)
     box = np.array([[0, 0, 1, 1, 1, 0.0]])
-    assert best_stretch(stretch_scores(box, np.eye(6)), 60) == (20, 49)
+    assert best_stretch(stretch_scores(box, np.eye(6)), 60, centred=False) == (20, 49)
 
 
 @pytest.mark.parametrize("length", [2, 3, 17, 1000])
