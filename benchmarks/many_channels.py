@@ -1,7 +1,7 @@
 """The model behind ``rank=``: convergence, held-out likelihood, accuracy and cost.
 
-    python -m benchmarks.many_channels motor held-out-motor --motor motor_eeg.npz
-    python -m benchmarks.many_channels held-out-stocks network series scaling
+    python -m benchmarks.many_channels motor motor-study held-out-motor --motor motor_eeg.npz
+    python -m benchmarks.many_channels held-out-stocks network series scaling full-factor
 
 ``--motor`` is an .npz file with y (trials, time, channels), times, channels and conditions: runs 3
 to 14 of subject 1 in PhysioNet's eegmmidb, from -2 to 4 s, labelled fists, feet, left and right.
@@ -12,6 +12,7 @@ import argparse
 import itertools
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ import stancorr as sc
 from benchmarks.harness import metered, print_table
 from examples.datasets import twenty_stocks
 from stancorr.geometry.low_rank import correlation_matrices
+from stancorr.models.low_rank.cost import full_factor_seconds
 from stancorr.run.workers import single_threaded_blas
 
 RANKS = (1, 3, 6, 10)
@@ -173,9 +175,9 @@ def held_out(name, other, recording, likelihoods):
         print_table(title, ["Rival", "Gain", "Standard error"], lines)
 
 
-def converge(name, recording, options):
+def converge(name, recording, options, build=sc.DynamicModel):
     with metered() as usage:
-        model = sc.DynamicModel(recording, rank=3)
+        model = build(recording, rank=3)
         fit = model.sample(seed=options.seed, cores=1)
     print(f"{name}: weight {model.weight:.3f}, {usage}\n{fit}\n")
     return fit
@@ -183,6 +185,14 @@ def converge(name, recording, options):
 
 def run_motor(options):
     converge("Motor EEG", motor(options.motor, ["fists", "feet"]), options)
+
+
+def run_motor_study(options):
+    build = partial(sc.StudyModel, formula="condition")
+    fit = converge(
+        "Motor EEG by condition", motor(options.motor, ["fists", "feet"]), options, build
+    )
+    print(fit.patterns(), "\n")
 
 
 def run_held_out_motor(options):
@@ -239,34 +249,48 @@ def matrices_of_draws(fit):
     return (correlation_matrices(*draw) for draw in zip(*parts, strict=True))
 
 
+def iteration_seconds(model, draws):
+    """The CPU time of an iteration after warm-up."""
+    tuned, whole = (
+        model.sample(seed=1, **SHORT | {"tune": 40, "draws": n}) for n in (4, draws + 4)
+    )
+    return (whole.cpu_seconds - tuned.cpu_seconds) / draws
+
+
+def trials(channels, times=100):
+    return network(1, False, times=times, channels=channels, members=channels // 4)[0]
+
+
 def run_scaling(options):
     lines, sizes = [], (16, 32, 64, 100, 160)
-    makers = {
-        "40 trials × 100 times": lambda size: network(1, False, channels=size, members=size // 4)[
-            0
-        ],
-        "1 × 1,200 times": lambda size: series(1, channels=size),
-    }
+    makers = {"40 trials × 100 times": trials, "1 × 1,200 times": lambda d: series(1, channels=d)}
     for name, make in makers.items():
-        costs = []
-        for size in sizes:
-            model = sc.DynamicModel(make(size), rank=3)
-            tuned, whole = (
-                model.sample(seed=1, **SHORT | {"tune": 40, "draws": n}) for n in (4, 64)
-            )
-            costs.append(1000 * (whole.cpu_seconds - tuned.cpu_seconds) / 60)
+        costs = [1000 * iteration_seconds(sc.DynamicModel(make(d), rank=3), 60) for d in sizes]
         lines.append([name, *costs, np.log(costs[-1] / costs[0]) / np.log(sizes[-1] / sizes[0])])
     header = ["Data", *(f"D = {size}" for size in sizes), "Power of D"]
     print_table("CPU ms for an iteration after warm-up", header, lines)
 
 
+def run_full_factor(options):
+    """What the warning about too many channels predicts, against 4 chains of 1,300 iterations."""
+    lines = []
+    iteration_seconds(sc.DynamicModel(trials(4)), 1)  # compiles
+    for channels, times in ((12, 100), (20, 100), (20, 300), (32, 100)):
+        seconds = 5200 * iteration_seconds(sc.DynamicModel(trials(channels, times)), 40)
+        lines.append([channels, times, seconds, full_factor_seconds(channels, times)])
+    header = ["Channels", "Times", "From 40 iterations", "Predicted"]
+    print_table("CPU seconds for a default run without rank=", header, lines)
+
+
 STUDIES = {
     "motor": run_motor,
+    "motor-study": run_motor_study,
     "held-out-motor": run_held_out_motor,
     "held-out-stocks": run_held_out_stocks,
     "network": run_network,
     "series": run_series,
     "scaling": run_scaling,
+    "full-factor": run_full_factor,
 }
 
 

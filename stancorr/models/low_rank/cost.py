@@ -15,9 +15,14 @@ _FEW_CHANNELS, _LONG_WAIT = 12, 600.0
 _STAN_BYTES = 600
 
 
+def full_factor_seconds(channels: int, times: int) -> float:
+    """The likely CPU time of a default run with a curve for every pair."""
+    return _SECONDS * (channels / _CHANNELS) ** 3 * times / _TIMES
+
+
 def full_factor_advice(channels: int, times: int) -> str | None:
     """The likely cost of a curve for every pair, and the way round it. None if it is small."""
-    seconds = _SECONDS * (channels / _CHANNELS) ** 3 * times / _TIMES
+    seconds = full_factor_seconds(channels, times)
     if channels <= _FEW_CHANNELS or seconds < _LONG_WAIT:
         return None
     unit, size = next(
