@@ -42,8 +42,8 @@ model {
   steady ~ open_rows(first, 1.5, 0.01);
   [mean_amplitude, sd_amplitude] ~ lognormal(log(0.2), 1.5);
   [mean_length, sd_length, typical_length] ~ lognormal(log(0.2), 1);
-  typical_amplitude ~ lognormal(log(0.05), 1.5);
-  amplitude_spread ~ lognormal(log(0.6), 0.7);
+  typical_amplitude ~ lognormal(log(0.05), 1.3);
+  amplitude_spread ~ lognormal(log(1.1), 0.15);  // wide, so that no pair ties another down
   length_spread ~ lognormal(log(0.3), 0.7);
   amplitude ~ lognormal(log(typical_amplitude), amplitude_spread);
   length_scale ~ lognormal(log(typical_length), length_spread);

@@ -63,8 +63,10 @@ model {
   steady ~ open_rows(first, 1.5, 0.01);
   append_row(mean_amplitude, sd_amplitude) ~ lognormal(log(0.2), 1.5);
   append_row(append_row(mean_length, sd_length), typical_length) ~ lognormal(log(0.2), 1);
-  append_row(typical_amplitude, typical_level) ~ lognormal(log(0.05), 1.5);
-  [amplitude_spread, level_spread] ~ lognormal(log(0.6), 0.7);
+  typical_amplitude ~ lognormal(log(0.05), 1.3);
+  typical_level ~ lognormal(log(0.05), 1.5);
+  amplitude_spread ~ lognormal(log(1.1), 0.15);  // wide, so that no pair ties another down
+  level_spread ~ lognormal(log(0.6), 0.7);
   length_spread ~ lognormal(log(0.3), 0.7);
   for (c in 1:(F + Q)) {
     amplitude[c] ~ lognormal(log(typical_amplitude[c]), amplitude_spread);

@@ -67,7 +67,7 @@ def _put(priors: Hyperpriors, hyper: Array, i: int, value: float) -> float:
 
 @inner
 def _walk(priors: Hyperpriors, hyper: Array, i: int, size: float, normal: float) -> float:
-    step = 2.5 * _moments(priors, hyper, i)[1] * math.exp(-4 * size * size)
+    step = 2.5 * _moments(priors, hyper, i)[1] * math.exp(-5.5 * size * size)
     return _put(priors, hyper, i, hyper[i] + step * normal)
 
 
@@ -124,8 +124,12 @@ def own_chains(
     data: Array,
     uniform: Array,
     normal: Array,
+    favour: int,
 ) -> None:
-    """Update, in place, the pooled scales and the episodes of each curve, with noise of its own."""
+    """Update, in place, the pooled scales and the episodes of each curve, with noise of its own.
+
+    An episode is picked ``favour`` times as often as a scale.
+    """
     count, functions = terms.fixed.shape[1], data.shape[2]
     # The products and what is left of them come twice: as they stand, and as proposed.
     work, old = np.zeros((5, count + 1, count + 1, functions)), np.zeros((2, functions + 4))
@@ -137,10 +141,10 @@ def own_chains(
         products = left = 0
         for step in range(-1, uniform.shape[1]):  # The first only takes stock.
             u, z = uniform[i, step], normal[i, step]
-            choice = int(u[0] * (scales + 2 * len(shapes)))
+            choice = int(u[0] * (scales + favour * len(shapes)))
             new_first, new_second, new_products, new_left = first, second, products, left
             on_scales, log_ratio = step < 0 or choice < scales, math.inf
-            e = max(choice - scales, 0) // 2
+            e = max(choice - scales, 0) // favour
             parts = at[choice // 3 if on_scales and step >= 0 else 0]
             if not on_scales:
                 parts = terms.episode_at[curve, e]

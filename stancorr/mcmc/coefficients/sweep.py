@@ -24,6 +24,7 @@ _DIVERGENCE = 1000.0
 _STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
 _CHEAP_CURVES = 3  # A chain on fewer costs less than the rest of its leap, so it runs for longer.
 _STARTING_ROUNDS = 10
+_MEMORY, _USUAL_TILT = 0.99, 30.0
 
 
 class Tuning(NamedTuple):
@@ -37,6 +38,8 @@ class Tuning(NamedTuple):
     step: Array  # state of the dual averaging
     # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
     reach: Array
+    tilt: Array  # see `leap`
+    products: Array  # of the regression that finds it, over the shared hyperparameters
     total: Array  # of the values since the reference was last set
     summed: Array
     iteration: Array
@@ -63,7 +66,7 @@ def start(target: Target, pilot: Array, rng: np.random.Generator) -> State:
         _own_chains(held, guide, owners, 1.0, rng, hyper, data[owners])
     for _ in range(_STARTING_ROUNDS):
         for block in target.blocks:
-            _shared_chain(target, guide, block, 1.0, rng, hyper, data[block.curves])
+            _shared_chain(target, guide, block, 1.0, 0 * hyper, rng, hyper, data[block.curves])
         _own_chains(target, guide, owners, 1.0, rng, hyper, data[owners])
     guide.update(curves, hyper)
     noise = rng.standard_normal(target.used.shape) * target.used
@@ -80,6 +83,8 @@ def start(target: Target, pilot: Array, rng: np.random.Generator) -> State:
         **_measure(target, guide, point, point.values),
         step=start_step_size(0.3),
         reach=np.zeros(len(target.blocks) + 1),
+        tilt=np.zeros_like(hyper),
+        products=np.zeros((len(target.tilted), len(target.tilted) + 1)),
         total=np.zeros_like(pilot),
         summed=np.zeros(()),
         iteration=np.zeros(()),
@@ -102,8 +107,10 @@ def sweep(
     with np.errstate(all="ignore"):
         last = travelled = trajectory(target, guide, point, tuning.extra_mass, step, steps, rng)
         shortfalls, rates = np.zeros(len(tuning.reach)), []
-        for kind, curves, chain in _leaps(target, guide, tuning.reach, clock.iteration, rng):
-            last = leap(target, guide, tuning.reference, *last[:2], curves, chain, rng)
+        for kind, curves, chain in _leaps(target, guide, tuning, clock.iteration, rng):
+            last = leap(target, guide, tuning.reference, *last[:2], curves, chain, tuning.tilt, rng)
+            if clock.warming_up and kind >= 0:
+                tuning = _adapt_tilt(target, tuning, last)
             shortfalls[kind] += (_LEAP_ACCEPTANCE - last.acceptance) * len(curves)
             rates.append(last.acceptance)
     if clock.warming_up:
@@ -121,16 +128,16 @@ def sweep(
 
 
 def _leaps(
-    target: Target, guide: Guide, log_reach: Array, iteration: int, rng: np.random.Generator
+    target: Target, guide: Guide, tuning: Tuning, iteration: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, Array, HyperChain]]:
     """Each leap's place in `Tuning.reach`, its curves and its chain.
 
     The last block's curves move their own hyperparameters, about ``reach`` curves at a time, and
     those that they share. The other blocks take turns.
     """
-    reach, blocks = np.exp(log_reach), target.blocks
+    reach, blocks = np.exp(tuning.reach), target.blocks
     size, owners = max(1, int(reach[-1])), target.owners
-    shared = partial(_shared_chain, target, guide, blocks[-1], min(reach[-2:]), rng)
+    shared = partial(_shared_chain, target, guide, blocks[-1], min(reach[-2:]), tuning.tilt, rng)
     if size >= len(owners):
         own = partial(_own_chains, target, guide, owners, reach[-1], rng)
         yield -1, owners, partial(_either_order, (own, shared), rng)
@@ -140,7 +147,8 @@ def _leaps(
         yield -2, owners, shared
     if turns := len(blocks) - 1:
         k = iteration % turns
-        yield k, blocks[k].curves, partial(_shared_chain, target, guide, blocks[k], reach[k], rng)
+        chain = partial(_shared_chain, target, guide, blocks[k], reach[k], tuning.tilt, rng)
+        yield k, blocks[k].curves, chain
 
 
 def _either_order(
@@ -170,10 +178,12 @@ def _own_chains(
     data: Array,
 ) -> None:
     terms = target.terms
-    choices = 2 * (terms.scale_at.shape[1] + terms.episode_at.shape[1])
+    # Only a step on an episode costs the same for any number of subjects.
+    favour = 2 + len(terms.random) // 3
+    choices = 2 * terms.scale_at.shape[1] + favour * terms.episode_at.shape[1]
     noise = _noise(len(curves), choices * max(1, _CHEAP_CURVES / len(target.owners)), reach, rng)
     hyper_chains.own_chains(
-        terms, guide.linear, guide.roots, target.priors, hyper, curves, data, *noise
+        terms, guide.linear, guide.roots, target.priors, hyper, curves, data, *noise, favour
     )
 
 
@@ -182,13 +192,16 @@ def _shared_chain(
     guide: Guide,
     block: Block,
     reach: float,
+    tilt: Array,
     rng: np.random.Generator,
     hyper: Array,
     data: Array,
 ) -> None:
     choices = len(block.shared) * max(1, _CHEAP_CURVES / len(block.curves))
     (uniform,), (normal,) = _noise(1, choices, reach, rng)
-    parts = target.terms, guide.linear, guide.roots, target.priors
+    priors = target.priors
+    priors = priors._replace(location=priors.location + tilt * priors.spread**2)
+    parts = target.terms, guide.linear, guide.roots, priors
     hyper_chains.shared_chain(*parts, hyper, block.curves, data, uniform, normal, block.shared)
 
 
@@ -219,6 +232,18 @@ def _adapt(
         measured = _measure(target, guide, point, tuning.total / tuning.summed)
         return tuning._replace(**measured, total=0 * tuning.total, summed=np.zeros(()))
     return tuning
+
+
+def _adapt_tilt(target: Target, tuning: Tuning, leapt: Outcome) -> Tuning:
+    """Regress the leaps' log ratios on their shifts, forgetting slowly and damping large errors."""
+    if leapt.shift is None or not math.isfinite(leapt.error):
+        return tuning
+    shift, tilt = leapt.shift[target.tilted], tuning.tilt.copy()
+    row = np.append(shift, tilt[target.tilted] @ shift - leapt.error)
+    products = _MEMORY * tuning.products + np.outer(shift, row) / (1 + abs(leapt.error))
+    ridge = np.eye(len(shift)) / _USUAL_TILT**2
+    tilt[target.tilted] = np.linalg.solve(products[:, :-1] + ridge, products[:, -1])
+    return tuning._replace(tilt=tilt, products=products)
 
 
 def _measure(target: Target, guide: Guide, point: Point, reference: Array) -> dict[str, Array]:

@@ -89,6 +89,11 @@ class Target:
         return self.blocks[-1].curves
 
     @cached_property
+    def tilted(self) -> Array:
+        """The hyperparameters of the other blocks, whose curvature is the least even."""
+        return np.array([at for block in self.blocks[:-1] for at in block.shared], dtype=np.int64)
+
+    @cached_property
     def used(self) -> Array:
         """Which coefficients exist: a curve without episodes only has room for their heights."""
         return used_coefficients(self.terms)

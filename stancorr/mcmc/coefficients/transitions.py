@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     point: Point
     value: float
     error: float  # minus the log of the Metropolis ratio
+    shift: Array | None = None  # that a leap proposed for the hyperparameters
 
     @property
     def acceptance(self) -> float:
@@ -79,6 +80,7 @@ def leap(
     value: float,
     curves: Array,
     chain: HyperChain,
+    tilt: Array,
     rng: np.random.Generator,
 ) -> Outcome:
     """Move hyperparameters by ``chain``, and carry the coefficients of ``curves`` along.
@@ -88,6 +90,9 @@ def leap(
     that is independent of them. Drawing that noise, running the chain and applying the function
     again is reversible for the normal posterior. So the Metropolis test only has to weigh the
     likelihood against its expansion (Liu 2001, section 9.4).
+
+    Where the curvature is uneven, the normal posterior prefers other scales than the true one does.
+    So the chain samples it times exp(``tilt`` · hyperparameters), which the test takes back out.
 
     The guide follows the point that is returned.
     """
@@ -111,7 +116,8 @@ def leap(
     after = data - guide.whiten(curves, values)
     new_value = target.likelihood.value(end)
     error = value - new_value + 0.5 * float(np.vdot(before - after, before + after))
-    outcome = _decide(start, value, Outcome(end, new_value, error), rng)
+    shift = end.hyper - start.hyper
+    outcome = _decide(start, value, Outcome(end, new_value, error + tilt @ shift, shift), rng)
     if outcome.point is start:
         guide.update(curves, start.hyper)
     return outcome
@@ -119,4 +125,4 @@ def leap(
 
 def _decide(start: Point, value: float, proposal: Outcome, rng: np.random.Generator) -> Outcome:
     accepted = rng.random() < proposal.acceptance
-    return proposal if accepted else Outcome(start, value, proposal.error)
+    return proposal if accepted else proposal._replace(point=start, value=value)

@@ -67,10 +67,12 @@ def leap(kind, target, guide, point, rng, priors=None):
     believed = target if priors is None else replace(target, priors=priors)
     block = target.blocks[{"mean": 0, "sd": 1}.get(kind, 2)]
     own = partial(sweep._own_chains, believed, guide, block.curves, 0.5, rng)
-    shared = partial(sweep._shared_chain, believed, guide, block, 0.5, rng)
+    tilt = np.zeros_like(point.hyper)
+    tilt[target.tilted] = [0.3, -0.4] * (len(target.tilted) // 2)
+    shared = partial(sweep._shared_chain, believed, guide, block, 0.5, tilt, rng)
     chain = {"own": own, "both": partial(sweep._either_order, (own, shared), rng)}.get(kind, shared)
     value, reference = target.likelihood.value(point), 0.9 * target.likelihood.data
-    return transitions.leap(target, guide, reference, point, value, block.curves, chain, rng)
+    return transitions.leap(target, guide, reference, point, value, block.curves, chain, tilt, rng)
 
 
 def changes(prior, move, count=1500):

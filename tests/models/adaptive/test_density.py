@@ -96,7 +96,7 @@ def test_the_programs_likelihood_is_scipys(likelihood):
 
 
 def test_other_numbers_in_a_prior_stay_compiled_and_take_effect(tmp_path):
-    job = small_study.job_of(edited(tmp_path, "log(0.05), 1.5", "log(0.3), 0.2"))
+    job = small_study.job_of(edited(tmp_path, "log(0.05), 1.3", "log(0.3), 0.2"))
     at, priors = job.layout.names["typical_amplitude"], job.layout.priors
     assert job.data is None
     assert (priors.location[at], priors.spread[at]) == pytest.approx((np.log(0.3), 0.2))
@@ -116,7 +116,7 @@ def test_any_other_changed_number_goes_through_stan(tmp_path, old, new):
 
 def test_an_edited_prior_keeps_the_condensed_trials_and_an_edited_likelihood_does_not(tmp_path):
     y = noisy(20)
-    prior = edited(tmp_path, "~ lognormal(log(0.05), 1.5)", "~ exponential(5)", y)
+    prior = edited(tmp_path, "~ lognormal(log(0.05), 1.3)", "~ exponential(5)", y)
     assert small_study.job_of(prior).data["M"] == 4
     heavy = edited(tmp_path, "dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 5, 5,", y)
     assert small_study.job_of(heavy).data["M"] == 20

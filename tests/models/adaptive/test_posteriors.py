@@ -38,7 +38,10 @@ def test_a_copy_of_the_program_is_the_default(tmp_path):
 
 @pytest.mark.parametrize("likelihood", ["normal", "student-t"])
 def test_the_program_itself_gives_the_posterior_of_the_compiled_code(likelihood, monkeypatch):
-    model, options = sc.DynamicModel(np.r_[Y, -Y], likelihood=likelihood), SHORT | {"tune": 150, "draws": 1200}
+    model, options = (
+        sc.DynamicModel(np.r_[Y, -Y], likelihood=likelihood),
+        SHORT | {"tune": 150, "draws": 1200},
+    )
     compiled = model.sample(**options)
     monkeypatch.setattr(shortcuts, "compiled_agrees", lambda *_: False)
     through_stan = model.sample(**options | {"seed": 2})
@@ -69,7 +72,7 @@ def test_one_series_with_a_strong_correlation_starts_well(level, seed):
 
 
 def test_without_change_the_posterior_is_the_one_from_quadrature(tmp_path):
-    still = ("log(0.05), 1.5", "log(1e-5), 0.1"), ("log(0.02), 2", "log(1e-5), 0.1")
+    still = ("log(0.05), 1.3", "log(1e-5), 0.1"), ("log(0.02), 2", "log(1e-5), 0.1")
     y = Y[:2]
     model = sc.DynamicModel(y, mean=0, sd=1, weight=None, stan_file=copy(tmp_path, *still))
     a, b = y.reshape(-1, 2).T
