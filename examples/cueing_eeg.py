@@ -30,7 +30,8 @@ def main() -> None:
         parser.error(f"{options.path} does not say which subject each trial is from")
     subjects = recording.metadata["subject"]
     recording = recording.select(trials=subjects.isin(subjects.unique()[: options.subjects]))
-    recording = recording.bandpass((8, 13)).decimate(2)
+    # The filter distorts about one cycle at each end.
+    recording = recording.bandpass((8, 13)).decimate(2).window(-0.8, 1.3)
     print(recording)
 
     sides = sc.detect(recording, FORMULA, seed=1)
@@ -48,7 +49,9 @@ def main() -> None:
     title = "EEG correlations at 8 to 13 Hz around a cue"
     figure = fit.plot()
     figure.suptitle(title)
-    figure.supxlabel("Time from the cue (s)", fontsize=10)
+    for axes in figure.axes:
+        axes.axvline(0, color="0.45", linewidth=0.7, linestyle=":")
+        axes.set_xlabel(axes.get_xlabel() and "Time from the cue (s)", fontsize=9)
     figure.savefig(output / "cueing_eeg.png", dpi=110)
     page = output / "cueing_eeg.html"
     fit.report(page, recording=recording, detection=sides, title=title, overwrite=True)
