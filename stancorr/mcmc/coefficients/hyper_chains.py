@@ -23,6 +23,7 @@ from .marginal import Roots, copy, without_episodes, without_smooth, without_sub
 _BIRTH_SHIFT = 1.5
 # Data fix how fast a Matérn 5/2 curve changes, so they tie its amplitude to its length to a power.
 _LEAST_POWER, _MOST_POWER = 1.0, 2.5
+_WHITE_POWER = -0.5  # where the length is below the spacing of the times
 
 
 class Hyperpriors(NamedTuple):
@@ -76,8 +77,9 @@ def _walk_scale(priors: Hyperpriors, hyper: Array, i: int, u: Array, z: Array) -
     """A length usually takes its amplitude along."""
     before, partner = hyper[i], priors.partner_at[i]
     log_ratio = _walk(priors, hyper, i, u[2], z[0])
-    if partner >= 0 and z[1] > -0.7:
+    if partner >= 0 and abs(z[1]) > 0.25:
         power = _LEAST_POWER + (_MOST_POWER - _LEAST_POWER) * abs(math.erf(z[2]))
+        power = _WHITE_POWER if z[1] < -0.85 else power
         log_ratio += _put(priors, hyper, partner, hyper[partner] + power * (hyper[i] - before))
     return log_ratio
 

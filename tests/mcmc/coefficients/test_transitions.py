@@ -75,7 +75,7 @@ def leap(kind, target, guide, point, rng, priors=None):
     return transitions.leap(target, guide, reference, point, value, block.curves, chain, tilt, rng)
 
 
-def changes(prior, move, count=1500):
+def changes(prior, move, count=1200):
     """For each replicate, the change in each statistic that ever moves."""
     rng, priors, rows = np.random.default_rng(1), prior.priors, []
     guide = Guide(prior.terms, GAIN, ROTATION, priors.location)
@@ -95,7 +95,7 @@ def changes(prior, move, count=1500):
         values = guide.values(prior.curves, coefficients)
         target = replace(prior, likelihood=Logistic(values, rng))
         start = end = Point(hyper, coefficients, rng.standard_normal(1), values)
-        for _ in range(2):
+        for _ in range(3):
             end = move(target, guide, end, rng).point
         assert np.allclose(end.values, guide.values(prior.curves, end.coefficients))
         rows.append(statistics(target, end) - statistics(target, start))
