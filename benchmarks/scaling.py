@@ -26,9 +26,9 @@ SWEEPS = {
 def _model(sweep: str, size: int, seed: int) -> sc.DynamicModel:
     if sweep.startswith("banded"):
         data = sc.simulate.sparse(channels=size, trials=100 if sweep == "banded" else 20, seed=seed)
-        return sc.DynamicModel(data.y, data.times, band=2, mean=0, sd=1, prior="shared")
+        return sc.DynamicModel(data.y, data.times, band=2, mean=0, sd=1)
     data = sc.simulate.waves("lfp", seed=seed, **{sweep: size})
-    return sc.DynamicModel(data.y, data.times, prior="shared")
+    return sc.DynamicModel(data.y, data.times)
 
 
 def measure(sweep: str, size: int, seed: int, tune: int, draws: int) -> Row:

@@ -1,6 +1,6 @@
-"""Where a chain's time goes: the likelihood's gradient, Stan's density, and everything else.
+"""Where a chain's time goes: the likelihood, the chains on hyperparameters, and the guide.
 
-A sampler that paid for its gradients alone would be faster by the inverse of the first share.
+A sampler that paid for its likelihood alone would be faster by the inverse of the first share.
 """
 
 import time
@@ -14,15 +14,21 @@ import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.cases import WAVES, load_case
 from benchmarks.harness import Row, metered
-from stancorr.bridge.program import BoundProgram
-from stancorr.models.dynamic import families
+from stancorr.mcmc.coefficients import hyper_chains
+from stancorr.mcmc.coefficients.guide import Guide
+from stancorr.models.adaptive.compiled import CompiledLikelihood
 
-PARTS = {"gradient": (families, "elliptical_gradient"), "density": (BoundProgram, "log_density")}
+PARTS = {
+    "likelihood": (CompiledLikelihood, "_evaluate"),
+    "pairs' own scales and episodes": (hyper_chains, "own_chains"),
+    "shared scales": (hyper_chains, "shared_chain"),
+    "guide": (Guide, "condition"),
+}
 
 
 def measure(case: str, seed: int, tune: int, draws: int) -> Row:
     data = load_case(case, seed)
-    model = sc.DynamicModel(data.y, data.times, prior="shared")
+    model = sc.DynamicModel(data.y, data.times)
     scores.sample(model.sample, seed=seed, chains=1, tune=20, draws=10)
     spent: dict[str, list[float]] = {part: [] for part in PARTS}
 
@@ -45,21 +51,12 @@ def measure(case: str, seed: int, tune: int, draws: int) -> Row:
         if len(calls) < draws:
             raise RuntimeError(f"The sampler no longer calls {PARTS[part][1]} from Python.")
         row[f"{part}_share"] = sum(calls) / usage["cpu_seconds"]
-        row[f"{part}_microseconds"] = 1e6 * sum(calls) / len(calls)
     return row
 
 
 def report(rows: list[Row], figures: Path) -> None:
-    header = (
-        "Case|Gradients per effective draw|Likelihood gradient, µs|Its share|"
-        "Stan's density, µs|Its share"
-    )
-    lines = []
-    for row in rows:
-        lines.append([row["case"], row["gradients"] / row["ess"]])
-        for part in PARTS:
-            lines[-1] += [row[f"{part}_microseconds"], f"{row[f'{part}_share']:.0%}"]
-    harness.print_table("Shares of a fit's CPU time", header.split("|"), lines)
+    lines = [[row["case"], *(f"{row[f'{part}_share']:.0%}" for part in PARTS)] for row in rows]
+    harness.print_table("Shares of a fit's CPU time", ["Case", *PARTS], lines)
 
 
 def main() -> None:

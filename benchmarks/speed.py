@@ -3,10 +3,12 @@
 The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"nuts" runs on the small case alone, unless --samplers names it.
+"missing", "student-t", "edited-prior" and "edited" are variants of our fit, run on lfp alone.
+"nuts" and "paper" run only when --samplers names them.
 """
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -21,12 +23,15 @@ from benchmarks import harness, rivals, scores
 from benchmarks.cases import WAVES, add_eeg_option, available, load_case
 from benchmarks.harness import Row, metered, select
 
-DYNAMIC = (*WAVES, "swing", "eeg")
-STATIC = {"lkj10": 10, "lkj50": 50}
+CASES = (*WAVES, "swing", "eeg")
 SAMPLERS = {
     "stancorr": "stancorr",
     "unweighted": "stancorr, weight=None",
     "shared": 'stancorr, prior="shared"',
+    "missing": "stancorr, 10% missing",
+    "student-t": "stancorr, Student-t",
+    "edited-prior": "stancorr, edited prior",
+    "edited": "stancorr, edited likelihood",
     "stanli": "rival, Stan's NUTS",
     "nutpie": "rival, nutpie",
     "low-rank": "rival, nutpie low-rank",
@@ -38,11 +43,15 @@ RIVALS = {
     "nutpie": rivals.run_nutpie,
     "low-rank": partial(rivals.run_nutpie, adaptation="low_rank"),
 }
+EDITS = {
+    "edited-prior": ("lognormal(log(0.05), 1.3)", "exponential(5)"),
+    "edited": ("dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 30, 30,"),
+}
+VARIANTS = ("missing", "student-t", *EDITS)
 CAPPED = ("nuts", "paper")
 PILOT = 20
-STATIC_PILOT = 120  # A shorter warm-up would leave the quarter turns uncompiled.
 # Three seeds, but more where a run is cheap and one seed says little.
-SEEDS = {"small": 8, "lkj10": 8, "lkj50": 5}
+SEEDS = {"small": 8}
 # One short chain cannot show the 1.02 that we ask of four long ones.
 UNCONVERGED_R_HAT = 1.1
 
@@ -52,9 +61,9 @@ Runner = Callable[[int, int], tuple[np.ndarray, Row]]
 def measure(
     case: str, sampler: str, seed: int, tune: int, draws: int, cap: float, eeg: str | None
 ) -> Row:
-    data: Any = _static_case(STATIC[case], seed) if case in STATIC else load_case(case, seed, eeg)
-    run: Runner = partial(_rival if sampler in RIVALS else _ours, case, data, sampler, seed)
-    pilot = 5 if sampler in RIVALS else STATIC_PILOT if case in STATIC else PILOT
+    data = load_case(case, seed, eeg)
+    run: Runner = partial(_rival if sampler in RIVALS else _ours, data, sampler, seed)
+    pilot = 5 if sampler in RIVALS else PILOT
     corr, row = run(pilot, pilot)
     # The pilot of "nuts" compiles little and may well be its whole run.
     setup = time.process_time() - (row["chain_seconds"] if sampler == "nuts" else 0)
@@ -65,30 +74,35 @@ def measure(
     if (tune, draws) != (pilot, pilot):
         corr, row = run(tune, draws)
     if hasattr(data, "corr"):
-        row["rmse"] = scores.rmse(corr.mean((0, 1)), data.corr[0] if case in STATIC else data.corr)
+        row["rmse"] = scores.rmse(corr.mean((0, 1)), data.corr)
     rate = row["ess"] / row["cpu_seconds"]
     return row | {"tune": tune, "draws": draws, "setup_seconds": setup, "rate": rate}
 
 
-def _static_case(channels: int, seed: int) -> Any:
-    """200 observations of a correlation matrix drawn from a Wishart with 2D degrees of freedom."""
-    rng = np.random.default_rng(seed)
-    corr = np.corrcoef(rng.standard_normal((channels, 2 * channels + 1)))
-    return sc.simulate.from_curves([0], [corr[np.tril_indices(channels, -1)]], trials=200, seed=rng)
+def _model(data: Any, sampler: str, seed: int) -> sc.DynamicModel:
+    y, options = data.y, {}
+    if sampler == "missing":
+        y = np.where(np.random.default_rng(seed).random(y.shape) < 0.1, np.nan, y)
+    elif sampler == "student-t":
+        options = {"likelihood": "student-t"}
+    elif sampler == "unweighted":
+        options = {"weight": None}
+    elif sampler in ("shared", "paper"):
+        options = {"prior": "shared"}
+    elif sampler in EDITS:
+        source = sc.stan_path("models/dynamic.stan").read_text()
+        if EDITS[sampler][0] not in source:
+            raise ValueError(f"The program no longer holds {EDITS[sampler][0]!r}.")
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "edited.stan")
+            file.write_text(source.replace(*EDITS[sampler]))
+            return sc.DynamicModel(y, data.times, stan_file=file)
+    return sc.DynamicModel(y, data.times, **options)
 
 
-def _ours(
-    case: str, data: Any, sampler: str, seed: int, tune: int, draws: int
-) -> tuple[np.ndarray, Row]:
+def _ours(data: Any, sampler: str, seed: int, tune: int, draws: int) -> tuple[np.ndarray, Row]:
     with metered() as usage:
-        if case in STATIC:
-            model = sc.StaticModel(
-                data.y[:, 0], prior=sc.priors.LKJ(1), mean=0, sd=sc.LogNormal(1, 1)
-            )
-        else:
-            weight = None if sampler == "unweighted" else "auto"
-            prior: Any = "shared" if sampler in ("shared", "paper") else "auto"
-            model = sc.DynamicModel(data.y, data.times, weight=weight, prior=prior)
+        model = _model(data, sampler, seed)
         method = model.sample
         if sampler == "nuts":
             method = partial(model.sample_nuts, engine="stanli")
@@ -107,31 +121,21 @@ def _ours(
     return fit.idata["posterior"]["corr"].values, usage | scores.fit_mixing(fit)
 
 
-def _rival(
-    case: str, data: Any, sampler: str, seed: int, tune: int, draws: int
-) -> tuple[np.ndarray, Row]:
+def _rival(data: Any, sampler: str, seed: int, tune: int, draws: int) -> tuple[np.ndarray, Row]:
     run = partial(RIVALS[sampler], seed=seed, tune=tune, draws=draws)
-    if case in STATIC:
-        y = data.y[:, 0]
-        stan_data = {"N": len(y), "D": y.shape[1], "R": np.linalg.cholesky(y.T @ y)}
-        # From Stan's usual starts the factor's diagonal underflows at D = 50.
-        found, usage = run(rivals.HERE / "static_lkj.stan", stan_data, ["L"], radius=0.1)
-        rows, cols = np.tril_indices(y.shape[1], -1)
-        corr, hyper = (found["L"] @ np.swapaxes(found["L"], 2, 3))[..., rows, cols], None
-    else:
-        stan_data = rivals.hsgp_data(data.y, data.times)
-        found, usage = run(rivals.HERE / "rival_hsgp.stan", stan_data, ["cpc", "log_sd", "log_len"])
-        corr = rivals.partial_to_corr(found["cpc"])
-        hyper = np.concatenate([found["log_sd"], found["log_len"]], axis=2)
+    stan_data = rivals.hsgp_data(data.y, data.times)
+    found, usage = run(rivals.HERE / "rival_hsgp.stan", stan_data, ["cpc", "log_sd", "log_len"])
+    corr = rivals.partial_to_corr(found["cpc"])
+    hyper = np.concatenate([found["log_sd"], found["log_len"]], axis=2)
     return corr, usage | scores.mixing(corr, hyper)
 
 
 def _applies(case: str, sampler: str, asked: bool) -> bool:
     if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
         return case == "eeg"
-    if sampler == "nuts":  # On larger cases it takes minutes, far behind.
-        return case == "small" or (asked and case in DYNAMIC)
-    return case in DYNAMIC or sampler in ("stancorr", *RIVALS)
+    if sampler in VARIANTS:
+        return case == "lfp"
+    return asked or sampler not in CAPPED
 
 
 def _median(rows: list[Row], key: str) -> float | None:
@@ -202,7 +206,7 @@ def _headline(rows: list[Row]) -> list[Any]:
 
 
 def report(rows: list[Row], figures: Path) -> None:
-    cases = [case for case in (*DYNAMIC, *STATIC) if select(rows, case=case)]
+    cases = [case for case in CASES if select(rows, case=case)]
     header = "Case|Seeds|stancorr|Fastest rival run|Ratio|RMSE|Rival's RMSE|RMSE ratio"
     harness.print_table(
         "Worst bulk or tail ESS per CPU second (median over seeds) and mean RMSE; per-seed ranges",
@@ -227,7 +231,7 @@ def report(rows: list[Row], figures: Path) -> None:
     axis = axes[0, 0]
     for place, (name, label) in enumerate(SAMPLERS.items()):
         if runs := select(rows, sampler=name):
-            x = [cases.index(row["case"]) + 0.1 * (place - 3.5) for row in runs]
+            x = [cases.index(row["case"]) + 0.07 * (place - 5.5) for row in runs]
             fill = ["none" if _unconverged(row) else f"C{place}" for row in runs]
             axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=f"C{place}")
             axis.scatter([], [], 30, color=f"C{place}", label=label)
@@ -244,7 +248,7 @@ def report(rows: list[Row], figures: Path) -> None:
 
 def main() -> None:
     parser = harness.make_parser("speed", __doc__)
-    harness.add_choice(parser, "--cases", [*DYNAMIC, *STATIC])
+    harness.add_choice(parser, "--cases", CASES)
     harness.add_choice(parser, "--samplers", SAMPLERS)
     parser.add_argument("--seeds", nargs="+", type=int, help="of the data and the chain")
     parser.add_argument("--tune", type=int, default=400)
