@@ -15,8 +15,6 @@ from .hyper_moves import Carrier
 from .trajectories import series_hmc
 from .tuning import Tuning
 
-_CAREFUL_TRAJECTORIES = 0.04  # the share that takes short steps, to leave any stiff corner
-_CAREFUL_MOVES = 0.25  # the share that takes a short stride, to leave where the guide fits badly
 _LEAP = 2.5  # the width of a move in the rows' length scale, to reach tails that warm-up missed
 _HANDOVER = 0.7  # how far below its own log length scale the second guide takes trajectories
 _SECOND_SHARE = 0.5  # of iterations, that add the second guide's hyperparameter moves
@@ -51,7 +49,7 @@ class CurveSampler:
         else:
             guide = self._second(self._no_change, tuning.spread)
         step = tuning.step(clock.warming_up)
-        state, outcome = series_hmc(guide, state, rng, step, tuning.duration, _CAREFUL_TRAJECTORIES)
+        state, outcome = series_hmc(guide, state, rng, step, tuning.duration)
         if clock.warming_up:
             warm_up.adapt_trajectory(tuning, outcome)
         return state, outcome.info
@@ -85,10 +83,8 @@ class CurveSampler:
         for kind, count in enumerate(tuning.moves.tolist()):
             chosen = slice(kind - 1, None, len(self.target.blocks)) if kind else slice(None)
             for _ in range(count):
-                careful = rng.random() < _CAREFUL_MOVES
-                stride = tuning.stride(kind, clock.warming_up) * (0.3 if careful else 1)
-                acceptance = carrier.move(chosen, stride)
-                if clock.warming_up and not careful:
+                acceptance = carrier.move(chosen, tuning.stride(kind, clock.warming_up))
+                if clock.warming_up:
                     warm_up.adapt_stride(tuning, kind, acceptance)
                 total += acceptance
         for _ in range(guide.leaps):

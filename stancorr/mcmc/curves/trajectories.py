@@ -57,7 +57,6 @@ class Outcome(NamedTuple):
 
     acceptance: float
     walled: bool
-    careful: bool
     info: Info
 
 
@@ -115,14 +114,9 @@ def _log_retry(first: Trip) -> float:
 
 
 def series_hmc(
-    guide: Guide,
-    state: State,
-    rng: np.random.Generator,
-    longest: float,
-    duration: float,
-    careful_share: float,
+    guide: Guide, state: State, rng: np.random.Generator, longest: float, duration: float
 ) -> tuple[State, Outcome]:
-    """One trajectory of about ``duration``, in steps up to ``longest``, or a quarter if careful."""
+    """One trajectory of about ``duration``, in steps up to ``longest``."""
     target = guide.target
     precision = guide.precision(state.position[target.hyper])
     noise = precision.noise(rng, len(target.kernels.times))
@@ -132,10 +126,8 @@ def series_hmc(
     )
     # A random duration keeps any one direction from returning to where it began.
     duration *= rng.uniform(0.75, 1.25)
-    careful = rng.random() < careful_share
-    limit = longest / 4 if careful else longest
-    steps = min(math.ceil(duration / limit), _MOST_STEPS)
-    step = min(duration / steps, limit)
+    steps = min(math.ceil(duration / longest), _MOST_STEPS)
+    step = min(duration / steps, longest)
 
     start = Point(state.position, state.log_density, momentum)
     first = last = _travel(guide, precision, start, step, steps)
@@ -160,4 +152,4 @@ def series_hmc(
         "n_steps": gradients,
         "step_size": step,
     }
-    return state, Outcome(acceptance, walled, careful, info)
+    return state, Outcome(acceptance, walled, info)

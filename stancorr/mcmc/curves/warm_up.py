@@ -51,7 +51,7 @@ def start(target: SeriesTarget, laplace: Laplace) -> Tuning:
 
 def adapt_trajectory(tuning: Tuning, outcome: Outcome) -> None:
     tuning.log_reach[0] = min(tuning.log_reach[0] + 0.1 * (_WALL_SHARE - outcome.walled), 0)
-    if outcome.careful or outcome.walled:
+    if outcome.walled:
         return
     step, found = tuning.step(warming_up=True), outcome.acceptance
     found = found if step < LONGEST_STEP else min(found, _TRAJECTORY_ACCEPTANCE)
