@@ -30,6 +30,7 @@ nav:
       - Run long fits: long-runs.md
       - Edit the Stan program: editing.md
       - Fit one static matrix: static.md
+      - Use the shared prior or the paper's model: shared-prior.md
   - Background:
       - Interpret and report a result: interpreting.md
       - The model: model.md

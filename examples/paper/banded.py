@@ -9,14 +9,14 @@ from benchmarks import harness, scores
 from benchmarks.harness import Row, metered
 from examples.paper import curves
 
-MODELS = ("default", "preset")
+MODELS = ("shared", "preset")
 
 
 def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> Row:
     data = sc.simulate.sparse(channels=channels, seed=seed)
     with metered() as usage:
-        if model == "default":
-            built = sc.DynamicModel(data.y, data.times, band=2, mean=0, sd=1)
+        if model == "shared":
+            built = sc.DynamicModel(data.y, data.times, prior="shared", band=2, mean=0, sd=1)
         else:
             built = sc.DynamicModel.paper(data.y, data.times, b=0.1, V=1e-3, band=2, mean=0, sd=1)
         fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)

@@ -1,6 +1,6 @@
 """Section 4.2.1: does the posterior close in on the truth as trials M and time points N grow?
 
-Fits the two-channel periodic example with our default model and with the paper's preset.
+Fits the two-channel periodic example with the shared prior and with the paper's preset.
 """
 
 from pathlib import Path
@@ -13,14 +13,14 @@ from benchmarks.harness import Row, metered, select
 from examples.paper import curves
 
 SIZES = [(10, 20), (100, 20), (10, 200), (100, 200)]
-MODELS = ("default", "preset")
+MODELS = ("shared", "preset")
 
 
 def measure(model: str, trials: int, length: int, seed: int, cores: int, schedule: Row) -> Row:
     data = sc.simulate.periodic(trials=trials, length=length, seed=seed)
     with metered() as usage:
-        if model == "default":
-            built = sc.DynamicModel(data.y, data.times)
+        if model == "shared":
+            built = sc.DynamicModel(data.y, data.times, prior="shared")
         else:
             variances = (1, 0.5, 1) if length == 20 else (1, 1, 0.3)
             built = sc.DynamicModel.paper(data.y, data.times, b=(0.1, 1e-3, 0.2), V=variances)

@@ -9,7 +9,7 @@ from examples.paper import curves
 from examples.paper.latent_factor import fit_latent_factor
 
 EXAMPLES = {2: sc.simulate.contrast, 10: sc.simulate.clausen}
-MODELS = {"default": "stancorr", "factor": "latent factor"}
+MODELS = {"shared": "stancorr", "factor": "latent factor"}
 FACTOR_SETTINGS = {
     2: {"dictionary": 4, "factors": 4, "chains": 4, "tune": 400, "draws": 400, "max_depth": 9},
     10: {"dictionary": 10, "factors": 5, "chains": 2, "tune": 150, "draws": 150, "max_depth": 8},
@@ -28,7 +28,7 @@ def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> 
         best = min(scores.rmse(chain.mean(0), data.corr) for chain in posterior["corr"])
         return usage | cost | mixing | curves.score(posterior, data) | {"best_chain": best}
     with metered() as usage:
-        built = sc.DynamicModel(data.y, data.times)
+        built = sc.DynamicModel(data.y, data.times, prior="shared")
         fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
     return usage | curves.score_fit(fit, data)
 
