@@ -194,10 +194,10 @@ def from_the_wrong_height(step):
     )
 
 
-def lopsided_leaps(propose):
+def eager_leaps(propose):
     def spoilt(hyper, chosen, proposal, stride, width, rng):
         values, log_hastings = propose(hyper, chosen, proposal, stride, width, rng)
-        return values + (width > 1), log_hastings
+        return values, log_hastings + 5 * (width > 1)
 
     return spoilt
 
@@ -207,9 +207,9 @@ FAULTS = {
         "observed curvature",
         (series_hmc, "kinetic_energy", lambda f: lambda *a: 0.5 * f(*a)),
     ),
-    "leaps that lean one way": (
+    "leaps that are accepted too readily": (
         "refitted curvature and leaps",
-        (transport, "_propose", lopsided_leaps),
+        (transport, "_propose", eager_leaps),
     ),
     "a kinetic energy unlike the momentum's": (
         "trajectory",
