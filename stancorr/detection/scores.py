@@ -50,7 +50,7 @@ def standardise(recording: Recording, design: Design) -> Scores:
         y = recording.y[:, :, channel]
         noise = np.empty_like(y) if spans else without_slow_mean(y)
         for rows, span in zip(groups, spans, strict=False):
-            noise[rows] = residuals(y[rows] - present_mean(y[rows].reshape(-1, 1), 0), span)
+            noise[rows] = _without_evoked(y[rows] - present_mean(y[rows].reshape(-1, 1), 0), span)
             # Padding, and a trial that is alone at its time, leave only rounding.
             noise[rows] = np.where(np.abs(noise[rows]) > _rounding(y[rows]), noise[rows], np.nan)
         noise = _scale(noise, partitions)
@@ -65,6 +65,20 @@ def without_slow_mean(y: Array) -> Array:
     sd = max(SLOW_MEAN * y.shape[1], 10)
     noise = centred - local_mean(np.nan_to_num(centred), ~np.isnan(y), sd)
     return np.where(np.abs(noise) > _rounding(y), noise, np.nan)
+
+
+def _without_evoked(y: Array, span: Array) -> Array:
+    """Least squares with each trial weighted by its precision.
+
+    In a plain mean, loud trials would leave their noise in all the quiet ones of their cell,
+    and that shared part would pass for an effect.
+    """
+    noise = residuals(y, span)
+    sd = np.sqrt(np.nan_to_num(present_mean(noise**2, 1)))
+    if not sd.any():
+        return noise
+    sd = np.where(sd > 1e-6 * sd.max(), sd / sd.max(), 1)
+    return sd * residuals(noise / sd, basis(span / sd))
 
 
 def _rounding(y: Array) -> Array:

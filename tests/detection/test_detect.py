@@ -92,6 +92,15 @@ def test_a_condition_of_two_trials_is_not_found_for_their_mirrored_residuals(rng
     assert np.sum(np.array(p) <= 0.05) <= 8  # of 60
 
 
+def test_a_few_loud_trials_leave_no_finding_in_the_quiet_ones(rng):
+    p = []
+    for _ in range(15):
+        recording = trials(rng)
+        y = recording.y * np.where(np.arange(40) % 20 == 0, 8, 1)[:, None, None]
+        p.append(table(replace(recording, y=y), permutations=100).p)
+    assert np.sum(np.array(p) <= 0.05) <= 7  # of 45
+
+
 def test_a_nuisance_term_takes_what_is_its_own(rng):
     labels = np.repeat(["go", "stop"], 60)
     dose = (rng.normal(size=120) + sign(labels, "go")).round()  # It has ties.
