@@ -51,7 +51,9 @@ def network(seed, steady_sds, trials=40, times=100, channels=48, members=12):
     truth = to_correlation(covariance)
     factor = np.linalg.cholesky(truth if steady_sds else covariance)
     y = (factor @ rng.standard_normal((times, channels, trials))).transpose(2, 0, 1)
-    return sc.Recording(y + np.sin(6 * time[:, None] + place), time), truth
+    return sc.Recording(
+        y + np.sin(6 * time[:, None] + place), time, [f"E{k}" for k in place]
+    ), truth
 
 
 def series(seed, times=1200, channels=100):

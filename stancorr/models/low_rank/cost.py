@@ -7,9 +7,9 @@ from stancorr.user import stacklevel
 
 from .problem import Problem
 
-# A default run of a full factor took this many CPU seconds at 20 channels and 300 times (see
-# benchmarks/scaling.py). It grows with the times, and as the cube of the channels or faster.
-_SECONDS, _CHANNELS, _TIMES = 850.0, 20, 300
+# A default run of a full factor takes about this many CPU seconds at 20 channels and 300 times. The
+# power is fitted from 12 to 32 channels: see full-factor in benchmarks/many_channels.py.
+_SECONDS, _CHANNELS, _TIMES, _POWER = 1200.0, 20, 300, 2.5
 _FEW_CHANNELS, _LONG_WAIT = 12, 600.0
 # Stan keeps a value and an adjoint for every intermediate: about this many bytes for each value.
 _STAN_BYTES = 600
@@ -17,7 +17,7 @@ _STAN_BYTES = 600
 
 def full_factor_seconds(channels: int, times: int) -> float:
     """The likely CPU time of a default run with a curve for every pair."""
-    return _SECONDS * (channels / _CHANNELS) ** 3 * times / _TIMES
+    return _SECONDS * (channels / _CHANNELS) ** _POWER * times / _TIMES
 
 
 def full_factor_advice(channels: int, times: int) -> str | None:

@@ -293,3 +293,11 @@ def test_only_a_long_wait_for_many_channels_gets_the_advice():
     assert full_factor_advice(14, 50) is None
     advice = full_factor_advice(64, 240)
     assert "2,016 pairs" in advice and "CPU hours" in advice and "rank=" in advice
+
+
+@pytest.mark.parametrize("build", [sc.DynamicModel, lambda y: sc.StudyModel(y, "1")])
+def test_the_advice_comes_before_the_data_are_even_checked(build):
+    flat = np.zeros((3, 200, 40))
+    with pytest.warns(UserWarning, match="780 pairs.*rank=3") as caught, pytest.raises(ValueError):
+        build(flat)
+    assert caught[0].filename == __file__
