@@ -24,6 +24,7 @@ nav:
       - Test for a difference: detect.md
       - Compare two conditions: comparing.md
       - Fit and read a study: study-results.md
+      - Fit many channels: many-channels.md
       - Check a fit: checking.md
       - Predict at new times: predicting.md
       - Report and save a fit: sharing.md
