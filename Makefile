@@ -44,14 +44,30 @@ validate: .venv/ready
 	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
 	touch $@
 
-# nutpie is skipped before Python 3.12, and the EEG cases without EEG=path/to/eeg.npz.
+# nutpie is skipped before Python 3.12. Cases that need a recording are skipped without
+# EEG=path/to/eeg.npz or MOTOR=path/to/motor.npz.
+WITH_EEG := $(if $(EEG),--eeg "$(EEG)")
+WITH_MOTOR := $(if $(MOTOR),--motor "$(MOTOR)")
+BENCH := $(BIN)/python -m benchmarks
+
 bench: .venv/bench-ready
-	$(BIN)/python -m benchmarks.speed $(if $(EEG),--eeg "$(EEG)")
-	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.shares
-	$(BIN)/python -m benchmarks.startup
-	$(BIN)/python -m benchmarks.convergence $(if $(EEG),--eeg "$(EEG)")
+	$(BENCH).speed $(WITH_EEG)
+	$(BENCH).static_speed
+	$(BENCH).scaling
+	$(BENCH).shares
+	$(BENCH).startup
+	$(BENCH).overheads
+	$(BENCH).pairs_on_demand
+	$(BENCH).special_cases
+	$(BENCH).convergence $(WITH_EEG)
+	$(BENCH).accuracy
+	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
+	$(BENCH).hierarchy
+	$(BENCH).calibration $(WITH_EEG)
+	$(BENCH).detection power held-out false spectra study study-power series \
+		$(if $(MOTOR),motor) $(WITH_EEG) $(WITH_MOTOR)
+	$(BENCH).many_channels held-out-stocks network series scaling full-factor \
+		$(if $(MOTOR),motor motor-study held-out-motor) $(WITH_MOTOR)
 
 paper: .venv/ready
 	$(BIN)/python -m examples.paper.prior
