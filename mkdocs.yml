@@ -36,9 +36,10 @@ nav:
       - Interpret and report a result: interpreting.md
       - The model: model.md
       - How sure the answer is: uncertainty.md
-      - The sampler: sampler.md
+      - The samplers: sampler.md
       - Differences from the paper: differences.md
   - Measurements:
+      - Accuracy: accuracy.md
       - Speed and memory: performance.md
       - The paper's experiments: paper.md
   - Reference:
@@ -58,6 +59,8 @@ markdown_extensions:
   - tables
   - toc:
       permalink: true
+      # The same anchors as GitHub makes, so that a link works in both places.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
   - pymdownx.highlight
   - pymdownx.superfences
 

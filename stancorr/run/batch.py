@@ -33,6 +33,9 @@ def sample_many(
 ) -> dict[Key, Any]:
     """Sample every model, with all their chains sharing one pool of workers.
 
+    After Ctrl-C the result holds the models that have draws, and a warning names the rest. If a
+    model fails, the others still finish, and the error carries them as ``error.fits``.
+
     Parameters
     ----------
     models
@@ -46,9 +49,6 @@ def sample_many(
         A folder, which gets a checkpoint file for each model.
     at_once
         How many models are under way at a time. Raise it to fill a large cluster.
-
-    After Ctrl-C the result holds the models that have draws, and a warning names the rest. If a
-    model fails, the others still finish, and the error carries them as ``error.fits``.
     """
     if not isinstance(models, Mapping) or not all(hasattr(m, "sample") for m in models.values()):
         raise TypeError('models must map names to models, like {"left": sc.DynamicModel(y)}.')
