@@ -24,11 +24,12 @@ matrix smooth(matrix raw, vector frequency, real level, real amplitude, real len
 /** As smooth, where each curve has scales of its own. */
 matrix smooth_each(matrix raw, vector frequency, vector level, vector amplitude,
                    vector length_scale) {
-  matrix[rows(raw), cols(raw)] sds;
-  for (p in 1:cols(raw)) {
-    sds[:, p] = matern_sds(frequency, level[p], amplitude[p], length_scale[p]);
-  }
-  return sds .* raw;
+  int K = rows(raw);
+  row_vector[cols(raw)] rate = sqrt(5) ./ length_scale';
+  matrix[K - 1, cols(raw)] base = rep_matrix(square(rate), K - 1)
+                                  + rep_matrix(square(tail(frequency, K - 1)), cols(raw));
+  row_vector[cols(raw)] scale = amplitude' .* square(rate) .* sqrt(16.0 / 3 * rate);
+  return append_row(level', rep_matrix(scale, K - 1) ./ (base .* sqrt(base))) .* raw;
 }
 
 /**
@@ -46,21 +47,19 @@ matrix episodes(vector t, matrix basis, vector frequency, matrix height, matrix 
   vector[N - 1] middle = (head(t, N - 1) + tail(t, N - 1)) / 2;
   vector[N] before = append_row(2 * t[1] - middle[1], middle);
   vector[N] pace = inv(append_row(middle, 2 * t[N] - middle[N - 1]) - before);
-  matrix[K, cols(height)] total;
-  for (p in 1:cols(height)) {
-    vector[K] own = rep_vector(0, K);
-    for (e in 1:rows(height)) {
-      real start = inv_logit(place[e, p]) - width[e, p] / 2;
-      vector[N] box = fmin(fmax((start + width[e, p] - before) .* pace, 0), 1)
-                      - fmin(fmax((start - before) .* pace, 0), 1);
-      // The least blur keeps the last basis functions from ringing.
-      real blur = square(inv_logit(softness[e, p]) * width[e, p] / 2) + square(2 / frequency[K]);
-      vector[K] taper = square(square(square(1 + blur / 16 * square(frequency))));
-      own += height[e, p] / N * (box' * basis)' ./ taper;
-    }
-    total[:, p] = own;
-  }
-  return total;
+  int E = rows(height);
+  int P = cols(height);
+  // From here on there is a column for each episode: the first of every curve, then the second.
+  row_vector[E * P] span = to_row_vector(width');
+  row_vector[E * P] start = inv_logit(to_row_vector(place')) - span / 2;
+  matrix[N, E * P] opened = pace * start - rep_matrix(before .* pace, E * P);
+  matrix[N, E * P] box = fmin(fmax(opened + pace * span, 0), 1) - fmin(fmax(opened, 0), 1);
+  // The least blur keeps the last basis functions from ringing.
+  row_vector[E * P] blur = square(inv_logit(to_row_vector(softness')) .* span / 2)
+                           + square(2 / frequency[K]);
+  matrix[K, E * P] taper = square(square(square(1 + square(frequency) / 16 * blur)));
+  matrix[K, E * P] each = diag_post_multiply((basis' * box) ./ taper, to_row_vector(height') / N);
+  return to_matrix(to_matrix(each, K * P, E) * rep_vector(1, E), K, P);
 }
 
 /** The sum of matrices times their loadings, most of which are 0. */

@@ -21,22 +21,6 @@ vector row_coordinates(vector entries, array[] int first) {
   return z;
 }
 
-/** Factors from their coordinates. Both matrices have a row for each time point. */
-matrix unit_rows(matrix z, array[] int first) {
-  matrix[rows(z), cols(z) + size(first)] L;
-  int p = 0;
-  for (i in 1:size(first)) {
-    vector[rows(z)] rest = rep_vector(1, rows(z));
-    for (j in first[i]:(i - 1)) {
-      p += 1;
-      L[:, p + i - 1] = rest .* tanh(z[:, p]);
-      rest = rest ./ cosh(z[:, p]);
-    }
-    L[:, p + i] = rest;
-  }
-  return L;
-}
-
 /** Where each row of a factor ends. */
 array[] int row_ends(array[] int first) {
   array[size(first)] int ends;
@@ -48,9 +32,32 @@ array[] int row_ends(array[] int first) {
   return ends;
 }
 
+/** Factors from their coordinates. Both matrices have a row for each time point. */
+matrix unit_rows(matrix z, array[] int first) {
+  // z is read as seldom as can be, since stanli works out an argument anew for each of its uses.
+  int N = rows(z);
+  int P = (size(first) * (size(first) + 1)) %/% 2 - sum(first);
+  matrix[N, P] grown = exp(z);
+  matrix[N, P] sech = 2 * grown ./ (1 + square(grown));
+  matrix[N, P] slope = 1 - sech ./ grown;
+  matrix[N, P + size(first)] L;
+  int p = 0;
+  for (i in 1:size(first)) {
+    vector[N] rest = rep_vector(1, N);
+    for (j in first[i]:(i - 1)) {
+      p += 1;
+      L[:, p + i - 1] = rest .* slope[:, p];
+      rest = rest .* sech[:, p];
+    }
+    L[:, p + i] = rest;
+  }
+  return L;
+}
+
 /** The correlation of each pair, with a row for each time point. */
-matrix row_correlations(matrix L, array[] int first) {
+matrix row_correlations(matrix factors, array[] int first) {
   array[size(first)] int ends = row_ends(first);
+  matrix[rows(factors), cols(factors)] L = factors;
   matrix[rows(L), cols(L) - size(first)] corr;
   for (i in 1:size(first)) {
     for (j in first[i]:(i - 1)) {
