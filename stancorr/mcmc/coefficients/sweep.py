@@ -22,7 +22,7 @@ _DURATION = 1.6  # A quarter period gives an independent draw of the guide's nor
 _LONGEST_STEP, _MOST_STEPS = 1.2, 64
 _DIVERGENCE = 1000.0
 _STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
-_CHEAP_CURVES = 3  # A chain on fewer costs less than the rest of its leap, so it runs for longer.
+_CHEAP_CURVES = 3
 _STARTING_ROUNDS = 10
 _MEMORY, _USUAL_TILT = 0.99, 30.0
 
@@ -159,6 +159,11 @@ def _either_order(
         chain(hyper, data)
 
 
+def _lengthening(target: Target, curves: Array) -> float:
+    """A chain on very few curves costs less than the rest of its leap, so it runs for longer."""
+    return max(1, _CHEAP_CURVES / len(curves) / (1 + len(target.terms.random)))
+
+
 def _noise(
     count: int, choices: float, reach: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -181,7 +186,7 @@ def _own_chains(
     # Only a step on an episode costs the same for any number of subjects.
     favour = 2 + len(terms.random) // 3
     choices = 2 * terms.scale_at.shape[1] + favour * terms.episode_at.shape[1]
-    noise = _noise(len(curves), choices * max(1, _CHEAP_CURVES / len(target.owners)), reach, rng)
+    noise = _noise(len(curves), choices * _lengthening(target, target.owners), reach, rng)
     hyper_chains.own_chains(
         terms, guide.linear, guide.roots, target.priors, hyper, curves, data, *noise, favour
     )
@@ -197,7 +202,7 @@ def _shared_chain(
     hyper: Array,
     data: Array,
 ) -> None:
-    choices = len(block.shared) * max(1, _CHEAP_CURVES / len(block.curves))
+    choices = len(block.shared) * _lengthening(target, block.curves)
     (uniform,), (normal,) = _noise(1, choices, reach, rng)
     priors = target.priors
     priors = priors._replace(location=priors.location + tilt * priors.spread**2)
