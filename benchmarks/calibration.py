@@ -95,6 +95,7 @@ def coverage(study: str, runs: int, seed: int, model: Any = sc.DynamicModel) -> 
         stretch = scores.accuracy(interval[:, middle], truth[middle])
         row |= {
             "width": scores.accuracy(interval, truth)["width"],
+            "rmse": scores.accuracy(interval, truth)["rmse"],
             "stretch": stretch["coverage"],
             "stretch_width": stretch["width"],
             "ess": scores.worst_mixing(draws)[0],
@@ -190,9 +191,9 @@ def report(rows: list[Row], figures: Path) -> None:
         "Coverage of 95% bands (the stretch is the middle fifth)",
         [
             *("Case", "Runs", "Weight", "Correlation", "In the stretch", "Mean", "sd"),
-            *("Width", "Width in the stretch", "Mean worst ESS"),
+            *("RMSE", "Width", "Width in the stretch", "Mean worst ESS"),
         ],
-        lines(COVERAGE, ["corr", "stretch", "mean", "sd"], ["width", "stretch_width", "ess"]),
+        lines(COVERAGE, ["corr", "stretch", "mean", "sd"], ["rmse", "width", "stretch_width", "ess"]),
     )
     harness.print_table(
         "A planted difference, by simultaneous bands",

@@ -25,8 +25,10 @@ def test_filtered_noise_keeps_the_true_curves(kind, lag_one):
 @pytest.mark.parametrize(
     "study", ["independent", "ar-0.9", "20-40-hz", "missing", "gap", "single-1500"]
 )
-def test_bands_cover_the_true_correlations(study):
+def test_bands_cover_the_true_correlations_and_are_no_wider_than_that_needs(study):
     assert coverage(study)["corr"] >= 0.9
+    # An exact 95% band is 3.9 times as wide as the error of its centre.
+    assert coverage(study)["width"] < 6 * coverage(study)["rmse"]
 
 
 @pytest.mark.validate
@@ -39,6 +41,7 @@ def test_bands_miss_without_the_weight():
 def test_bands_widen_over_a_gap_and_still_cover_it():
     assert coverage("gap")["stretch_width"] > 1.5 * coverage("independent")["stretch_width"]
     assert coverage("gap")["stretch"] >= 0.9
+    assert coverage("gap")["stretch_width"] < 1
 
 
 @pytest.mark.validate
