@@ -119,6 +119,7 @@ def sweep(
         "acceptance_rate": travelled.acceptance,
         "leap_acceptance_rate": sum(rates) / len(rates),
         "diverging": not travelled.error < _DIVERGENCE,
+        "energy": travelled.energy,
         "energy_error": travelled.error,
         "n_steps": steps + 1,
         "step_size": step,

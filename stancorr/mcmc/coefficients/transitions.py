@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     value: float
     error: float  # minus the log of the Metropolis ratio
     shift: Array | None = None  # that a leap proposed for the hyperparameters
+    energy: float = math.nan  # with which a trajectory set out, at its fixed hyperparameters
 
     @property
     def acceptance(self) -> float:
@@ -68,8 +69,9 @@ def trajectory(
             point = Point(start.hyper, moved, extras, guide.values(curves, moved))
             value, gradient, extra_gradient = likelihood.gradient(point, guide.linear)
             if value == -math.inf:
-                return Outcome(start, first, math.inf)
-    return _decide(start, first, Outcome(point, value, energy(point, value) - before), rng)
+                return Outcome(start, first, math.inf, energy=before)
+    proposal = Outcome(point, value, energy(point, value) - before, energy=before)
+    return _decide(start, first, proposal, rng)
 
 
 def leap(
