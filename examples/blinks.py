@@ -28,7 +28,9 @@ def main() -> None:
     detection = sc.detect(recording, FORMULA, seed=1)
     print(detection.table.to_string(index=False))
 
-    fit = sc.StudyModel(recording, FORMULA).sample(seed=1)
+    # The test finds every pair, and these two channels are among its clearest. Having been picked
+    # by it, their curves describe the effect and are no second piece of evidence.
+    fit = sc.StudyModel(recording.select(channels=["EEG1", "EEG4"]), FORMULA).sample(seed=1)
     print(fit)
     contrast = fit.contrast("condition", "long", "short")
     print(contrast)
