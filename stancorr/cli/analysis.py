@@ -106,9 +106,12 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
     if plan.design:
         given["formula"] = plan.design.formula
     prefix = f"condition {name!r}: " if name else ""
-    with warnings.catch_warnings(record=True) as caught:
+    show: Any = warnings.showwarning
+    with warnings.catch_warnings():
+        # At once, since a warning may be about the wait that follows it.
+        warnings.showwarning = lambda message, *rest, **_: show(f"{prefix}{message}", *rest)
         try:
-            model = (StudyModel if plan.design else DynamicModel)(
+            return (StudyModel if plan.design else DynamicModel)(
                 recording.select(condition=name) if name else recording,
                 likelihood=options.likelihood,
                 weight=options.weight,
@@ -118,9 +121,6 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
             if type(error) is not ValueError:  # Stan's errors are about the program
                 raise
             raise ValueError(f"{prefix}{error}") from error
-    for warning in caught:
-        warnings.warn(f"{prefix}{warning.message}", warning.category, stacklevel=1)
-    return model
 
 
 def _sample(

@@ -2,6 +2,7 @@ import json
 import re
 import signal
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -178,6 +179,19 @@ def test_a_dry_run_writes_nothing(tmp_path, capsys, no_sampling):
 def test_which_models_are_fitted(flags, models, capsys):
     assert main(["fit", "two.csv", "--dry-run", *flags]) == 0
     assert re.findall(r"^(\w+Model)\b", capsys.readouterr().out, re.MULTILINE) == models
+
+
+def test_a_models_warning_is_shown_although_the_model_fails(monkeypatch, capsys):
+    def too_large(*_, **__):
+        warnings.warn("this will be slow. Pass rank=3", stacklevel=1)
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(analysis, "DynamicModel", too_large)
+    assert main(["fit", "two.csv", "--conditions", "down"]) == 1
+    assert capsys.readouterr().err.splitlines() == [
+        "stancorr: warning: condition 'down': this will be slow. Pass --rank 3",
+        "stancorr: error: no room",
+    ]
 
 
 def test_separate_fits_are_compared_too(tmp_path):
