@@ -9,6 +9,7 @@ other, so the block is the independent unit, as the subject is in a group study.
 Data: github.com/Kelvin9811/EEG-Blink-dataset (see datasets.py).
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 from datasets import blinks
@@ -16,6 +17,15 @@ from datasets import blinks
 import stancorr as sc
 
 FORMULA = "condition + (1 | block)"
+
+
+def without_averages(recording: sc.Recording) -> sc.Recording:
+    """Subtract each block's average blink. Inferring means this large makes the chains slow."""
+    assert recording.metadata is not None
+    y = recording.y.copy()
+    for trials in recording.metadata.groupby("block").indices.values():
+        y[trials] -= y[trials].mean(axis=0)
+    return replace(recording, y=y)
 
 
 def main() -> None:
@@ -30,7 +40,8 @@ def main() -> None:
 
     # The test finds every pair, and these two channels are among its clearest. Having been picked
     # by it, their curves describe the effect and are no second piece of evidence.
-    fit = sc.StudyModel(recording.select(channels=["EEG1", "EEG4"]), FORMULA).sample(seed=1)
+    pair = without_averages(recording.select(channels=["EEG1", "EEG4"]))
+    fit = sc.StudyModel(pair, FORMULA, mean=0).sample(seed=1, draws=1500)
     print(fit)
     contrast = fit.contrast("condition", "long", "short")
     print(contrast)
