@@ -17,6 +17,7 @@ nav:
       - From MNE epochs to a finding: tutorials/epochs.md
       - A group study: tutorials/study.md
       - Edit the program, check it with NUTS: tutorials/stan.md
+      - Examples on real data: examples.md
   - How to:
       - Read and prepare data: input.md
       - Use the command: command.md
