@@ -193,7 +193,9 @@ def report(rows: list[Row], figures: Path) -> None:
             *("Case", "Runs", "Weight", "Correlation", "In the stretch", "Mean", "sd"),
             *("RMSE", "Width", "Width in the stretch", "Mean worst ESS"),
         ],
-        lines(COVERAGE, ["corr", "stretch", "mean", "sd"], ["rmse", "width", "stretch_width", "ess"]),
+        lines(
+            COVERAGE, ["corr", "stretch", "mean", "sd"], ["rmse", "width", "stretch_width", "ess"]
+        ),
     )
     harness.print_table(
         "A planted difference, by simultaneous bands",
