@@ -38,7 +38,7 @@ def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     add("--report", action="store_true", help="measure nothing; print tables and redraw figures")
     add("--resume", action="store_true", help="skip the tasks that already have a result")
     add("--results", type=Path, default=ROOT / "output" / f"{name}.json", help="raw results")
-    add("--figures", type=Path, default=ROOT / "docs" / "figures", help="folder for the figures")
+    add("--figures", type=Path, default=ROOT / "output", help="folder for the figures")
     add("--timeout", type=float, default=1800, help="seconds before one task is given up")
     return parser
 

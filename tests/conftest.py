@@ -4,6 +4,8 @@ import signal
 import pytest
 
 CMDSTAN = os.environ.get("CMDSTAN")
+# The workers inherit this. With a thread for each core, their linear algebra mostly waits.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(tryfirst=True)

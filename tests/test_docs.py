@@ -25,7 +25,7 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(text := page.read_text(encoding="utf-8"))
 }
-SHORT = {"chains": 2, "tune": 10, "draws": 10, "cores": 1, "max_depth": 3}
+SHORT = {"chains": 2, "tune": 10, "draws": 20, "cores": 1, "max_depth": 3}
 
 
 def run(page, *, asserts=True):
