@@ -213,6 +213,7 @@ def test_static_model_on_cmdstan(prior):
 
 
 @needs_cmdstan
+@pytest.mark.validate  # tests/models/adaptive has a smaller case for every run.
 def test_dynamic_model_on_cmdstan():
     baseline = dynamic().sample_nuts(engine="cmdstan", **RUN | {"draws": 500})
     assert_agree(dynamic().sample(seed=1, cores=1), baseline)
