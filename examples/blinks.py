@@ -41,7 +41,7 @@ def main() -> None:
     # The test finds every pair, and these two channels are among its clearest. Having been picked
     # by it, their curves describe the effect and are no second piece of evidence.
     pair = without_averages(recording.select(channels=["EEG1", "EEG4"]))
-    fit = sc.StudyModel(pair, FORMULA, mean=0).sample(seed=1, draws=1500)
+    fit = sc.StudyModel(pair, FORMULA, mean=0).sample(seed=1, draws=4000)
     print(fit)
     contrast = fit.contrast("condition", "long", "short")
     print(contrast)
