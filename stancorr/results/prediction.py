@@ -51,12 +51,17 @@ def predict(
         )
         return extend_curves(curves, plan, processes[name], amplitude, length_scale, rng)
 
-    def extend_each(where: tuple[int, slice], curves: Array) -> Array:
-        """Each pair strays from its own level, as far as it does within the fitted times."""
+    def extend_each(curves: Array) -> Array:
+        """Each pair strays from its own level, as far as it does within the fitted times.
+
+        The length scale is that of a Matérn 5/2 process as steep as the curves. The sampled one
+        says nothing about a curve that is made of episodes.
+        """
         level, size = curves.mean(axis=-1, keepdims=True), curves.std(axis=-1, keepdims=True)
-        length_scale = np.array(posterior["length_scale"].sel(process="corr").values[where], float)
+        standard, span = (curves - level) / np.maximum(size, 1e-12), np.ptp(grid)
+        steepness = (np.diff(standard) ** 2 @ (1 / np.diff(grid))).mean(axis=0) / span
+        length_scale = np.sqrt(5 / 3 / np.maximum(steepness, span**-2))
         process, ones = {**processes["corr"], "level": 0.0}, np.ones(len(length_scale))
-        standard = (curves - level) / np.maximum(size, 1e-12)
         return level + size * extend_curves(standard, plan, process, ones, length_scale, rng)
 
     adaptive = settings.get("prior") == "adaptive"
@@ -73,7 +78,7 @@ def predict(
             factor *= (read("sd", where) / unit)[owners]
         if adaptive:
             ratios = factor[: pattern.pairs] / factor[pattern.pairs + owners[: pattern.pairs]]
-            ratios = np.sinh(extend_each(where, np.arcsinh(ratios)))
+            ratios = np.sinh(extend_each(np.arcsinh(ratios)))
             factor = np.concatenate([ratios, np.ones((pattern.channels, *ratios.shape[1:]))])
         else:
             factor = identity + extend("corr", where, factor - identity)
