@@ -14,15 +14,14 @@ import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.cases import WAVES, load_case
 from benchmarks.harness import Row, metered
-from stancorr.mcmc.coefficients import hyper_chains
-from stancorr.mcmc.coefficients.guide import Guide
+from stancorr.mcmc.coefficients import transitions
+from stancorr.mcmc.coefficients.hyper_chains import Chain
 from stancorr.models.adaptive.compiled import CompiledLikelihood
 
 PARTS = {
     "likelihood": (CompiledLikelihood, "_evaluate"),
-    "pairs' own scales and episodes": (hyper_chains, "own_chains"),
-    "shared scales": (hyper_chains, "shared_chain"),
-    "guide": (Guide, "condition"),
+    "scales and episodes": (Chain, "run"),
+    "guide": (transitions, "condition"),
 }
 
 

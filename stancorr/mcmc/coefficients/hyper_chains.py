@@ -2,31 +2,35 @@
 
 They treat the likelihood as normal (see `marginal`), so they only propose. Every step picks its
 kind at random, which makes a chain of any fixed length reversible. A step reads one row of
-``uniform`` and one of ``normal``, 4 columns each. Step sizes are spread over two decades in place
-of being tuned, because a hyperparameter is well known in one mode and free in another.
-
-They use a guide's arrays as their own, so the guide must be updated afterwards.
+``uniform`` and one of ``normal``. Step sizes are spread widely in place of being tuned, because a
+hyperparameter is well known in one mode and free in another.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.jit import inner, kernel
+from stancorr.jit import inner, light
+from stancorr.jit.functions import standard_normal
+from stancorr.jit.structs import Struct
+from stancorr.jit.views import numbers
 from stancorr.types import Array
 
-from .linear import PLACE, SIZE, WIDTH, Map, Terms, episode_shape, prior_sds
-from .marginal import Roots, copy, without_episodes, without_smooth, without_subjects
+from .linear import PLACE, SIZE, SPAN
+from .marginal import EPISODES, SMOOTH, SUBJECTS, Marginal, accept, propose, shape_episode
 
 # A new episode's log size is proposed this many prior sds above its median half of the time.
 _BIRTH_SHIFT = 1.5
 # Data fix how fast a Matérn 5/2 curve changes, so they tie its amplitude to its length to a power.
 _LEAST_POWER, _MOST_POWER = 1.0, 2.5
 _WHITE_POWER = -0.5  # where the length is below the spacing of the times
+_UNCHANGED = EPISODES + 1
 
 
-class Hyperpriors(NamedTuple):
+@dataclass(frozen=True)
+class Hyperpriors(Struct):
     """Each hyperparameter is normal. One that is pooled takes its mean and log sd from two others.
 
     Constants have a ``spread`` of 0, and those that are not pooled a ``location_at`` of -1.
@@ -40,217 +44,214 @@ class Hyperpriors(NamedTuple):
     partner_at: Array
 
 
-@inner
-def _moments(priors: Hyperpriors, hyper: Array, i: int) -> tuple[float, float]:
-    if priors.location_at[i] < 0:
-        return priors.location[i], priors.spread[i]
-    return hyper[priors.location_at[i]], math.exp(hyper[priors.spread_at[i]])
-
-
-@kernel
-def log_hyperprior(priors: Hyperpriors, hyper: Array) -> float:
-    total = 0.0
-    for i in range(hyper.size):
-        location, spread = _moments(priors, hyper, i)
-        if spread > 0:
-            total -= 0.5 * ((hyper[i] - location) / spread) ** 2 + math.log(spread)
+@light
+def log_hyperprior(priors: Hyperpriors, position: Array) -> float:
+    hyper, total = numbers(position), 0.0
+    for i in range(len(hyper)):
+        if priors.location_at[i] >= 0:
+            log_spread = hyper[priors.spread_at[i]]
+            standard = (hyper[i] - hyper[priors.location_at[i]]) * math.exp(-log_spread)
+            total -= 0.5 * standard * standard + log_spread
+        elif priors.spread[i] > 0:
+            standard = (hyper[i] - priors.location[i]) / priors.spread[i]
+            total -= 0.5 * standard * standard
     return total
 
 
-@inner
-def _put(priors: Hyperpriors, hyper: Array, i: int, value: float) -> float:
-    """Set one hyperparameter, and return the change in its own log prior."""
-    location, spread = _moments(priors, hyper, i)
-    change = 0.5 * ((hyper[i] - location) ** 2 - (value - location) ** 2) / spread**2
-    hyper[i] = value
-    return change
+class Steps(NamedTuple):
+    """How many to take on the hyperparameters ``shared`` by a chain's curves, and on their own."""
+
+    shared: Array
+    on_shared: float
+    on_scales: float
+    on_episodes: float
+
+
+@dataclass(frozen=True)
+class Chain(Struct):
+    """The hyperparameters and their exponentials, as they stand and as a step ``moved`` them."""
+
+    priors: Hyperpriors
+    hyper: Array
+    grown: Array
+    moved: Array
+    moved_grown: Array
+    tilt: Array
+    touched: Array  # how many the step has moved, and then which
+
+    @classmethod
+    def of(cls, priors: Hyperpriors) -> "Chain":
+        size = len(priors.location)
+        rows = (
+            *np.repeat([[0.0], [1.0], [0.0], [1.0], [0.0]], size, axis=1),
+            np.zeros(size + 1, int),
+        )
+        return cls(priors, *rows)
+
+    def run(
+        self,
+        marginal: Marginal,
+        hyper: Array,
+        curves: Array,
+        steps: Steps,
+        tilt: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        """Sample, in place, the guide's posterior of ``hyper`` times exp(``tilt`` · ``hyper``).
+
+        The guide must be up to date, and is not afterwards.
+        """
+        shared, on_shared, on_scales, on_episodes = steps
+        count = math.ceil(length := on_shared + on_scales + on_episodes)
+        noise = rng.random((count, 6)), standard_normal(rng, count, 4)
+        shares = on_shared / length, (on_shared + on_scales) / length
+        _run(self, marginal, hyper, tilt, curves, shared, *shares, *noise)
 
 
 @inner
-def _walk(priors: Hyperpriors, hyper: Array, i: int, size: float, normal: float) -> float:
-    step = 2.5 * _moments(priors, hyper, i)[1] * math.exp(-5.5 * size * size)
-    return _put(priors, hyper, i, hyper[i] + step * normal)
+def _moments(priors: Hyperpriors, hyper: Array, grown: Array, i: int) -> tuple[float, float]:
+    if priors.location_at[i] < 0:
+        return priors.location[i], priors.spread[i]
+    return hyper[priors.location_at[i]], grown[priors.spread_at[i]]
 
 
 @inner
-def _walk_scale(priors: Hyperpriors, hyper: Array, i: int, u: Array, z: Array) -> float:
+def _put(chain: Chain, i: int, value: float) -> float:
+    """Move one hyperparameter, and return the change in its own log prior."""
+    chain.touched[0] += 1
+    chain.touched[chain.touched[0]] = i
+    chain.moved[i], chain.moved_grown[i] = value, math.exp(value)
+    location, spread = _moments(chain.priors, chain.hyper, chain.grown, i)
+    slope = (location - (value + chain.hyper[i]) / 2) / (spread * spread) + chain.tilt[i]
+    return slope * (value - chain.hyper[i])
+
+
+@inner
+def _walk(chain: Chain, i: int, size: float, z: Array) -> float:
     """A length usually takes its amplitude along."""
-    before, partner = hyper[i], priors.partner_at[i]
-    log_ratio = _walk(priors, hyper, i, u[2], z[0])
+    spread = _moments(chain.priors, chain.hyper, chain.grown, i)[1]
+    step, partner = 2.5 * spread * math.exp(-5.5 * size * size) * z[0], chain.priors.partner_at[i]
+    log_ratio = _put(chain, i, chain.hyper[i] + step)
     if partner >= 0 and abs(z[1]) > 0.25:
         power = _LEAST_POWER + (_MOST_POWER - _LEAST_POWER) * abs(math.erf(z[2]))
         power = _WHITE_POWER if z[1] < -0.85 else power
-        log_ratio += _put(priors, hyper, partner, hyper[partner] + power * (hyper[i] - before))
+        log_ratio += _put(chain, partner, chain.hyper[partner] + power * step)
     return log_ratio
 
 
 @inner
-def _redraw_episode(priors: Hyperpriors, hyper: Array, at: Array, large: bool, z: Array) -> float:
+def _redraw_episode(chain: Chain, at: Array, large: bool, z: Array) -> float:
     """An independent proposal. Returns the log ratio of prior to proposal, new over old."""
-    log_ratio = 0.0
-    for part in range(at.size):
-        location, spread = _moments(priors, hyper, at[part])
-        new = z[part] + _BIRTH_SHIFT * (large and part == SIZE)
-        if part == SIZE:
-            old = (hyper[at[part]] - location) / spread
-            log_ratio = math.log(
-                (1 + math.exp(_BIRTH_SHIFT * (old - _BIRTH_SHIFT / 2)))
-                / (1 + math.exp(_BIRTH_SHIFT * (new - _BIRTH_SHIFT / 2)))
-            )
-        hyper[at[part]] = location + spread * new
-    return log_ratio
+    location, spread = chain.priors.location, chain.priors.spread
+    old = (chain.hyper[at[SIZE]] - location[at[SIZE]]) / spread[at[SIZE]]
+    new = z[SIZE] + _BIRTH_SHIFT * large
+    for part in range(4):
+        _put(chain, at[part], location[at[part]] + spread[at[part]] * (z[part] if part else new))
+    return math.log(
+        (1 + math.exp(_BIRTH_SHIFT * (old - _BIRTH_SHIFT / 2)))
+        / (1 + math.exp(_BIRTH_SHIFT * (new - _BIRTH_SHIFT / 2)))
+    )
 
 
 @inner
-def _move_edge(priors: Hyperpriors, hyper: Array, at: Array, side: float, step: float) -> float:
+def _move_edge(chain: Chain, at: Array, side: float, step: float) -> float:
     """Move an episode's start or its end, and leave the other."""
-    centre, width = 1 / (1 + math.exp(-hyper[at[PLACE]])), math.exp(hyper[at[WIDTH]])
+    centre, width = 1 - 1 / (1 + chain.grown[at[PLACE]]), chain.grown[at[SPAN]]
     moved, wider = centre + step / 2, width + side * step
     if not (0 < moved < 1 and wider > 0):
         return -math.inf
     return (
-        _put(priors, hyper, at[PLACE], math.log(moved / (1 - moved)))
-        + _put(priors, hyper, at[WIDTH], math.log(wider))
+        _put(chain, at[PLACE], math.log(moved / (1 - moved)))
+        + _put(chain, at[SPAN], math.log(wider))
         + math.log(centre * (1 - centre) * width / (moved * (1 - moved) * wider))
     )
 
 
-@kernel
-def own_chains(
-    terms: Terms,
-    linear: Map,
-    roots: Roots,
-    priors: Hyperpriors,
-    hyper: Array,
-    curves: Array,
-    data: Array,
-    uniform: Array,
-    normal: Array,
-    favour: int,
-) -> None:
-    """Update, in place, the pooled scales and the episodes of each curve, with noise of its own.
-
-    An episode is picked ``favour`` times as often as a scale.
-    """
-    count, functions = terms.fixed.shape[1], data.shape[2]
-    # The products and what is left of them come twice: as they stand, and as proposed.
-    work, old = np.zeros((5, count + 1, count + 1, functions)), np.zeros((2, functions + 4))
-    for i, curve in enumerate(curves):
-        at, sds = terms.scale_at[curve], linear.sds[curve]
-        shapes = linear.shapes[curve, : terms.episodes[curve]]
-        root, episode_root, scales = roots.smooth[curve], roots.episodes[curve], 3 * len(at)
-        first = second = third = 0.0
-        products = left = 0
-        for step in range(-1, uniform.shape[1]):  # The first only takes stock.
-            u, z = uniform[i, step], normal[i, step]
-            choice = int(u[0] * (scales + favour * len(shapes)))
-            new_first, new_second, new_products, new_left = first, second, products, left
-            on_scales, log_ratio = step < 0 or choice < scales, math.inf
-            e = max(choice - scales, 0) // favour
-            parts = at[choice // 3 if on_scales and step >= 0 else 0]
-            if not on_scales:
-                parts = terms.episode_at[curve, e]
-            for part in range(parts.size):
-                old[0, part] = hyper[parts[part]]
-            if on_scales:
-                if step >= 0:
-                    if priors.location_at[parts[choice % 3]] < 0:
-                        continue
-                    log_ratio = _walk_scale(priors, hyper, parts[choice % 3], u, z)
-                prior_sds(terms.basis.frequency, hyper, at, sds)
-                if step < 0 or choice >= 3 * count:
-                    new_products = 1 - products
-                    new_first = without_subjects(linear, roots, curve, data[i], work[new_products])
-                new_left = 1 - left
-                new_second = without_smooth(
-                    sds, root, work[new_products], work[4], work[2 + new_left]
-                )
-            else:
-                kind = int(10 * u[1])
-                if kind < 4:
-                    log_ratio = _walk(priors, hyper, parts[kind], u[2], z[0])
-                elif kind < 6:
-                    distance = 0.2 * math.exp(-4.6 * u[2]) * z[0]
-                    log_ratio = _move_edge(priors, hyper, parts, 2.0 * kind - 9, distance)
-                else:
-                    log_ratio = _redraw_episode(priors, hyper, parts, kind < 8, z)
-                copy(shapes[e], old[1])
-                episode_shape(terms.basis, hyper, parts, shapes[e])
-            new_third = without_episodes(shapes, episode_root, work[2 + new_left])
-            log_ratio += new_first - first + new_second - second + new_third - third
-            if math.log(u[3]) < log_ratio:
-                first, second, third = new_first, new_second, new_third
-                products, left = new_products, new_left
-                continue
-            for part in range(parts.size):
-                hyper[parts[part]] = old[0, part]
-            if not on_scales:
-                copy(old[1, :functions], shapes[e])
-
-
-@kernel
-def shared_chain(
-    terms: Terms,
-    linear: Map,
-    roots: Roots,
-    priors: Hyperpriors,
-    hyper: Array,
-    curves: Array,
-    data: Array,
-    uniform: Array,
-    normal: Array,
-    shared: Array,
-) -> None:
-    """Update, in place, the hyperparameters ``shared`` by ``curves``.
-
-    The mean or sd of a pool either takes its members along, which suits weak data, or leaves them
-    where they are, which suits strong data and costs nothing.
-    """
-    count, functions = terms.fixed.shape[1], data.shape[2]
-    work = np.zeros((2 + 2 * curves.size, count + 1, count + 1, functions))
-    moved, slot, first, rest = np.zeros((1, hyper.size))[0], 0, 0.0, 0.0
-    for step in range(-1, len(uniform)):  # The first only takes stock.
-        u, z = uniform[step], normal[step]
-        copy(hyper, moved)
-        log_ratio, along, changed = math.inf, u[1] < 0.5, step < 0
-        if step >= 0:
-            log_ratio = _walk_scale(priors, moved, shared[int(u[0] * shared.size)], u, z)
-        subjects_changed = changed
-        for curve in curves:
-            at = terms.scale_at[curve]
-            for place in range(at.size):
-                m = at[place // 3, place % 3]
-                if priors.location_at[m] >= 0:
-                    log_ratio += _follow_pool(priors, hyper, moved, m, along)
-                changed |= moved[m] != hyper[m]
-                subjects_changed |= moved[m] != hyper[m] and place >= 3 * count
-        new_slot = 1 - slot if subjects_changed else slot
-        new_first, new_rest = first * (not subjects_changed), rest * (not changed)
-        for i in range(curves.size if changed else 0):
-            curve, products = curves[i], work[2 + 2 * i + new_slot]
-            sds, shapes = linear.sds[curve], linear.shapes[curve, : terms.episodes[curve]]
-            prior_sds(terms.basis.frequency, moved, terms.scale_at[curve], sds)
-            if subjects_changed:
-                new_first += without_subjects(linear, roots, curve, data[i], products)
-            new_rest += without_smooth(sds, roots.smooth[curve], products, work[0], work[1])
-            new_rest += without_episodes(shapes, roots.episodes[curve], work[1])
-        if math.log(u[3]) < log_ratio + new_first - first + new_rest - rest:
-            slot, first, rest = new_slot, new_first, new_rest
-            copy(moved, hyper)
-
-
 @inner
-def _follow_pool(priors: Hyperpriors, hyper: Array, moved: Array, m: int, along: bool) -> float:
+def _follow_pool(chain: Chain, m: int, along: bool) -> float:
     """Take a member along with its pool, or else return the change in its log prior."""
-    (location, spread), (new_location, new_spread) = (
-        _moments(priors, hyper, m),
-        _moments(priors, moved, m),
-    )
+    location, spread = _moments(chain.priors, chain.hyper, chain.grown, m)
+    new_location, new_spread = _moments(chain.priors, chain.moved, chain.moved_grown, m)
     if location == new_location and spread == new_spread:
         return 0.0
-    standard = (hyper[m] - location) / spread
+    standard, at = (chain.hyper[m] - location) / spread, chain.priors.spread_at[m]
     if along:
-        moved[m] = new_location + new_spread * standard
+        _put(chain, m, new_location + new_spread * standard)
         return 0.0
-    new_standard = (hyper[m] - new_location) / new_spread
-    return 0.5 * (standard**2 - new_standard**2) + math.log(spread / new_spread)
+    new = (chain.hyper[m] - new_location) / new_spread
+    return 0.5 * (standard * standard - new * new) + chain.hyper[at] - chain.moved[at]
+
+
+@light
+def _run(
+    chain: Chain,
+    marginal: Marginal,
+    position: Array,
+    tilt: Array,
+    chosen: Array,
+    shared: Array,
+    on_shared: float,
+    on_scales: float,
+    uniform: Array,
+    normal: Array,
+) -> None:
+    """The mean or sd of a pool either takes its members along, which suits weak data, or leaves
+    them where they are, which suits strong data and costs next to nothing."""
+    terms, curves, shapes = marginal.linear.terms, numbers(chosen), marginal.linear.shapes
+    columns, spare, touched = terms.n_fixed + terms.n_random, terms.n_episodes, chain.touched
+    hyper = numbers(position)
+    for m in range(len(hyper)):
+        chain.tilt[m] = numbers(tilt)[m]
+        if chain.hyper[m] != hyper[m]:
+            chain.hyper[m] = chain.moved[m] = hyper[m]
+            chain.grown[m] = chain.moved_grown[m] = math.exp(hyper[m])
+    for step in range(len(numbers(uniform))):
+        u, z = numbers(uniform)[step], numbers(normal)[step]
+        first = int(u[1] * len(curves))
+        curve, stop, stage, e = curves[first], first + 1, EPISODES, -1
+        if u[0] < on_shared:
+            log_ratio = _walk(chain, numbers(shared)[int(u[2] * len(shared))], u[4], z)
+            first, stop, stage = 0, len(curves), _UNCHANGED
+            for i in range(stop):
+                for term in range(columns):
+                    for part in range(3):
+                        m = terms.scale_at[curves[i], term, part]
+                        if chain.priors.location_at[m] >= 0:
+                            log_ratio += _follow_pool(chain, m, u[3] < 0.5)
+                        if chain.moved[m] != chain.hyper[m] and stage != SUBJECTS:
+                            stage = SMOOTH if term < terms.n_fixed else SUBJECTS
+        elif u[0] < on_scales:
+            term = int(u[2] * columns)
+            at, stage = terms.scale_at[curve, term], SMOOTH if term < terms.n_fixed else SUBJECTS
+            fixed_level = chain.priors.location_at[at[0]] < 0
+            log_ratio = _walk(chain, at[2 - int(u[3] * (3 - fixed_level))], u[4], z)
+        else:
+            e, kind = int(u[2] * spare), int(10 * u[3])
+            at = terms.episode_at[curve, e]
+            if kind < 4:
+                log_ratio = _walk(chain, at[kind], u[4], z)
+            elif kind < 6:
+                distance = 0.2 * math.exp(-4.6 * u[4]) * z[0]
+                log_ratio = _move_edge(chain, at, 2.0 * kind - 9, distance)
+            else:
+                log_ratio = _redraw_episode(chain, at, kind < 8, z)
+            shape_episode(terms, curve, e, chain.moved_grown, shapes[curve, spare])
+        if stage == _UNCHANGED:
+            stop = first
+        for i in range(first, stop):
+            log_ratio += propose(marginal, curves[i], chain.moved_grown, stage, e)
+        accepted = log_ratio > 0 or u[5] < math.exp(log_ratio)
+        if accepted:
+            for i in range(first, stop):
+                accept(marginal, curves[i], stage)
+            for k in range(len(shapes[curve, spare]) * (e >= 0)):
+                shapes[curve, e, k] = shapes[curve, spare, k]
+        for k in range(touched[0]):
+            m = touched[k + 1]
+            if accepted:
+                chain.hyper[m], chain.grown[m] = chain.moved[m], chain.moved_grown[m]
+            else:
+                chain.moved[m], chain.moved_grown[m] = chain.hyper[m], chain.grown[m]
+        touched[0] = 0
+    for m in range(len(hyper)):
+        hyper[m] = chain.hyper[m]

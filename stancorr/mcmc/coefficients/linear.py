@@ -3,151 +3,159 @@
 A curve has J *values* for each of K basis functions: as many as the design can tell apart. They
 are the sum of F smooth population terms, Q for each of S subjects, noise of known size, and E
 episodes that each have a height in every population term. Its coefficients lie in one row, in that
-order: F × K, S × Q × K, J × K and F × E.
+order: F × K, S × Q × K, J × K and F × E. K and the row are filled up to whole vectors.
 """
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from stancorr.gp.spectral import Basis, episode, matern_sds
-from stancorr.jit import inner, kernel
+from stancorr.gp.spectral import Spectrum
+from stancorr.jit import inner, light
+from stancorr.jit.lanes import WIDTH, total
+from stancorr.jit.structs import Constant, Struct
+from stancorr.jit.views import Vectors, numbers, padded, vectors, whole, zeros
 from stancorr.types import Array
 
 LEVEL, AMPLITUDE, LENGTH = range(3)
-SIZE, PLACE, WIDTH, SOFTNESS = range(4)
+SIZE, PLACE, SPAN, SOFTNESS = range(4)
 
 
-class Terms(NamedTuple):
+@dataclass(frozen=True)
+class Terms(Struct):
     """What the curves are made of. Arrays that end in ``_at`` index the hyperparameters."""
 
-    basis: Basis
+    spectrum: Spectrum
     fixed: Array  # (J, F)
     random: Array  # (S, Q, Q): the last S × Q values belong to the subjects
     live: Array  # (J,): 0 for a value that only pads a subject who lacks a condition
-    noise: Array  # (curve, K)
+    noise: Vectors  # (curve, K)
     scale_at: Array  # (curve, F + Q, 3): logarithms of level, amplitude and length
     episode_at: Array  # (curve, E, 4): log size, logit place, log width and logit softness
-    episodes: Array  # (curve,): E, or 0 for a curve that has none
+    episodic: Array  # (curve,): 1 if it has episodes, or 0
+    n_values: int
+    n_fixed: int
+    n_subjects: int
+    n_random: int
+    n_episodes: int
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, *arrays: Array) -> "Terms":
+        """From the arrays above. Without a regression the sizes are compiled in, for speed."""
+        fixed, random, live, noise, scale_at, episode_at, episodic = map(np.copy, arrays)
+        sizes = *fixed.shape, *random.shape[:2], episode_at.shape[1]
+        kind = Constant if sizes == (1, 1, 0, 0, 4) else int
+        arrays = fixed, random, live, padded(noise), scale_at, episode_at, episodic.astype(np.int64)
+        return cls(spectrum, *map(np.ascontiguousarray, arrays), *map(kind, sizes))  # type: ignore[arg-type]
+
+    @property
+    def smooth_size(self) -> int:
+        """How many of a curve's coefficients come before the heights of its episodes."""
+        rows = self.n_fixed + self.n_subjects * self.n_random + self.n_values
+        return rows * self.noise.shape[1]
+
+    @property
+    def row_size(self) -> int:
+        return whole(self.smooth_size + self.n_fixed * self.n_episodes)
 
 
-class Map(NamedTuple):
-    """The part of `Terms` that the map needs, and what the hyperparameters make of the rest."""
+@dataclass(frozen=True)
+class Map(Struct):
+    """What the hyperparameters make of `Terms`."""
 
-    fixed: Array
-    random: Array
-    live: Array
-    noise: Array
-    episodes: Array
-    sds: Array  # (curve, F + Q, K)
-    shapes: Array  # (curve, E, K)
+    terms: Terms
+    sds: Vectors  # (curve, F + Q, K)
+    shapes: Vectors  # (curve, E + 1, K), where the last is spare
 
     @classmethod
     def empty(cls, terms: Terms) -> "Map":
-        sds, shapes = (
-            np.zeros((*at.shape[:2], terms.noise.shape[1]))
-            for at in (terms.scale_at, terms.episode_at)
-        )
-        return cls(terms.fixed, terms.random, terms.live, terms.noise, terms.episodes, sds, shapes)
+        curves, functions = terms.noise.shape
+        sds = zeros(curves, terms.n_fixed + terms.n_random, functions)
+        return cls(terms, sds, zeros(curves, terms.n_episodes + 1, functions))
+
+    def values(self, coefficients: Array, out: Array) -> None:
+        """`forward` for all curves."""
+        _forward_all(self, coefficients, out)
 
 
 @inner
-def prior_sds(frequency: Array, hyper: Array, at: Array, out: Array) -> None:
-    for term in range(len(at)):
-        level, amplitude = math.exp(hyper[at[term, LEVEL]]), math.exp(hyper[at[term, AMPLITUDE]])
-        matern_sds(frequency, level, amplitude, math.exp(hyper[at[term, LENGTH]]), out[term])
-
-
-@inner
-def episode_shape(basis: Basis, hyper: Array, at: Array, out: Array) -> None:
-    centre = 1 / (1 + math.exp(-hyper[at[PLACE]]))
-    softness = 1 / (1 + math.exp(-hyper[at[SOFTNESS]]))
-    episode(basis, math.exp(hyper[at[SIZE]]), centre, math.exp(hyper[at[WIDTH]]), softness, out)
-
-
-@inner
-def add_product(weight: float, first: Array, second: Array, into: Array) -> None:
-    """Here and below, an argument may be longer than the first."""
-    for k in range(first.size):
-        into[k] += weight * first[k] * second[k]
-
-
-@inner
-def add(weight: float, source: Array, into: Array) -> None:
-    for k in range(source.size):
-        into[k] += weight * source[k]
-
-
-@inner
-def add_forward(linear: Map, curve: int, coefficients: Array, into: Array) -> None:
-    """Add one curve's values (J, K)."""
-    fixed, random = linear.fixed, linear.random
-    sds, shapes = linear.sds[curve], linear.shapes[curve]
-    (values, count), (subjects, size, _), functions = fixed.shape, random.shape, sds.shape[1]
-    shared, most = values - subjects * size, len(shapes)
-    for j in range(values):
-        raw = coefficients[(count + subjects * size + j) * functions :]
-        add_product(linear.live[j], linear.noise[curve], raw, into[j])
+def forward(linear: Map, curve: int, raw: Vectors, out: Vectors) -> None:
+    """One curve's values (J, K), from its row of coefficients."""
+    terms, sds, shapes = linear.terms, linear.sds[curve], linear.shapes[curve]
+    count, size, blocks = terms.n_fixed, terms.n_random, len(sds[0])
+    noise_row, heights = count + terms.n_subjects * size, numbers(raw)
+    shared = terms.n_values - terms.n_subjects * size
+    start = (noise_row + terms.n_values) * blocks * WIDTH
+    for k in range(blocks):
+        for j in range(terms.n_values):
+            out[j, k] = terms.live[j] * terms.noise[curve, k] * raw[(noise_row + j) * blocks + k]
         for f in range(count):
-            add_product(fixed[j, f], sds[f], coefficients[f * functions :], into[j])
-        for e in range(linear.episodes[curve]):
-            height = 0.0
-            for f in range(count):
-                height += fixed[j, f] * coefficients[coefficients.size - (count - f) * most + e]
-            add(height, shapes[e], into[j])
-        for q in range(size if j >= shared else 0):
-            s, a = divmod(j - shared, size)
-            raw = coefficients[(count + s * size + q) * functions :]
-            add_product(random[s, a, q], sds[count + q], raw, into[j])
+            term = sds[f, k] * raw[f * blocks + k]
+            if terms.episodic[curve]:
+                for e in range(terms.n_episodes):
+                    term += shapes[e, k] * heights[start + f * terms.n_episodes + e]
+            for j in range(terms.n_values):
+                out[j, k] += terms.fixed[j, f] * term
+        for s in range(terms.n_subjects):
+            for q in range(size):
+                term = sds[count + q, k] * raw[(count + s * size + q) * blocks + k]
+                for a in range(size):
+                    out[shared + s * size + a, k] += terms.random[s, a, q] * term
 
 
 @inner
-def add_adjoint(linear: Map, curve: int, pull: Array, into: Array) -> None:
-    """The transpose of `add_forward`."""
-    fixed, random = linear.fixed, linear.random
-    sds, shapes = linear.sds[curve], linear.shapes[curve]
-    (values, count), (subjects, size, _), functions = fixed.shape, random.shape, sds.shape[1]
-    shared, most = values - subjects * size, len(shapes)
-    for j in range(values):
-        raw = into[(count + subjects * size + j) * functions :]
-        add_product(linear.live[j], linear.noise[curve], pull[j], raw)
-        for f in range(count):
-            add_product(fixed[j, f], sds[f], pull[j], into[f * functions :])
-        for e in range(linear.episodes[curve]):
-            total = 0.0
-            for k in range(functions):
-                total += shapes[e, k] * pull[j, k]
-            for f in range(count):
-                into[into.size - (count - f) * most + e] += fixed[j, f] * total
-        for q in range(size if j >= shared else 0):
-            s, a = divmod(j - shared, size)
-            raw = into[(count + s * size + q) * functions :]
-            add_product(random[s, a, q], sds[count + q], pull[j], raw)
+def add_adjoint(linear: Map, curve: int, pull: Vectors, raw: Vectors) -> None:
+    """Add the transpose of `forward` to ``raw``."""
+    terms, sds, shapes = linear.terms, linear.sds[curve], linear.shapes[curve]
+    count, size, blocks = terms.n_fixed, terms.n_random, len(sds[0])
+    work = shapes[terms.n_episodes]
+    noise_row, heights = count + terms.n_subjects * size, numbers(raw)
+    shared = terms.n_values - terms.n_subjects * size
+    start = (noise_row + terms.n_values) * blocks * WIDTH
+    for k in range(blocks):
+        for j in range(terms.n_values):
+            raw[(noise_row + j) * blocks + k] += terms.live[j] * terms.noise[curve, k] * pull[j, k]
+        for s in range(terms.n_subjects):
+            for q in range(size):
+                term = 0.0
+                for a in range(size):
+                    term += terms.random[s, a, q] * pull[shared + s * size + a, k]
+                raw[(count + s * size + q) * blocks + k] += sds[count + q, k] * term
+    for f in range(count):
+        for k in range(blocks):
+            term = 0.0
+            for j in range(terms.n_values):
+                term += terms.fixed[j, f] * pull[j, k]
+            raw[f * blocks + k] += sds[f, k] * term
+            work[k] = term
+        for e in range(terms.n_episodes * terms.episodic[curve]):
+            heights[start + f * terms.n_episodes + e] += dot(shapes[e], work)
 
 
-@kernel
-def forward(linear: Map, curves: Array, coefficients: Array) -> Array:
-    """The values (curve, J, K) of some curves, from their rows of coefficients."""
-    out = np.zeros((curves.size, linear.live.size, linear.noise.shape[1]))
-    for i in range(curves.size):
-        add_forward(linear, curves[i], coefficients[i], out[i])
-    return out
+@inner
+def dot(first: Vectors, second: Vectors) -> float:
+    products = 0.0
+    for k in range(len(first)):
+        products += first[k] * second[k]
+    return total(products)
 
 
-@kernel
-def adjoint(linear: Map, pull: Array, into: Array) -> None:
-    """Add the transpose of `forward`, for all curves."""
-    for curve in range(len(pull)):
-        add_adjoint(linear, curve, pull[curve], into[curve])
+@light
+def _forward_all(linear: Map, coefficients: Array, values: Array) -> None:
+    raw, out = vectors(coefficients), vectors(values)
+    for curve in range(len(raw)):
+        forward(linear, curve, raw[curve], out[curve])
 
 
 def term_curves(linear: Map, coefficients: Array) -> Array:
     """Every term (curve, F + S × Q, K), without the noise."""
-    count, (subjects, size, _) = linear.fixed.shape[1], linear.random.shape
-    curves, most, functions = linear.shapes.shape
-    raw = coefficients[:, : (count + subjects * size) * functions].reshape(curves, -1, functions)
-    terms = raw * linear.sds[:, [*range(count), *[*range(count, count + size)] * subjects]]
-    heights = coefficients[:, coefficients.shape[1] - count * most :].reshape(curves, count, most)
-    terms[:, :count] += heights @ linear.shapes
-    return terms
+    terms, (curves, _, functions) = linear.terms, linear.sds.shape
+    count, size, most = terms.n_fixed, terms.n_random, terms.n_episodes
+    raw = coefficients[:, : (count + terms.n_subjects * size) * functions]
+    sds = linear.sds
+    if size:
+        sds = sds[:, [*range(count), *[*range(count, count + size)] * terms.n_subjects]]
+    found = raw.reshape(curves, -1, functions) * sds
+    heights = coefficients[:, terms.smooth_size : terms.smooth_size + count * most]
+    found[:, :count] += heights.reshape(curves, count, most) @ linear.shapes[:, :most]
+    return found

@@ -1,25 +1,43 @@
 """A posterior over curves that are linear in standard normal coefficients."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from stancorr.jit.structs import Struct
+from stancorr.jit.views import Vectors, zeros
 from stancorr.types import Array
 
-from .guide import Guide
 from .hyper_chains import Hyperpriors, log_hyperprior
 from .linear import Map, Terms
 
 
-class Point(NamedTuple):
-    """``values`` follow from the hyperparameters and the coefficients."""
+@dataclass(frozen=True)
+class Point(Struct):
+    """Moves change these arrays in place. ``values`` follow from the first two."""
 
     hyper: Array
-    coefficients: Array  # (curve, size)
+    coefficients: Vectors  # (curve, size)
     extras: Array  # any other parameters
-    values: Array  # (curve, J, K)
+    values: Vectors  # (curve, J, K)
+    # Where a `Likelihood` leaves its results.
+    gradient: Vectors
+    extra_gradient: Array
+    scores: Vectors
+    # The first three again, in one row.
+    position: Array
+
+    @classmethod
+    def empty(cls, terms: Terms, n_hyper: int, n_extras: int) -> "Point":
+        curves, functions = terms.noise.shape
+        rows, size = (curves, terms.row_size), curves * terms.row_size
+        position = zeros(size + n_hyper + n_extras)
+        coefficients, hyper, extras = np.split(position, [size, size + n_hyper])
+        values, scores = zeros(2, curves, terms.n_values, functions)
+        results = zeros(*rows), np.zeros(n_extras), scores
+        return cls(hyper, coefficients.reshape(rows), extras, values, *results, position)
 
 
 class Information(NamedTuple):
@@ -44,22 +62,18 @@ class Likelihood(Protocol):
         """-inf where the density is rejected."""
         ...
 
-    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
-        """The value, and its gradients in the coefficients and in the extras."""
+    def gradient(self, point: Point, linear: Map) -> float:
+        """The value. Its gradients in the coefficients and in the extras are left in the point."""
         ...
 
-    def scores(self, point: Point, curves: Array, reference: Array) -> Array:
-        """The gradient in the values of ``curves``, once these are set to ``reference``.
+    def scores(self, point: Point, linear: Map, curves: Array, reference: Array) -> None:
+        """Leave in the point the gradient in the values of ``curves``, were these ``reference``.
 
-        It must not depend on what those curves were, nor on their hyperparameters.
+        It must not depend on what those curves are, nor on their hyperparameters.
         """
         ...
 
     def information(self, values: Array, extras: Array) -> Information: ...
-
-    def forget(self) -> None:
-        """Empty any cache, so that rounding does not depend on where a run was cut."""
-        ...
 
 
 class Block(NamedTuple):
@@ -77,7 +91,6 @@ class Target:
     blocks: tuple[Block, ...]
     n_extras: int
     likelihood: Likelihood
-    _guides: list[Guide] = field(default_factory=list, init=False, repr=False)
 
     @cached_property
     def curves(self) -> Array:
@@ -93,30 +106,8 @@ class Target:
         """The hyperparameters of the other blocks, whose curvature is the least even."""
         return np.array([at for block in self.blocks[:-1] for at in block.shared], dtype=np.int64)
 
-    @cached_property
-    def used(self) -> Array:
-        """Which coefficients exist: a curve without episodes only has room for their heights."""
-        return used_coefficients(self.terms)
-
-    def pack(self, point: Point) -> Array:
-        return np.concatenate([point.hyper, point.coefficients.ravel(), point.extras])
-
-    def unpack(self, position: Array, gain: Array, rotation: Array) -> tuple[Point, Guide]:
-        """The guide is the target's own, and follows whichever position was unpacked last."""
-        start = len(self.priors.location)
-        end = start + self.used.size
-        hyper, coefficients = position[:start], position[start:end].reshape(self.used.shape)
-        guide = self._guides[0] if self._guides else None
-        if guide is None or guide.roots.gain is not gain or guide.rotation.matrix is not rotation:
-            guide = Guide(self.terms, gain, rotation, hyper)
-            self._guides[:] = [guide]
-        elif not np.array_equal(guide.hyper, hyper):
-            guide.update(self.curves, hyper)
-        values = guide.values(self.curves, coefficients)
-        return Point(hyper, coefficients, position[end:], values), guide
-
-    def log_prior(self, point: Point) -> float:
-        return log_prior(self.priors, point)
+    def new_point(self) -> Point:
+        return Point.empty(self.terms, len(self.priors.location), self.n_extras)
 
 
 def log_prior(priors: Hyperpriors, point: Point) -> float:
@@ -125,9 +116,8 @@ def log_prior(priors: Hyperpriors, point: Point) -> float:
 
 
 def used_coefficients(terms: Terms) -> Array:
-    (values, count), (subjects, size, _) = terms.fixed.shape, terms.random.shape
-    smooth = (count + subjects * size + values) * terms.noise.shape[1]
-    return (
-        np.arange(smooth + count * terms.episode_at.shape[1])
-        < smooth + count * terms.episodes[:, None]
-    )
+    """Which coefficients exist. The rest only fill up their rows, and stay at 0."""
+    at, functions = np.arange(terms.row_size), terms.noise.shape[1]
+    heights = terms.n_fixed * terms.n_episodes * terms.episodic[:, None]
+    smooth = (at < terms.smooth_size) & (at % functions < terms.spectrum.count)
+    return smooth | (at >= terms.smooth_size) & (at < terms.smooth_size + heights)

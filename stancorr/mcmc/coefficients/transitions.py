@@ -1,130 +1,272 @@
-"""The two exact moves: a trajectory for the coefficients, and a leap for the hyperparameters.
-
-Each takes a point and the likelihood's value there, and returns the next with its value.
-"""
+"""The two exact moves: a trajectory for the coefficients, and a leap for the hyperparameters."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from stancorr.jit import light
+from stancorr.jit.functions import standard_normal
+from stancorr.jit.lanes import total
+from stancorr.jit.structs import Struct
+from stancorr.jit.views import Vectors, numbers, vectors, zeros
 from stancorr.mcmc.adaptation import acceptance_probability
 from stancorr.types import Array
 
-from .guide import Guide
-from .target import Point, Target
-
-# Updates hyperparameters in place, given them and the data of a guide.
-HyperChain = Callable[[Array, Array], None]
+from .guide import Guide, condition, rotate, update
+from .hyper_chains import Chain, Steps
+from .linear import forward
+from .target import Likelihood, Point, Target, used_coefficients
 
 
 class Outcome(NamedTuple):
-    point: Point
-    value: float
     error: float  # minus the log of the Metropolis ratio
-    shift: Array | None = None  # that a leap proposed for the hyperparameters
+    acceptance: float
     energy: float = math.nan  # with which a trajectory set out, at its fixed hyperparameters
 
-    @property
-    def acceptance(self) -> float:
-        return acceptance_probability(-self.error)
+
+@dataclass(frozen=True)
+class _Work(Struct):
+    used: Vectors
+    # In the shape of the coefficients.
+    noise: Vectors
+    solved: Vectors
+    velocity: Vectors
+    # In the shape of the values.
+    data: Vectors
+    no_data: Vectors
 
 
-def trajectory(
-    target: Target,
-    guide: Guide,
-    start: Point,
-    extra_mass: Array,
-    step: float,
-    steps: int,
-    rng: np.random.Generator,
-) -> Outcome:
-    """Hamiltonian Monte Carlo with the guide's precision as its metric.
+class Walker:
+    """A point that moves, a guide that follows it, and the likelihood's ``value`` there.
 
-    Half kicks of tan(step / 2) and drifts of sin(step) are exact if the posterior is the guide's
-    normal distribution, so only the difference between the two causes error.
+    Attributes
+    ----------
+    shift
+        What the last leap proposed to add to the hyperparameters.
     """
-    likelihood, curves = target.likelihood, target.curves
-    noise = rng.standard_normal(target.used.shape) * target.used
-    velocity = guide.condition(curves, guide.data_noise(curves, rng), noise)
-    extra_velocity = rng.standard_normal(target.n_extras) / np.sqrt(extra_mass)
 
-    def energy(point: Point, value: float) -> float:
-        parts = velocity, guide.observe(curves, velocity), point.coefficients
-        squares = sum(np.vdot(part, part) for part in parts) + extra_mass @ extra_velocity**2
-        return 0.5 * float(squares) - value
+    def __init__(self, target: Target, position: Array, gain: Array, rotation: Array) -> None:
+        self.point, self._before = target.new_point(), target.new_point()
+        self.point.position[:] = position
+        self.curves, self.chain = target.curves, Chain.of(target.priors)
+        self.guide = Guide.of(target.terms, gain, rotation, self.point.hyper)
+        self.likelihood: Likelihood = target.likelihood
+        self.value, self.shift = math.nan, np.zeros(len(self.point.hyper))
+        used = used_coefficients(target.terms).astype(float)
+        self._work = _Work(used, *zeros(3, *used.shape), *zeros(2, *self.point.values.shape))
+        self._noise_size = used.shape[1] + self.point.values[0].size
+        self.guide.linear.values(self.point.coefficients, self.point.values)
 
-    kick, drift, point = math.tan(step / 2), math.sin(step), start
-    first, gradient, extra_gradient = likelihood.gradient(point, guide.linear)
-    value, before, no_data = first, energy(point, first), np.zeros_like(start.values)
-    for done in range(steps + 1):
-        size = 2 * kick if 0 < done < steps else kick
-        velocity += guide.condition(curves, no_data, size * (gradient - point.coefficients))
-        if target.n_extras:
-            extra_velocity += size * extra_gradient / extra_mass
-        if done < steps:
-            moved = point.coefficients + drift * velocity
-            extras = point.extras + drift * extra_velocity if target.n_extras else point.extras
-            point = Point(start.hyper, moved, extras, guide.values(curves, moved))
-            value, gradient, extra_gradient = likelihood.gradient(point, guide.linear)
-            if value == -math.inf:
-                return Outcome(start, first, math.inf, energy=before)
-    proposal = Outcome(point, value, energy(point, value) - before, energy=before)
-    return _decide(start, first, proposal, rng)
+    def go_to(self, position: Array) -> None:
+        point = self.point
+        point.position[:] = position
+        update(self.guide, self.curves, point.hyper)
+        self.guide.linear.values(point.coefficients, point.values)
+
+    def draw(self, data: Array, rng: np.random.Generator) -> None:
+        """Take the coefficients from the guide's posterior, were these its data."""
+        work, point = self._work, self.point
+        _scatter(work, self.curves, self._noise(self.curves, rng), data)
+        condition(self.guide, self.curves, work.data, work.noise, point.coefficients)
+        np.multiply(point.coefficients, work.used, out=point.coefficients)
+        self.guide.linear.values(point.coefficients, point.values)
+
+    def trajectory(
+        self, extra_mass: Array, step: float, steps: int, rng: np.random.Generator
+    ) -> Outcome:
+        """Hamiltonian Monte Carlo with the guide's precision as its metric.
+
+        Half kicks of tan(step / 2) and drifts of sin(step) are exact if the posterior is the
+        guide's normal distribution, so only the difference between the two causes error.
+        """
+        guide, curves, work, point = self.guide, self.curves, self._work, self.point
+        _copy(curves, point, self._before)
+        _scatter(work, curves, self._noise(curves, rng), work.no_data)
+        condition(guide, curves, work.data, work.noise, work.velocity)
+        value = self.value = self.likelihood.gradient(point, guide.linear)
+        energy, error = _energy(guide, work, point) - value, value
+        if has_extras := len(extra_mass) > 0:
+            velocity = rng.standard_normal(len(extra_mass)) / np.sqrt(extra_mass)
+            kinetic = 0.5 * float(extra_mass @ velocity**2)
+            energy, error = energy + kinetic, error - kinetic
+        kick = math.tan(step / 2)
+        for done in range(steps + 1):
+            size = 2 * kick if 0 < done < steps else kick
+            drift = math.sin(step) if done < steps else 0.0
+            np.subtract(point.gradient, point.coefficients, out=work.noise)
+            condition(guide, curves, work.no_data, work.noise, work.solved)
+            error += _leapfrog(guide, work, point, size, drift)
+            if has_extras:
+                velocity += size * point.extra_gradient / extra_mass
+                point.extras[:] += drift * velocity
+            if drift and (value := self.likelihood.gradient(point, guide.linear)) == -math.inf:
+                break
+        if has_extras:
+            error += 0.5 * float(extra_mass @ velocity**2)
+        outcome = Outcome(error - value, acceptance_probability(value - error), energy)
+        self._decide(curves, value, outcome, rng)
+        return outcome
+
+    def leap(
+        self,
+        reference: Array,
+        curves: Array,
+        steps: Steps,
+        tilt: Array,
+        rng: np.random.Generator,
+    ) -> Outcome:
+        """Move hyperparameters by a `Chain`, and carry the coefficients of ``curves`` along.
+
+        The likelihood of these curves given all others is expanded around ``reference``, which
+        gives a normal posterior. Under it the coefficients are a function of the hyperparameters
+        and of noise that is independent of them. Drawing that noise, running the chain and applying
+        the function again is reversible for the normal posterior. So the Metropolis test only has
+        to weigh the likelihood against its expansion (Liu 2001, section 9.4).
+
+        Where the curvature is uneven, the normal posterior prefers other scales than the true one.
+        So the chain samples it times exp(``tilt`` · hyperparameters), which the test takes out.
+        """
+        guide, work, point, before = self.guide, self._work, self.point, self._before
+        _copy(curves, point, before)
+        self.likelihood.scores(point, guide.linear, curves, reference)
+        _expand(guide, curves, reference, point)
+        update(guide, curves, point.hyper)
+        _scatter(work, curves, self._noise(curves, rng), guide.marginal.data)
+        condition(guide, curves, work.data, work.noise, work.solved)
+        error = _explain(guide, work, curves, point)
+        self.chain.run(guide.marginal, point.hyper, curves, steps, tilt, rng)
+        update(guide, curves, point.hyper)
+        condition(guide, curves, work.data, work.noise, point.coefficients)
+        error -= _land(guide, work, curves, point)
+        value = self.likelihood.value(point)
+        np.subtract(point.hyper, before.hyper, out=self.shift)
+        error += self.value - value + float(tilt @ self.shift)
+        outcome = Outcome(error, acceptance_probability(-error))
+        if not self._decide(curves, value, outcome, rng):
+            update(guide, curves, point.hyper)
+        return outcome
+
+    def _noise(self, curves: Array, rng: np.random.Generator) -> Array:
+        return standard_normal(rng, len(curves), self._noise_size)
+
+    def _decide(
+        self, curves: Array, value: float, outcome: Outcome, rng: np.random.Generator
+    ) -> bool:
+        if accepted := rng.random() < outcome.acceptance:
+            self.value = value
+        else:
+            _copy(curves, self._before, self.point)
+        return accepted
 
 
-def leap(
-    target: Target,
-    guide: Guide,
-    reference: Array,
-    start: Point,
-    value: float,
-    curves: Array,
-    chain: HyperChain,
-    tilt: Array,
-    rng: np.random.Generator,
-) -> Outcome:
-    """Move hyperparameters by ``chain``, and carry the coefficients of ``curves`` along.
+@light
+def _copy(curves: Array, source: Point, into: Point) -> None:
+    chosen = numbers(curves)
+    for i in range(len(chosen)):
+        curve = chosen[i]
+        for k in range(len(into.coefficients[0])):
+            into.coefficients[curve, k] = source.coefficients[curve, k]
+        for j in range(len(into.values[0])):
+            for k in range(len(into.values[0, 0])):
+                into.values[curve, j, k] = source.values[curve, j, k]
+    size = len(into.position)
+    for k in range(size - len(into.hyper) - len(into.extras), size):
+        into.position[k] = source.position[k]
 
-    The likelihood of these curves given all others is expanded around ``reference``, which gives a
-    normal posterior. Under it the coefficients are a function of the hyperparameters and of noise
-    that is independent of them. Drawing that noise, running the chain and applying the function
-    again is reversible for the normal posterior. So the Metropolis test only has to weigh the
-    likelihood against its expansion (Liu 2001, section 9.4).
 
-    Where the curvature is uneven, the normal posterior prefers other scales than the true one does.
-    So the chain samples it times exp(``tilt`` · hyperparameters), which the test takes back out.
+@light
+def _scatter(work: _Work, curves: Array, normal: Array, data: Array) -> None:
+    """From a row of noise for each curve: a draw from the prior, and the data plus noise."""
+    chosen, noise, seen = numbers(curves), vectors(normal), vectors(data)
+    size, blocks = len(work.used[0]), len(seen[0, 0])
+    for i in range(len(chosen)):
+        curve = chosen[i]
+        for k in range(size):
+            work.noise[curve, k] = noise[i, k] * work.used[curve, k]
+        for j in range(len(seen[0])):
+            for k in range(blocks):
+                work.data[curve, j, k] = seen[curve, j, k] + noise[i, size + j * blocks + k]
 
-    The guide follows the point that is returned.
+
+@light
+def _energy(guide: Guide, work: _Work, point: Point) -> float:
+    """That of the velocity that `condition` has just drawn, and of the coefficients' prior."""
+    squares = 0.0
+    for curve in range(len(work.data)):
+        for k in range(len(work.used[0])):
+            velocity, raw = work.velocity[curve, k], point.coefficients[curve, k]
+            squares += velocity * velocity + raw * raw
+        for j in range(len(work.data[0])):
+            for k in range(len(work.data[0, 0])):
+                fitted = work.data[curve, j, k] - guide.residual[curve, j, k]
+                squares += fitted * fitted
+    return 0.5 * total(squares)
+
+
+@light
+def _leapfrog(guide: Guide, work: _Work, point: Point, kick: float, drift: float) -> float:
+    """The force is in ``noise``, and over the mass in ``solved``. Returns `_energy`'s change."""
+    change = 0.0
+    for curve in range(len(work.used)):
+        raw, velocity = point.coefficients[curve], work.velocity[curve]
+        for k in range(len(raw)):
+            old = velocity[k]
+            velocity[k] = new = (old + kick * work.solved[curve, k]) * work.used[curve, k]
+            change += kick * work.noise[curve, k] * (old + new)
+            change += drift * new * (2 * raw[k] + drift * new)
+            raw[k] += drift * new
+        if drift:
+            forward(guide.linear, curve, raw, point.values[curve])
+    return 0.5 * total(change)
+
+
+@light
+def _expand(guide: Guide, curves: Array, reference: Array, point: Point) -> None:
+    """Give the guide the data whose likelihood has the point's scores at ``reference``."""
+    chosen, around, data = numbers(curves), vectors(reference), guide.marginal.data
+    for i in range(len(chosen)):
+        curve = chosen[i]
+        variance = 1 / (guide.marginal.gain[curve] * guide.marginal.gain[curve])
+        for j in range(len(data[0])):
+            for k in range(len(data[0, 0])):
+                step = variance * rotate(guide, curve, point.scores, j, k)
+                data[curve, j, k] = rotate(guide, curve, around, j, k) + step
+
+
+@light
+def _explain(guide: Guide, work: _Work, curves: Array, point: Point) -> float:
+    """Change the noise to one that `condition` turns into the point, not into ``solved``.
+
+    Returns minus the guide's log likelihood of the point.
     """
-    around = reference[curves]
-    scores = target.likelihood.scores(start, curves, around)
-    data = guide.whiten(curves, around)
-    data += guide.whiten(curves, scores) / guide.roots.gain[curves, None, None] ** 2
-
-    old = start.coefficients[curves]
-    prior_noise, noisy = rng.standard_normal(old.shape), data + guide.data_noise(curves, rng)
-    shortfall = old - guide.condition(curves, noisy, prior_noise.copy())
-    noisy += guide.observe(curves, shortfall)
-    end = Point(start.hyper.copy(), start.coefficients.copy(), start.extras, start.values.copy())
-    chain(end.hyper, data)
-    guide.update(curves, end.hyper)
-    new = guide.condition(curves, noisy, prior_noise + shortfall) * target.used[curves]
-    end.coefficients[curves] = new
-    end.values[curves] = values = guide.values(curves, new)
-
-    before = data - guide.whiten(curves, start.values[curves])
-    after = data - guide.whiten(curves, values)
-    new_value = target.likelihood.value(end)
-    error = value - new_value + 0.5 * float(np.vdot(before - after, before + after))
-    shift = end.hyper - start.hyper
-    outcome = _decide(start, value, Outcome(end, new_value, error + tilt @ shift, shift), rng)
-    if outcome.point is start:
-        guide.update(curves, start.hyper)
-    return outcome
+    chosen, squares = numbers(curves), 0.0
+    for i in range(len(chosen)):
+        curve = chosen[i]
+        for k in range(len(work.used[0])):
+            work.noise[curve, k] += point.coefficients[curve, k] - work.solved[curve, k]
+        for j in range(len(work.data[0])):
+            for k in range(len(work.data[0, 0])):
+                fitted = rotate(guide, curve, point.values, j, k)
+                work.data[curve, j, k] = fitted + guide.residual[curve, j, k]
+                misfit = guide.marginal.data[curve, j, k] - fitted
+                squares += misfit * misfit
+    return 0.5 * total(squares)
 
 
-def _decide(start: Point, value: float, proposal: Outcome, rng: np.random.Generator) -> Outcome:
-    accepted = rng.random() < proposal.acceptance
-    return proposal if accepted else proposal._replace(point=start, value=value)
+@light
+def _land(guide: Guide, work: _Work, curves: Array, point: Point) -> float:
+    """Give the new coefficients their values, and return what `_explain` does."""
+    chosen, squares = numbers(curves), 0.0
+    for i in range(len(chosen)):
+        curve = chosen[i]
+        for k in range(len(work.used[0])):
+            point.coefficients[curve, k] *= work.used[curve, k]
+        forward(guide.linear, curve, point.coefficients[curve], point.values[curve])
+        for j in range(len(work.data[0])):
+            for k in range(len(work.data[0, 0])):
+                fitted = work.data[curve, j, k] - guide.residual[curve, j, k]
+                misfit = guide.marginal.data[curve, j, k] - fitted
+                squares += misfit * misfit
+    return 0.5 * total(squares)

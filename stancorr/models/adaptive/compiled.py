@@ -4,21 +4,50 @@ It is used only where it agrees with the program in force.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from stancorr.jit import kernel
-from stancorr.mcmc.coefficients.linear import Map, Terms, adjoint
+from stancorr.jit import light
+from stancorr.jit.functions import multiply, tiled
+from stancorr.jit.lanes import total
+from stancorr.jit.structs import Struct
+from stancorr.jit.views import Vectors, numbers, vectors, whole, zeros
+from stancorr.mcmc.coefficients.linear import Map, Terms, add_adjoint
 from stancorr.mcmc.coefficients.target import Information, Point
-from stancorr.models.observations import arrange
 from stancorr.types import Array
 
-from . import kernels
+from .columns import Columns, arrange
 from .information import information
+from .kernels import Factor, evaluate
 from .layout import STEADY_PEAK, STEADY_SCALE
 from .problem import Problem
 
 _NONE = np.zeros(0, dtype=np.int64)
+_SQUARED_PEAK = (STEADY_PEAK / STEADY_SCALE) ** 2
+
+
+@dataclass(frozen=True)
+class _Work(Struct):
+    """The way from values (curve, J, K) to curves (curve, cell, time), and from slopes back."""
+
+    factor: Factor
+    data: Columns
+    to_times: Vectors
+    to_functions: Vectors
+    # The entries of the cells' mixing matrix that are not zero.
+    cell_at: Array
+    value_at: Array
+    loadings: Array
+    known: Vectors  # the values that the curves are of
+    curves: Vectors
+    slopes: Vectors
+    # The same two and their coefficients, with a row for each cell of each curve.
+    curve_rows: Vectors
+    slope_rows: Vectors
+    coefficients: Vectors
+    rows: Array
+    replaced: Array
 
 
 class CompiledLikelihood:
@@ -30,45 +59,43 @@ class CompiledLikelihood:
     def __init__(
         self, problem: Problem, terms: Terms, trials: dict[int, Array], student_t: bool
     ) -> None:
-        self._problem, self._student_t = problem, student_t
-        self._data = _arrange(problem, list(trials.values()), student_t)
-        mixing = problem.cells.mixing[list(trials)]
-        self._mixing = *(np.ascontiguousarray(at) for at in np.nonzero(mixing)), mixing[mixing != 0]
-        self._all, self._functions = np.arange(len(terms.noise)), problem.basis.functions
-        self._pairs = slice(len(self._all) - problem.pairs, None)
-        self._values = np.empty((len(self._all), mixing.shape[1], terms.noise.shape[1]))
-        self._curves = np.empty((len(trials), len(self._all), len(problem.times)))
-        self._beyond = np.zeros(len(self._all))
+        self._problem, self._student_t, self._no_map = problem, student_t, Map.empty(terms)
+        mixing, functions = problem.cells.mixing[list(trials)], problem.basis.functions
+        (count, size), cells, times = terms.noise.shape, len(trials), whole(len(functions))
+        curves, slopes = zeros(2, count, cells, times)
+        cell_at, value_at = map(np.array, np.nonzero(mixing))
+        self._work = _Work(
+            Factor.empty(problem.structure, problem.inferred),
+            arrange(list(trials.values()), compress=not student_t),
+            tiled(functions.T),
+            tiled(functions),
+            cell_at,
+            value_at,
+            loadings=mixing[mixing != 0],
+            known=zeros(count, mixing.shape[1], size),
+            curves=curves,
+            slopes=slopes,
+            curve_rows=curves.reshape(-1, times),
+            slope_rows=slopes.reshape(-1, times),
+            coefficients=zeros(count * cells, size),
+            rows=np.zeros(count * cells, np.int64),
+            replaced=np.zeros(count, np.int64),
+        )
+        self._all = np.arange(count)
         seen = np.concatenate([np.isfinite(y).sum(axis=2).ravel() for y in trials.values()])
         self._tally = [(int(k), float(n)) for k, n in enumerate(np.bincount(seen)) if k and n]
-        self.forget()
-
-    def forget(self) -> None:
-        self._values[...] = np.nan
 
     def information(self, values: Array, extras: Array) -> Information:
         return information(self._problem, values, self._nu(extras)[0])
 
     def value(self, point: Point) -> float:
-        return self._evaluate(point.values, point.extras, _NONE)[0] + self._peak(point)[0]
+        return self._evaluate(point, self._no_map, _NONE, point.values, False)
 
-    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
-        value, pull, extra_gradient = self._evaluate(point.values, point.extras, self._all)
-        gradient, (peak, slope) = np.zeros(point.coefficients.shape), self._peak(point)
-        adjoint(linear, pull, gradient)
-        gradient[self._pairs, 0] += slope
-        return value + peak, gradient, extra_gradient
+    def gradient(self, point: Point, linear: Map) -> float:
+        return self._evaluate(point, linear, self._all, point.values, True)
 
-    def scores(self, point: Point, curves: Array, reference: Array) -> Array:
-        values = point.values.copy()
-        values[curves] = reference
-        return self._evaluate(values, point.extras, curves)[1]
-
-    def _peak(self, point: Point) -> tuple[float, Array]:
-        """What ``open_rows`` adds to the normal prior of the steady levels."""
-        levels = point.coefficients[self._pairs, 0]
-        squares = float(levels @ levels) + (STEADY_PEAK / STEADY_SCALE) ** 2
-        return -0.5 * math.log(squares), levels / -squares
+    def scores(self, point: Point, linear: Map, curves: Array, reference: Array) -> None:
+        self._evaluate(point, linear, curves, reference, False)
 
     def _nu(self, extras: Array) -> tuple[float, float]:
         if not self._student_t:
@@ -76,22 +103,13 @@ class CompiledLikelihood:
         excess = math.exp(min(max(extras[0], -100), 100))
         return 2 + excess, excess + 2 * self._problem.inferred[1]
 
-    def _evaluate(self, values: Array, extras: Array, wanted: Array) -> tuple[float, Array, Array]:
-        weight, (nu, divisor) = self._problem.weight, self._nu(extras)
-        value, logs, ratios, pull = _evaluate(
-            self._data,
-            self._functions,
-            *self._mixing,
-            self._values,
-            self._curves,
-            self._beyond,
-            values,
-            weight,
-            nu,
-            divisor,
-            wanted,
+    def _evaluate(
+        self, point: Point, linear: Map, wanted: Array, reference: Array, pull_back: bool
+    ) -> float:
+        weight, (nu, divisor) = self._problem.weight, self._nu(point.extras)
+        value, logs, ratios = _evaluate(
+            self._work, point, linear, wanted, reference, pull_back, weight, nu, divisor
         )
-        extra_gradient = np.zeros(len(extras))
         if self._student_t:
             from scipy.special import digamma
 
@@ -101,78 +119,73 @@ class CompiledLikelihood:
                 constant = math.lgamma(half) - math.lgamma(nu / 2) - size / 2 * math.log(divisor)
                 value += weight * count * constant
                 slope += 0.5 * count * (digamma(half) - digamma(nu / 2) - size / divisor)
-            value += math.log(nu) - 0.1 * nu + extras[0]
-            extra_gradient[0] = (weight * slope + 1 / nu - 0.1) * (nu - 2) + 1
-        return value if math.isfinite(value) else -math.inf, pull, extra_gradient
+            value += math.log(nu) - 0.1 * nu + float(point.extras[0])
+            point.extra_gradient[0] = (weight * slope + 1 / nu - 0.1) * (nu - 2) + 1
+        return value if math.isfinite(value) else -math.inf
 
 
-@kernel
+@light
 def _evaluate(
-    data: kernels.Data,
-    functions: Array,
-    cell_at: Array,
-    value_at: Array,
-    loadings: Array,
-    known: Array,
+    work: _Work,
+    point: Point,
+    linear: Map,
     curves: Array,
-    beyond: Array,
-    values: Array,
+    reference: Array,
+    pull_back: bool,
     weight: float,
     nu: float,
     divisor: float,
-    wanted: Array,
-) -> tuple[float, float, float, Array]:
-    """Bring ``known`` and ``curves`` up to date with ``values``, and evaluate the likelihood."""
-    (_, size, count), (cells, _, times) = values.shape, curves.shape
-    pull = np.zeros((wanted.size, size, count))
-    if weight == 0:
-        return 0.0, 0.0, 0.0, pull
-    changed, found = np.empty(len(values), np.int64), 0
-    for curve in range(len(values)):
-        differences = 0
-        for j in range(size):
-            for k in range(count):
-                differences += known[curve, j, k] != values[curve, j, k]
-                known[curve, j, k] = values[curve, j, k]
-        changed[found] = curve
-        found += differences > 0
-    coefficients = np.zeros((found * cells, count))
-    for i in range(found):
-        for m in range(loadings.size):
-            into, source = coefficients[i * cells + cell_at[m]], values[changed[i], value_at[m]]
-            for k in range(count):
-                into[k] += loadings[m] * source[k]
-    if found:
-        new = np.dot(coefficients, functions.T)
-        kernels.store_curves(new, changed[:found], data.n_means, curves, beyond)
-    if beyond.sum() > 0:
-        return -math.inf, 0.0, 0.0, pull
-    slopes = np.empty((wanted.size, cells, times))
-    value, logs, ratios = kernels.evaluate(data, curves, nu, divisor, wanted, slopes)
-    if wanted.size:
-        projected = np.dot(slopes.reshape(-1, times), functions)
-        for i in range(wanted.size):
-            for m in range(loadings.size):
-                into, source = pull[i, value_at[m]], projected[i * cells + cell_at[m]]
-                for k in range(count):
-                    into[k] += weight * loadings[m] * source[k]
-    return weight * value, logs, ratios, pull
+) -> tuple[float, float, float]:
+    """With the values of ``curves`` taken from ``reference``. Leaves their scores in the point."""
+    wanted, count, cells = numbers(curves), len(work.curves), len(work.curves[0])
+    values, blocks, found = linear.terms.n_values, len(work.known[0, 0]), 0
+    for i in range(len(wanted)):
+        work.replaced[wanted[i]] = 1
+    for curve in range(count):
+        source = vectors(reference)[curve] if work.replaced[curve] else point.values[curve]
+        known, same, work.replaced[curve] = work.known[curve], 0.0, 0
+        for j in range(values):
+            for k in range(blocks):
+                same += (known[j, k] == source[j, k]) - 1
+                known[j, k] = source[j, k]
+        if total(same) < 0:
+            for row in range(curve * cells, (curve + 1) * cells):
+                work.rows[found], found = row, found + 1
+                for k in range(blocks):
+                    work.coefficients[row, k] = 0.0
+            for m in range(len(work.loadings)):
+                into = work.coefficients[curve * cells + work.cell_at[m]]
+                for k in range(blocks):
+                    into[k] += work.loadings[m] * source[work.value_at[m], k]
+    multiply(numbers(work.coefficients), work.rows, found, work.to_times, work.curve_rows)
 
-
-def _arrange(problem: Problem, cells: list[Array], student_t: bool) -> kernels.Data:
-    parts = [arrange(y, compress=not student_t) for y in cells]
-    return kernels.Data(
-        problem.structure.first,
-        problem.structure.diagonal,
-        n_means=problem.channels * problem.inferred[0],
-        n_sds=problem.channels * problem.inferred[1],
-        columns=np.concatenate([part.values for part in parts]),
-        load=np.concatenate([part.load for part in parts]),
-        lead=np.concatenate([part.lead for part in parts]),
-        column_start=np.cumsum([0, *(len(part.lead) for part in parts)]),
-        partial=np.ascontiguousarray(np.concatenate([part.partial.T for part in parts])),
-        partial_at=np.concatenate([part.partial_at for part in parts]),
-        partial_start=np.cumsum([0, *(len(part.partial_at) for part in parts)]),
-        present=np.array([np.isfinite(y).any(axis=2).sum(axis=0) for y in cells], float),
-        seen=np.array([np.isfinite(y).sum(axis=0).T for y in cells], float, order="C"),
+    value, logs, ratios = evaluate(
+        work.factor, work.data, work.curves, nu, divisor, len(wanted) > 0, work.slopes
     )
+    found = len(wanted) * cells * (weight != 0)
+    for i in range(len(wanted)):
+        for cell in range(cells):
+            work.rows[i * cells + cell] = wanted[i] * cells + cell
+    multiply(numbers(work.slope_rows), work.rows, found, work.to_functions, work.coefficients)
+    for i in range(len(wanted)):
+        curve, scores = wanted[i], point.scores[wanted[i]]
+        for j in range(values):
+            for k in range(blocks):
+                scores[j, k] = 0.0
+        for m in range(len(work.loadings) * (weight != 0)):
+            slopes = work.coefficients[curve * cells + work.cell_at[m]]
+            for k in range(blocks):
+                scores[work.value_at[m], k] += weight * work.loadings[m] * slopes[k]
+        if pull_back:
+            for k in range(len(point.gradient[0])):
+                point.gradient[curve, k] = 0.0
+            add_adjoint(linear, curve, scores, point.gradient[curve])
+
+    # What ``open_rows`` adds to the normal prior of the steady levels.
+    raw, first = numbers(point.coefficients), work.factor.n_means + work.factor.n_sds
+    squares = _SQUARED_PEAK
+    for curve in range(first, count):
+        squares += raw[curve, 0] * raw[curve, 0]
+    for curve in range(first, count * pull_back):
+        numbers(point.gradient)[curve, 0] -= raw[curve, 0] / squares
+    return (weight * value if weight else 0.0) - 0.5 * math.log(squares), logs, ratios

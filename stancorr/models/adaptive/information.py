@@ -22,7 +22,9 @@ def information(problem: Problem, values: Array, nu: float) -> Information:
     mixing = problem.cells.mixing[_spaced(len(problem.cells.count), _MOST_CELLS)]
     times = _spaced(len(functions), _MOST_POINTS // len(mixing))
     curves = np.zeros((len(problem.noise), len(mixing) * len(times)))
-    curves[problem.curves] = (mixing @ values @ functions[times].T).reshape(len(values), -1)
+    curves[problem.curves] = (
+        mixing @ values[..., : functions.shape[1]] @ functions[times].T
+    ).reshape(len(values), -1)
     log_sd, z = np.split(np.clip(curves[channels:], -6, 6), [channels])
 
     factor = np.zeros((z.shape[1], channels, channels))

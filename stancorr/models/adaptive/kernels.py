@@ -1,279 +1,204 @@
-"""The likelihood of ``stan/lib/trials.stan`` and its gradient, vectorised over time."""
+"""The likelihood of ``stan/lib/trials.stan`` and its gradient, a vector of times at once."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from stancorr.jit import inner, kernel
+from stancorr.geometry.structure import Structure
+from stancorr.jit import inner, light
+from stancorr.jit.functions import LARGEST_EXPONENT, exp, log
+from stancorr.jit.lanes import WIDTH, Lanes, sqrt, total
+from stancorr.jit.structs import Struct
+from stancorr.jit.views import Vectors, vectors, zeros
 from stancorr.types import Array
 
-LARGEST = 30.0  # size of a log sd or a coordinate, beyond which the likelihood counts as zero
+from .columns import Columns
 
 
-class Data(NamedTuple):
-    """Observations, cell after cell. See `stancorr.models.observations` for the columns."""
+@dataclass(frozen=True)
+class Factor(Struct):
+    """The means, sds and Cholesky factor at a vector of times, and the likelihood's slopes in them.
+
+    Curves come in this order: the means and the log sds, if there are any, and then the pairs.
+    """
 
     first: Array
     ends: Array
     n_means: int
     n_sds: int
-    columns: Array  # (column, channel, time)
-    load: Array
-    lead: Array
-    column_start: Array  # (cell + 1,)
-    partial: Array  # (observation, channel), with NaN
-    partial_at: Array
-    partial_start: Array
-    present: Array  # (cell, time): observations with any channel
-    seen: Array  # (cell, channel, time): observations of each channel
+    mean: Vectors
+    shrink: Vectors  # 1 over the sd
+    gain: Vectors  # 1 over the diagonal
+    entries: Vectors
+    tanh: Vectors  # of each entry's coordinate
+    pace: Vectors  # of each entry in its coordinate
+    mean_slope: Vectors
+    sd_slope: Vectors
+    slopes: Vectors
+    residual: Vectors
+    pull: Vectors
+    white: Vectors  # (channel + 1, channel): the directions of a column's holes, then its residual
+
+    @classmethod
+    def empty(cls, structure: Structure, inferred: tuple[bool, bool]) -> "Factor":
+        channels, entries = len(structure.first), int(structure.diagonal[-1]) + 1
+        sizes = [channels] * 3 + [entries] * 3 + [channels] * 2 + [entries] + [channels] * 2
+        work = *(zeros(size * WIDTH) for size in sizes), zeros(channels + 1, channels * WIDTH)
+        means, sds = (channels * on for on in inferred)
+        return cls(np.array(structure.first), np.array(structure.diagonal), means, sds, *work)
 
 
 @inner
-def store_curves(new: Array, curves: Array, n_means: int, into: Array, sizes: Array) -> None:
-    """Put (curve × cell, time) into (cell, curve, time), as exponentials except for the means."""
-    for i, curve in enumerate(curves):
-        beyond = 0
-        for cell in range(len(into)):
-            source, target = new[i * len(into) + cell], into[cell, curve]
-            if curve < n_means:
-                for n in range(source.size):
-                    target[n] = source[n]
-                continue
-            for n in range(source.size):
-                beyond += not abs(source[n]) < LARGEST
-                # Unlike the C library's exp, a polynomial and six squarings vectorise.
-                x, y = source[n] / 64, 1.0
-                for order in (13.0, 12.0, 11.0, 10.0, 9.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0):
-                    y = 1 + y * x * (1 / order)
-                for _ in range(6):
-                    y *= y
-                target[n] = y
-        sizes[curve] = beyond
+def _build(factor: Factor, curves: Vectors, cell: int, block: int) -> Lanes:
+    """From (curve, cell, time). Returns how many curves are too large for `exp`."""
+    row, beyond, limit = factor.n_means + factor.n_sds, 0.0, LARGEST_EXPONENT**2
+    for i in range(len(factor.first)):
+        factor.mean[i], factor.shrink[i], rest = 0.0, 1.0, 1.0
+        if factor.n_means:
+            factor.mean[i] = curves[i, cell, block]
+        if factor.n_sds:
+            x = curves[factor.n_means + i, cell, block]
+            factor.shrink[i] = exp(0 - x)
+            beyond += x * x > limit
+        for e in range(factor.ends[i] - i + factor.first[i], factor.ends[i]):
+            x = curves[row + e - i, cell, block]
+            grown = exp(x)
+            beyond += x * x > limit
+            part = 1 / (grown * grown + 1)
+            factor.tanh[e], sech = (grown * grown - 1) * part, 2 * grown * part
+            factor.entries[e], factor.pace[e] = rest * factor.tanh[e], rest * sech * sech
+            rest *= sech
+        factor.entries[factor.ends[i]], factor.gain[i] = rest, 1 / rest
+    return beyond
+
+
+@light
+def correlations(factor: Factor, curves: Array, corr: Array) -> None:
+    """From (curve, cell, time) to (pair, cell, time)."""
+    first, ends, entries, out = factor.first, factor.ends, factor.entries, vectors(corr)
+    for cell in range(len(out[0])):
+        for block in range(len(out[0, 0])):
+            _build(factor, vectors(curves), cell, block)
+            for i in range(len(first)):
+                for j in range(first[i], i):
+                    found = 0.0
+                    for k in range(first[i], j + 1):
+                        found += entries[ends[i] - i + k] * entries[ends[j] - j + k]
+                    out[ends[i] - 2 * i + j, cell, block] = found
 
 
 @inner
-def build_factor(first: Array, ends: Array, grown: Array, factor: Array, rest: Array) -> None:
-    """From exp(z) (pair, time): each entry, and the length of its row from there on."""
-    for i in range(first.size):
-        start = ends[i] - (i - first[i])
-        for n in range(factor.shape[1]):
-            rest[start, n] = 1.0
-        for e in range(start, ends[i]):
-            for n in range(factor.shape[1]):
-                x = grown[e - i, n]
-                part = rest[e, n] / (x * x + 1)
-                factor[e, n], rest[e + 1, n] = part * (x * x - 1), 2 * part * x
-        for n in range(factor.shape[1]):
-            factor[ends[i], n] = rest[ends[i], n]
-
-
-@kernel
-def correlations(first: Array, ends: Array, grown: Array) -> Array:
-    """From exp(z) (pair, time), in the same shape."""
-    factor = np.empty((ends[-1] + 1, grown.shape[1]))
-    build_factor(first, ends, grown, factor, np.empty_like(factor))
-    out = np.zeros(grown.shape)
-    for i in range(first.size):
-        for j in range(first[i], i):
-            pair = out[ends[i] - 2 * i + j]
-            for k in range(first[i], j + 1):
-                a, b = factor[ends[i] - i + k], factor[ends[j] - j + k]
-                for n in range(pair.size):
-                    pair[n] += a[n] * b[n]
-    return out
+def _whiten(factor: Factor, lead: int, used: int) -> Lanes:
+    """Whiten the residual into ``white[used]``, less its parts along earlier rows. Square that."""
+    white, squares = factor.white[used], 0.0
+    for i in range(lead, len(white)):
+        x, row = factor.residual[i], factor.ends[i] - i
+        for j in range(factor.first[i] if factor.first[i] > lead else lead, i):
+            x -= factor.entries[row + j] * white[j]
+        white[i] = x * factor.gain[i]
+    for k in range(used):
+        along, other = 0.0, factor.white[k]
+        for i in range(len(white)):
+            along += other[i] * white[i]
+        for i in range(len(white)):
+            white[i] -= along * other[i]
+    for i in range(lead, len(white)):
+        squares += white[i] * white[i]
+    return squares
 
 
 @inner
-def _log_sum(values: Array, powers: Array) -> float:
-    """Σ power × log(value), with one logarithm for each run of equal powers."""
-    total, product, power = 0.0, 1.0, powers[0]
-    for n in range(values.size):
-        if powers[n] != power or not 1e-100 < product < 1e100:
-            total, product, power = total + power * math.log(product), 1.0, powers[n]
-        product *= values[n]
-    return total + power * math.log(product)
+def _add_slopes(factor: Factor, lead: int, white: Vectors, weight: Lanes) -> None:
+    """Those of -weight × white² / 2 in the entries. ``pull`` gets minus that in the residual."""
+    pull = factor.pull
+    for i in range(lead, len(pull)):
+        pull[i] = weight * white[i]
+    for i in range(len(pull) - 1, lead - 1, -1):
+        x, row = pull[i] * factor.gain[i], factor.ends[i] - i
+        for j in range(factor.first[i] if factor.first[i] > lead else lead, i):
+            pull[j] -= factor.entries[row + j] * x
+            factor.slopes[row + j] += x * white[j]
+        factor.slopes[row + i] += x * white[i]
+        pull[i] = x
 
 
 @inner
-def _complete(
-    data: Data, cell: int, work: Array, factor: Array, nu: float, divisor: float, slope: Array
-) -> tuple[float, float, float]:
-    """The terms of the observations that have every channel. See `evaluate` for the sums."""
-    first, ends = data.first, data.ends
-    channels, times = first.size, factor.shape[1]
-    mean, shrink, gain, mean_slope, sd_slope = work[0], work[1], work[2], work[3], work[4]
-    r, z, a, distance = work[5], work[6], work[7], work[8, 0]
-    ones, terms, logs, ratios = work[8, 1], 0.0, 0.0, 0.0
-    for column in range(data.column_start[cell], data.column_start[cell + 1]):
-        y, load, lead = data.columns[column], data.load[column], data.lead[column]
-        for n in range(times):
-            distance[n], ones[n] = 0.0, 1.0
+def _column(
+    factor: Factor, data: Columns, column: int, nu: float, divisor: float, sloped: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """One column's terms of `evaluate`. Each hole opens a direction that is projected out."""
+    channels, lead, load = len(factor.first), data.lead[column], data.load[column]
+    holes, residual = data.hole_start[column + 1] - data.hole_start[column], factor.residual
+    value = logs = ratios = 0.0
+    for used in range(holes + 1):
         for i in range(lead, channels):
-            own = z[i]
-            for n in range(times):
-                own[n] = r[i, n] = (y[i, n] - load[n] * mean[i, n]) * shrink[i, n]
-            for j in range(max(first[i], lead), i):
-                entry, other = factor[ends[i] - i + j], z[j]
-                for n in range(times):
-                    own[n] -= entry[n] * other[n]
-            for n in range(times):
-                own[n] *= gain[i, n]
-                distance[n] += own[n] * own[n]
-        if nu > 0:
-            for n in range(times):
-                distance[n] = 1 + distance[n] / divisor
-            total = _log_sum(distance, ones)
-            terms, logs = terms - 0.5 * (nu + channels) * total, logs + total
-            for n in range(times):
-                ones[n] = (nu + channels) / (divisor * distance[n])
-                ratios += ones[n] * (distance[n] - 1)
+            if used < holes:
+                residual[i] = data.holes[data.hole_start[column] + used] == i
+            else:
+                residual[i] = (data.y[column, i] - load * factor.mean[i]) * factor.shrink[i]
+        squares, white, weight = _whiten(factor, lead, used), factor.white[used], 1.0
+        if used < holes:
+            squares += squares == 0
+            scale = 1 / sqrt(squares)
+            for i in range(channels):
+                white[i] *= scale
+            value += log(scale)
+        elif nu > 0:
+            logs, power = log(1 + squares / divisor), nu + data.size[column]
+            weight = power / (divisor + squares)
+            value, ratios = value - 0.5 * power * logs, weight * squares / divisor
         else:
-            for n in range(times):
-                terms -= 0.5 * distance[n]
-        if not len(slope):
-            continue
-        for i in range(lead, channels):
-            for n in range(times):
-                a[i, n] = ones[n] * z[i, n]
-        for i in range(channels - 1, lead - 1, -1):
-            own, diagonal = a[i], slope[ends[i]]
-            for n in range(times):
-                own[n] *= gain[i, n]
-                diagonal[n] += own[n] * z[i, n]
-            for n in range(times):
-                sd_slope[i, n] += own[n] * r[i, n]
-                mean_slope[i, n] += own[n] * load[n] * shrink[i, n]
-            for j in range(max(first[i], lead), i):
-                entry, into, other = factor[ends[i] - i + j], slope[ends[i] - i + j], a[j]
-                for n in range(times):
-                    other[n] -= entry[n] * own[n]
-                    into[n] += own[n] * z[j, n]
-    return terms, logs, ratios
+            value -= 0.5 * squares
+        if sloped:
+            _add_slopes(factor, lead, white, weight)
+    for i in range(lead, channels * sloped):
+        factor.mean_slope[i] += factor.pull[i] * load
+        factor.sd_slope[i] += factor.pull[i] * residual[i]
+    return value, logs, ratios
 
 
 @inner
-def _partial(
-    data: Data,
-    cell: int,
-    work: Array,
-    factor: Array,
+def evaluate(
+    factor: Factor,
+    data: Columns,
+    known: Vectors,
     nu: float,
     divisor: float,
-    slope: Array,
-    vectors: Array,
+    sloped: bool,
+    out: Vectors,
 ) -> tuple[float, float, float]:
-    """The terms of the others. Each missing channel opens a direction that is projected out."""
-    first, ends, channels = data.first, data.ends, data.first.size
-    a = vectors[channels + 1]
-    terms, logs, ratios, product = 0.0, 0.0, 0.0, 1.0
-    for o in range(data.partial_start[cell], data.partial_start[cell + 1]):
-        n, used, squares = data.partial_at[o], 0, 0.0
-        for source in range(channels + 1):  # the last is the residual itself
-            if source < channels and not math.isnan(data.partial[o, source]):
-                continue
-            for i in range(channels):
-                x = 1.0 * (i == source)
-                if source == channels and not math.isnan(data.partial[o, i]):
-                    x = (data.partial[o, i] - work[0, i, n]) * work[1, i, n]
-                for j in range(first[i], i):
-                    x -= factor[ends[i] - i + j, n] * vectors[used, j]
-                vectors[used, i] = x * work[2, i, n]
-            for k in range(used):
-                along = 0.0
-                for i in range(channels):
-                    along += vectors[k, i] * vectors[used, i]
-                for i in range(channels):
-                    vectors[used, i] -= along * vectors[k, i]
-            squares = 0.0
-            for i in range(channels):
-                squares += vectors[used, i] ** 2
-            if source < channels:
-                product, scale = product * squares, 1 / math.sqrt(squares)
-                for i in range(channels):
-                    vectors[used, i] *= scale
-                if product > 1e100:
-                    terms, product = terms - 0.5 * math.log(product), 1.0
-                used += 1
-        damping = 1.0
-        if nu > 0:
-            total, power = math.log1p(squares / divisor), nu + channels - used
-            damping = power / (divisor + squares)
-            terms, logs = terms - 0.5 * power * total, logs + total
-            ratios += damping * squares / divisor
-        else:
-            terms -= 0.5 * squares
-        for k in range(used + 1 if len(slope) else 0):
-            for i in range(channels):
-                a[i] = vectors[k, i] * (damping if k == used else 1.0)
-            for i in range(channels - 1, -1, -1):
-                x = a[i] * work[2, i, n]
-                for j in range(first[i], i):
-                    a[j] -= factor[ends[i] - i + j, n] * x
-                    slope[ends[i] - i + j, n] += x * vectors[k, j]
-                slope[ends[i], n] += x * vectors[k, i]
-                if k == used and not math.isnan(data.partial[o, i]):
-                    work[3, i, n] += x * work[1, i, n]
-                    work[4, i, n] += x * work[1, i, n] * (data.partial[o, i] - work[0, i, n])
-    return terms - 0.5 * math.log(product), logs, ratios
+    """The log likelihood of (curve, cell, time): normal if ``nu`` is 0, else Student-t.
 
-
-@kernel
-def evaluate(
-    data: Data, curves: Array, nu: float, divisor: float, wanted: Array, out: Array
-) -> tuple[float, float, float]:
-    """The log likelihood of curves from `store_curves`: normal if ``nu`` is 0, else Student-t.
-
-    The gradient for the ``wanted`` curves goes to ``out`` (wanted, cell, time). A Student-t lacks
-    its normalising constant, and also returns minus twice the derivative in ``nu`` and twice that
-    in ``divisor``.
+    If ``sloped``, its gradient goes to ``out``. A Student-t lacks its normalising
+    constant, and also returns minus twice the derivative in ``nu`` and twice that in ``divisor``.
     """
-    first, ends, n_means, n_sds = data.first, data.ends, data.n_means, data.n_sds
-    channels, entries, times = first.size, ends[-1] + 1, curves.shape[2]
-    factor, rest = np.empty((entries, times)), np.empty((entries, times))
-    slope, work = np.empty((entries if wanted.size else 0, times)), np.empty((9, channels, times))
-    pair_slope = np.empty((entries - channels if wanted.size else 0, times))
-    vectors, value, logs, ratios = np.empty((channels + 2, channels)), 0.0, 0.0, 0.0
-    for cell in range(len(curves)):
-        own, count = curves[cell], data.present[cell]
-        build_factor(first, ends, own[n_means + n_sds :], factor, rest)
-        for i in range(channels):
-            for n in range(times):
-                work[0, i, n] = own[i, n] if n_means else 0.0
-            for n in range(times):
-                work[1, i, n] = 1 / own[n_means + i, n] if n_sds else 1.0
-            for n in range(times):
-                work[2, i, n] = 1 / factor[ends[i], n]
-            for n in range(times):
-                work[3, i, n], work[4, i, n] = 0.0, -data.seen[cell, i, n]
-            if first[i] < i:
-                value += _log_sum(work[2, i], count)
-            if n_sds:
-                value += _log_sum(work[1, i], data.seen[cell, i])
-        for e in range(len(slope)):
-            for n in range(times):
-                slope[e, n] = 0.0
-        for part in (
-            _complete(data, cell, work, factor, nu, divisor, slope),
-            _partial(data, cell, work, factor, nu, divisor, slope, vectors),
-        ):
-            value, logs, ratios = value + part[0], logs + part[1], ratios + part[2]
-        after = work[8, 0]
-        for i in range(channels if wanted.size else 0):
-            for n in range(times):
-                after[n] = slope[ends[i], n] * factor[ends[i], n] - count[n]
-            for e in range(ends[i] - 1, ends[i] - 1 - (i - first[i]), -1):
-                for n in range(times):
-                    direct = slope[e, n] * rest[e + 1, n] ** 2
-                    pair_slope[e - i, n] = (direct - factor[e, n] * after[n]) / rest[e, n]
-                    after[n] += slope[e, n] * factor[e, n]
-        for k, curve in enumerate(wanted):
-            if curve < n_means:
-                source = work[3, curve]
-            elif curve < n_means + n_sds:
-                source = work[4, curve - n_means]
-            else:
-                source = pair_slope[curve - n_means - n_sds]
-            for n in range(times):
-                out[k, cell, n] = source[n]
-    return value, logs, ratios
+    blocks, n_means, row = len(data.present[0]), factor.n_means, factor.n_means + factor.n_sds
+    value = logs = ratios = beyond = 0.0
+    for cell in range(len(data.present)):
+        for block in range(blocks):
+            beyond += _build(factor, known, cell, block)
+            present, at = data.present[cell, block], cell * blocks + block
+            for i in range(len(factor.first)):
+                factor.mean_slope[i], factor.sd_slope[i] = 0.0, 0 - data.seen[cell, i, block]
+                if factor.first[i] < i:
+                    value += present * log(factor.gain[i])
+                if factor.n_sds:
+                    value += factor.sd_slope[i] * known[n_means + i, cell, block]
+            for e in range(len(factor.slopes) * sloped):
+                factor.slopes[e] = 0.0
+            for column in range(data.start[at], data.start[at + 1]):
+                terms = _column(factor, data, column, nu, divisor, sloped)
+                value, logs, ratios = value + terms[0], logs + terms[1], ratios + terms[2]
+            for i in range(len(factor.first) * sloped):
+                if n_means:
+                    out[i, cell, block] = factor.mean_slope[i] * factor.shrink[i]
+                if factor.n_sds:
+                    out[n_means + i, cell, block] = factor.sd_slope[i]
+                end = factor.ends[i]
+                after = factor.slopes[end] * factor.entries[end] - present
+                for e in range(end - 1, end - 1 - i + factor.first[i], -1):
+                    slope = factor.slopes[e]
+                    out[row + e - i, cell, block] = slope * factor.pace[e] - factor.tanh[e] * after
+                    after += slope * factor.entries[e]
+    return -math.inf if total(beyond) > 0 else total(value), total(logs), total(ratios)

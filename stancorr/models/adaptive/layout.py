@@ -6,6 +6,8 @@ import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry import mercator
+from stancorr.gp.spectral import Spectrum
+from stancorr.jit.views import padded
 from stancorr.mcmc.coefficients.hyper_chains import Hyperpriors
 from stancorr.mcmc.coefficients.linear import AMPLITUDE, LENGTH, LEVEL, Terms
 from stancorr.mcmc.coefficients.target import Block, Point, used_coefficients
@@ -92,7 +94,7 @@ class Layout:
         at = np.concatenate([np.concatenate(raw, axis=1), noise]).swapaxes(0, 1)
         heights = heights.swapaxes(0, 1).reshape(pairs, -1)
         heights = np.r_[np.full((2 * channels, heights.shape[1]), -1), heights]
-        at = np.c_[at.reshape(len(at), -1), heights]
+        at = padded(np.c_[padded(at, -1).reshape(len(at), -1), heights], -1).astype(np.int64)
         at[2 * channels :, 0] = -1  # The steady rows take the place of these.
         kept = problem.curves
         self._held = at[kept] >= 0
@@ -104,14 +106,14 @@ class Layout:
         ]
         self.extras = np.concatenate([np.zeros(0, dtype=np.int64), *others])
 
-        self.terms = Terms(
-            problem.basis,
+        self.terms = Terms.of(
+            Spectrum.of(problem.basis),
             *cells.loadings,
-            live=cells.mixing.any(axis=0).astype(float),
-            noise=np.maximum(problem.noise[kept], LEAST_NOISE),
-            scale_at=scale_at[kept] % (len(places) + 2),
-            episode_at=episode_at[kept],
-            episodes=np.where(kept >= 2 * channels, episodes, 0),
+            cells.mixing.any(axis=0).astype(float),
+            np.maximum(problem.noise[kept], LEAST_NOISE),
+            scale_at[kept] % (len(places) + 2),
+            episode_at[kept],
+            kept >= 2 * channels,
         )
         self.used = used_coefficients(self.terms)
         location_at, spread_at = np.full((2, len(places) + 2), -1)
@@ -136,6 +138,9 @@ class Layout:
         position[self._coefficients] = coefficients[self._held]
         position[self._steady] = mercator.to_rows(self.levels(coefficients), self._structure)
         return position
+
+    def position_of(self, point: Point) -> Array:
+        return self.position(point.hyper, point.coefficients, point.extras)
 
     def levels(self, coefficients: Array) -> Array:
         """The Mercator coordinates of the steady rows."""

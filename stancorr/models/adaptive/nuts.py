@@ -8,7 +8,7 @@ import numpy as np
 from stancorr.arguments import checked_seed, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
-from stancorr.mcmc.coefficients.sweep import pilot_information, start
+from stancorr.mcmc.coefficients.sweep import pilot_information
 from stancorr.mcmc.coefficients.target import Target
 from stancorr.run.driver import Run
 from stancorr.types import Array
@@ -93,14 +93,13 @@ def run_baseline(
 ) -> Run:
     """Chains start near where the default sampler's do, and their draws are recorded as its are."""
     seed, layout, problem = checked_seed(seed), job.layout, job.problem
-    (target, recorder), rng = job.parts(), np.random.default_rng(seed)
-    program, extended = baseline(job, target, data)
+    (sampler, recorder), rng = job.parts(), np.random.default_rng(seed)
+    program, extended = baseline(job, sampler.target, data)
     before, after = job.program.bind(data), program.bind(extended)
     starts = rng.standard_normal((whole_number("chains", chains, 1), after.size))
     for position in starts:
-        state = start(target, problem.pilot[problem.curves], rng)
-        point = target.unpack(state.position, state.tuning["gain"], state.tuning["rotation"])[0]
-        ours = layout.position(*point[:3])
+        point = sampler.walker(sampler.start(rng)).point
+        ours = layout.position_of(point)
         for name in before.layout.keys() & after.layout.keys():
             position[after.layout[name]] = ours[before.layout[name]]
         if problem.is_study:

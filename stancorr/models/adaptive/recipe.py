@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from stancorr.bridge.program import Program
-from stancorr.mcmc.coefficients.sweep import start, sweep
+from stancorr.mcmc.coefficients.sweep import Sampler
 from stancorr.mcmc.coefficients.target import Likelihood, Target
 from stancorr.mcmc.scan import Scan
 
@@ -38,7 +38,7 @@ class AdaptiveJob:
     def fingerprint(self) -> str:
         return hashlib.sha256(f"adaptive {self.identity} {self.backend}".encode()).hexdigest()
 
-    def parts(self) -> tuple[Target, Recorder]:
+    def parts(self) -> tuple[Sampler, Recorder]:
         problem, layout, bound = self.problem, self.layout, None
         likelihood: Likelihood
         if self.data is None:
@@ -48,12 +48,10 @@ class AdaptiveJob:
             bound = self.program.bind(self.data, self.backend)
             likelihood = StanLikelihood(problem, layout, bound)
         target = Target(layout.terms, layout.priors, layout.blocks, len(layout.extras), likelihood)
-        return target, Recorder(problem, self.rows, layout, bound)
+        return Sampler(target, problem.pilot[problem.curves]), Recorder(
+            problem, self.rows, layout, bound
+        )
 
     def build(self) -> Scan:
-        target, recorder = self.parts()
-        return Scan(
-            partial(start, target, self.problem.pilot[self.problem.curves]),
-            [partial(sweep, target)],
-            partial(recorder.record, target),
-        )
+        sampler, recorder = self.parts()
+        return Scan(sampler.start, [sampler.sweep], partial(recorder.record, sampler))

@@ -8,12 +8,14 @@ import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.gp.spectral import matern_spread
+from stancorr.jit.views import padded
 from stancorr.mcmc.coefficients.linear import Map, term_curves
-from stancorr.mcmc.coefficients.target import Target
+from stancorr.mcmc.coefficients.sweep import Sampler
+from stancorr.mcmc.coefficients.target import Point
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
 
-from .kernels import correlations
+from .kernels import Factor, correlations
 from .layout import INTERNAL, Layout
 from .problem import Problem
 
@@ -46,15 +48,18 @@ class Recorder:
     ) -> None:
         self._problem, self._rows, self._layout, self._bound = problem, rows, layout, bound
         structure = problem.structure
+        self._factor = Factor.empty(structure, (False, False))
+        self._functions = padded(padded(problem.basis.functions).T)
         self._channels = np.argsort(structure.order)
         self._pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
 
-    def record(self, target: Target, state: State, rng: np.random.Generator) -> dict[str, Array]:
+    def record(self, sampler: Sampler, state: State, rng: np.random.Generator) -> dict[str, Array]:
         turn = int(state.tuning["iteration"]) % len(self._rows.turns)
-        point, guide = target.unpack(state.position, state.tuning["gain"], state.tuning["rotation"])
+        walker = sampler.walker(state)
+        point, linear = walker.point, walker.guide.linear
         if self._bound is None:
-            return self._arrange(self.variables(*point[:3], guide.linear, self._shown(turn)), turn)
-        position = self._layout.position(*point[:3])
+            return self._arrange(self.variables(point, linear, self._shown(turn)), turn)
+        position = self._layout.position_of(point)
         return self.convert(self._bound.constrain(position, rng, everything=True), turn)
 
     def convert(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
@@ -63,25 +68,24 @@ class Recorder:
         curves = {n: variables[n].reshape(shape)[self._shown(turn)] for n in INTERNAL[3:6]}
         return self._arrange({**variables, **curves}, turn)
 
-    def variables(
-        self, hyper: Array, coefficients: Array, extras: Array, linear: Map, rows: Array
-    ) -> dict[str, Array]:
+    def variables(self, point: Point, linear: Map, rows: Array) -> dict[str, Array]:
         """What a shipped program would generate, for these reported rows."""
         problem, layout = self._problem, self._layout
-        terms = term_curves(linear, coefficients)
+        terms = term_curves(linear, point.coefficients)
         curves, _, functions = terms.shape
-        flat = (problem.reported[rows] @ terms).reshape(-1, functions) @ problem.basis.functions.T
-        grown = np.exp(np.clip(flat.reshape(curves, -1)[-problem.pairs :], -100, 100))
-        found = {"corr": correlations(problem.structure.first, problem.structure.diagonal, grown)}
-        channels = flat.reshape(curves, -1)[: -problem.pairs]
+        flat = (problem.reported[rows] @ terms).reshape(-1, functions) @ self._functions
+        flat = flat.reshape(curves, len(rows), -1)
+        channels, pairs = flat[: -problem.pairs], flat[-problem.pairs :]
+        found = {"corr": np.empty_like(pairs)}
+        correlations(self._factor, pairs, found["corr"])
         if problem.inferred[0]:
             found["mu"] = channels[: problem.channels]
         if problem.inferred[1]:
             found["sigma"] = np.exp(channels[-problem.channels :])
-        found = {name: x.T.reshape(len(rows), len(problem.times), -1) for name, x in found.items()}
-        found |= {name: np.exp(hyper[at]) for name, at in layout.names.items()}
-        if len(extras):
-            nu = 2 + math.exp(extras[0])
+        found = {name: x[..., : len(problem.times)].transpose(1, 2, 0) for name, x in found.items()}
+        found |= {name: np.exp(point.hyper[at]) for name, at in layout.names.items()}
+        if len(point.extras):
+            nu = 2 + math.exp(point.extras[0])
             found |= {"nu": np.array(nu), "sd_over_scale": np.array(math.sqrt(nu / (nu - 2)))}
         return found
 

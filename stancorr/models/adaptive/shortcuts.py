@@ -1,6 +1,6 @@
 """Faster stand-ins for a Stan program on its data, and the checks that they are the same."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -44,21 +44,24 @@ def compiled_agrees(
         return False
     recorder = Recorder(problem, Rows(0, np.zeros(0), np.zeros((1, 0))), layout, None)
     point, linear = next(_probes(layout))
-    ours = recorder.variables(*point[:3], linear, np.arange(len(problem.reported)))
-    stan = bound.constrain(layout.position(*point[:3]), everything=True)
+    ours = recorder.variables(point, linear, np.arange(len(problem.reported)))
+    stan = bound.constrain(layout.position_of(point), everything=True)
     names = {"corr", "mu", "sigma", "sd_over_scale"}.intersection(ours)
     return all(_close(ours[name].ravel(), stan[name].ravel()) for name in names)
 
 
 def agree(layout: Layout, first: Likelihood, second: Likelihood) -> bool:
     """Whether two densities differ by a constant, at points near the prior's centre and far."""
-    results = [[side.gradient(*probe) for probe in _probes(layout)] for side in (first, second)]
-    parts: list[Callable[[list[tuple[float, Array, Array]]], Array]] = [
-        lambda found: np.diff([value for value, _, _ in found]),
-        *(lambda found, k=k: np.r_[found[k][1].ravel(), found[k][2]] for k in range(3)),  # type: ignore[misc]
-    ]
+    values = []
     with np.errstate(invalid="ignore"):
-        return all(_close(part(results[0]), part(results[1])) for part in parts)
+        for point, linear in _probes(layout):
+            gradients = []
+            for side in (first, second):
+                values.append(side.gradient(point, linear))
+                gradients.append(np.r_[point.gradient.ravel(), point.extra_gradient])
+            if not _close(*gradients):
+                return False
+        return _close(np.diff(values[::2]), np.diff(values[1::2]))
 
 
 def condense(trials: Array) -> Array:
@@ -82,12 +85,15 @@ def _probes(layout: Layout) -> Iterator[tuple[Point, Map]]:
         hyper = priors.location + 0.5 * size * priors.spread * rng.standard_normal(len(pooled))
         hyper[pooled] = hyper[priors.location_at[pooled]] + 0.3 * rng.standard_normal(pooled.sum())
         coefficients = size * rng.standard_normal(layout.used.shape) * layout.used
-        guide = Guide(terms, np.ones(len(curves)), np.eye(len(curves)), hyper)
+        linear = Guide.of(terms, np.ones(len(curves)), np.eye(len(curves)), hyper).linear
+        point = Point.empty(terms, len(hyper), len(layout.extras))
         # Many rows that are all far from the identity make a nearly singular matrix.
-        values = guide.values(curves, coefficients)
+        linear.values(coefficients, values := point.values)
         shrink = 1 / max(1.0, float(np.linalg.norm(values) / np.linalg.norm(terms.fixed[:, 0])) / 4)
-        extras = 0.5 * size * rng.standard_normal(len(layout.extras))
-        yield Point(hyper, shrink * coefficients, extras, shrink * values), guide.linear
+        point.hyper[:], point.coefficients[:] = hyper, shrink * coefficients
+        point.extras[:] = 0.5 * size * rng.standard_normal(len(layout.extras))
+        values *= shrink
+        yield point, linear
 
 
 def _close(first: Array, second: Array) -> bool:

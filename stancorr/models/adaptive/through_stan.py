@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram
+from stancorr.jit.views import padded
 from stancorr.mcmc.coefficients.linear import Map
 from stancorr.mcmc.coefficients.target import Information, Point, log_prior
 from stancorr.types import Array
 
 from .information import information
 from .layout import Layout
-from .problem import Problem
+from .problem import LEAST_NOISE, Problem
 
 
 class StanLikelihood:
@@ -20,43 +21,39 @@ class StanLikelihood:
     def __init__(self, problem: Problem, layout: Layout, bound: BoundProgram) -> None:
         self._problem, self._layout, self._bound = problem, layout, bound
         self._gradient = np.zeros(bound.size)
-        (_, values, functions), episodes = layout.noise_at.shape, layout.terms.episode_at.shape[1]
-        end = layout.used.shape[1] - episodes * layout.terms.fixed.shape[1]
-        self._noise = slice(end - values * functions, end)
-
-    def forget(self) -> None:
-        pass
+        terms, end = layout.terms, layout.terms.smooth_size
+        self._noise = slice(end - terms.n_values * terms.noise.shape[1], end)
 
     def information(self, values: Array, extras: Array) -> Information:
         return information(self._problem, values, 0.0)
 
     def value(self, point: Point) -> float:
-        return self._bound.log_density(self._layout.position(*point[:3])) + self._offset(point)
+        return self._bound.log_density(self._layout.position_of(point)) + self._offset(point)
 
-    def gradient(self, point: Point, linear: Map) -> tuple[float, Array, Array]:
+    def gradient(self, point: Point, linear: Map) -> float:
         layout = self._layout
-        value = self._bound.gradient(layout.position(*point[:3]), self._gradient)
-        gradient = layout.pull_back(point, self._gradient) + point.coefficients
-        return value + self._offset(point), gradient, self._gradient[layout.extras]
+        value = self._bound.gradient(layout.position_of(point), self._gradient)
+        point.gradient[:] = layout.pull_back(point, self._gradient) + point.coefficients
+        point.extra_gradient[:] = self._gradient[layout.extras]
+        return value + self._offset(point)
 
-    def scores(self, point: Point, curves: Array, reference: Array) -> Array:
+    def scores(self, point: Point, linear: Map, curves: Array, reference: Array) -> None:
         """Each value has a noise coefficient of its own, through which it is set and read."""
         layout, terms, priors = self._layout, self._layout.terms, self._layout.priors
         hyper, coefficients = point.hyper.copy(), point.coefficients.copy()
         # Leaps that move shared hyperparameters pass all the curves that share them.
         mine = np.zeros(len(hyper), bool)
         mine[terms.scale_at[curves]] = True
-        mine[terms.episode_at[curves[terms.episodes[curves] > 0]]] = True
+        mine[terms.episode_at[curves[terms.episodic[curves] > 0]]] = True
         mine[np.delete(terms.scale_at, curves, axis=0)] = False
         hyper[mine] = priors.location[mine]
-        sds = terms.noise[curves, None, :]
+        sds = np.maximum(terms.noise[curves, None, :], LEAST_NOISE)
         coefficients[curves] = 0
-        coefficients[curves, self._noise] = (reference / sds).reshape(len(curves), -1)
+        coefficients[curves, self._noise] = (reference[curves] / sds).reshape(len(curves), -1)
         position = layout.position(hyper, coefficients, point.extras)
-        if self._bound.gradient(position, self._gradient) == -math.inf:
-            return np.zeros_like(reference)
+        finite = self._bound.gradient(position, self._gradient) > -math.inf
         at = layout.noise_at[curves]
-        return (self._gradient[at] + position[at]) / sds
+        point.scores[curves] = padded(self._gradient[at] + position[at]) / sds if finite else 0
 
     def _offset(self, point: Point) -> float:
         offset = self._layout.log_area(point) - log_prior(self._layout.priors, point)

@@ -1,5 +1,6 @@
 """The guide's staged algebra against dense matrices."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,81 +8,96 @@ import pytest
 import small_study
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numba import njit
 from scipy import linalg, stats
 
 import stancorr as sc
-from stancorr.mcmc.coefficients import linear
-from stancorr.mcmc.coefficients.guide import Guide
-from stancorr.mcmc.coefficients.marginal import without_episodes, without_smooth, without_subjects
+from stancorr.mcmc.coefficients.guide import Guide, condition, update
+from stancorr.mcmc.coefficients.hyper_chains import Chain, Steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:the trials come from")
 
-FORMULAS = ["condition", "age + (1 | subject)", "condition + speed + (1 + condition | subject)"]
-quick = settings(max_examples=12, deadline=None, derandomize=True)
+# Without a formula the sizes are compiled in.
+FORMULAS = [
+    None,
+    "condition",
+    "age + (1 | subject)",
+    "condition + speed + (1 + condition | subject)",
+]
+CURVES, PAIR = np.arange(5), np.array([4])
+quick = settings(max_examples=16, deadline=None, derandomize=True)
 
 
 @cache
 def layout_of(formula):
-    model = sc.StudyModel(small_study.recording(lacking=True, subjects=4), formula, weight=None)
-    return small_study.job_of(model).layout
+    recording = small_study.recording(lacking=True, subjects=4, times=11)
+    if formula is None:
+        return small_study.job_of(sc.DynamicModel(recording.y)).layout
+    return small_study.job_of(sc.StudyModel(recording, formula, weight=None)).layout
 
 
-def random_guide(formula, seed):
-    """A guide, the dense map from coefficients to its data, and the generator."""
-    layout, rng = layout_of(formula), np.random.default_rng(seed)
-    noise = np.repeat(rng.uniform(0.01, 1, (3, layout.terms.noise.shape[1])), [2, 2, 1], axis=0)
-    rotation = linalg.block_diag(*stats.ortho_group.rvs(2, 2, random_state=rng), 1)
+def random_hyper(layout, rng):
     hyper = small_study.draw_hyper(layout.priors, rng)
     hyper[layout.names["episode_size"]] += 3
-    guide = Guide(layout.terms._replace(noise=noise), rng.uniform(1, 9, 5), rotation, hyper)
-    units = np.eye(layout.used.size).reshape(-1, *layout.used.shape)
-    return guide, np.array([guide.observe(np.arange(5), unit).ravel() for unit in units]).T, rng
+    return hyper
+
+
+def random_guide(layout, rng):
+    noise = np.repeat(rng.uniform(0.01, 1, (3, layout.terms.noise.shape[1])), [2, 2, 1], axis=0)
+    terms = replace(layout.terms, noise=noise * (layout.terms.noise > 0))
+    rotation = linalg.block_diag(*stats.ortho_group.rvs(2, 2, random_state=rng), 1)
+    return Guide.of(terms, rng.uniform(1, 9, 5), rotation, random_hyper(layout, rng))
+
+
+def dense_map(layout, guide):
+    """From all coefficients to the guide's data (curve, J, K)."""
+    values, columns = np.zeros_like(guide.fitted), []
+    for unit in np.eye(layout.used.size).reshape(-1, *layout.used.shape):
+        guide.linear.values(unit * layout.used, values)
+        columns.append(np.tensordot(guide.matrix, values, 1))
+    return np.stack(columns, axis=-1)
 
 
 @quick
 @given(st.sampled_from(FORMULAS), st.integers(0, 10**6))
 def test_conditioning_is_matherons_rule(formula, seed):
-    guide, dense, rng = random_guide(formula, seed)
-    draw = rng.standard_normal(layout_of(formula).used.shape)
-    data = guide.data_noise(np.arange(5), rng)
+    layout, rng = layout_of(formula), np.random.default_rng(seed)
+    guide = random_guide(layout, rng)
+    dense = dense_map(layout, guide).reshape(-1, layout.used.size)
+    draw = rng.standard_normal(layout.used.shape) * layout.used
+    data, found = rng.standard_normal(guide.fitted.shape), np.zeros_like(draw)
     residual = data.ravel() - dense @ draw.ravel()
-    expected = draw.ravel() + dense.T @ np.linalg.solve(
-        dense @ dense.T + np.eye(len(dense)), residual
-    )
-    assert guide.condition(np.arange(5), data, draw).ravel() == pytest.approx(expected, abs=1e-7)
+    pull = np.linalg.solve(dense @ dense.T + np.eye(len(dense)), residual)
+    condition(guide, CURVES, data, draw, found)
+    assert (found * layout.used).ravel() == pytest.approx(draw.ravel() + dense.T @ pull, abs=1e-7)
 
 
-@quick
-@given(st.sampled_from(FORMULAS), st.integers(0, 10**6))
-def test_the_adjoint_is_the_transpose(formula, seed):
-    guide, _, rng = random_guide(formula, seed)
-    draw = rng.standard_normal(layout_of(formula).used.shape)
-    pull, back = guide.data_noise(np.arange(5), rng), np.zeros_like(draw)
-    linear.adjoint(guide.linear, pull, back)
-    assert np.vdot(back, draw) == pytest.approx(np.vdot(pull, guide.values(np.arange(5), draw)))
-
-
-@njit
-def evidence(mapping, roots, curve, data, work):
-    total = without_subjects(mapping, roots, curve, data, work[0])
-    total += without_smooth(mapping.sds[curve], roots.smooth[curve], work[0], work[1], work[2])
-    return total + without_episodes(mapping.shapes[curve], roots.episodes[curve], work[2])
+def standing_evidence(guide):
+    return guide.marginal.evidence[4, np.arange(3), guide.marginal.slot[4]].sum()
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_the_evidence_changes_as_a_normal_density_does(formula):
-    guide, _, rng = random_guide(formula, 0)
-    layout, pair, gaps = layout_of(formula), np.array([4]), []
-    data = guide.data_noise(pair, rng) * layout.terms.live[:, None]
-    size, functions = guide.roots.columns.shape[1::2]
+    layout, rng, gaps = layout_of(formula), np.random.default_rng(0), []
+    guide = random_guide(layout, rng)
+    data = guide.marginal.data[4]
+    data[:] = rng.standard_normal(data.shape) * layout.terms.live[:, None]
     for _ in range(4):
-        hyper = small_study.draw_hyper(layout.priors, rng)
-        hyper[layout.names["episode_size"]] += 3
-        guide.update(pair, hyper)
-        units = np.eye(layout.used.shape[1])[:, None]
-        dense = np.array([guide.observe(pair, unit).ravel() for unit in units]).T
+        update(guide, PAIR, random_hyper(layout, rng))
+        dense = dense_map(layout, guide)[4].reshape(data.size, -1)
         exact = stats.multivariate_normal(cov=dense @ dense.T + np.eye(len(dense))).logpdf
-        work = np.zeros((3, size, size, functions))
-        gaps.append(evidence(guide.linear, guide.roots, 4, data[0], work) - exact(data.ravel()))
+        gaps.append(standing_evidence(guide) - exact(data.ravel()))
     assert np.ptp(gaps) < 1e-6
+
+
+@quick
+@given(st.sampled_from(FORMULAS), st.integers(0, 10**6))
+def test_a_chain_keeps_the_evidence_that_a_fresh_start_gives(formula, seed):
+    layout, rng = layout_of(formula), np.random.default_rng(seed)
+    guide, hyper = random_guide(layout, rng), random_hyper(layout, rng)
+    guide.marginal.data[:] = 3 * rng.standard_normal(guide.fitted.shape)
+    update(guide, PAIR, hyper)
+    before, steps = standing_evidence(guide), Steps(layout.blocks[-1].shared, 20.0, 20.0, 60.0)
+    Chain.of(layout.priors).run(guide.marginal, hyper, PAIR, steps, 0 * hyper, rng)
+    kept = standing_evidence(guide)
+    update(guide, PAIR, hyper)
+    assert before != kept == pytest.approx(standing_evidence(guide), abs=1e-8)

@@ -62,13 +62,14 @@ MODELS = {
 def test_compiled_code_gives_the_programs_density_on_all_the_data(name):
     job, _, _, stan = through_stan(MODELS[name]())
     assert job.data is None, "the shipped program should run compiled"
-    compiled = job.parts()[0].likelihood
+    compiled = job.parts()[0].target.likelihood
     assert shortcuts.agree(job.layout, compiled, stan)
-    (point, _), (other, _), _ = shortcuts._probes(job.layout)
+    (point, linear), (other, _), _ = shortcuts._probes(job.layout)
     for block in job.layout.blocks:
-        around = other.values[block.curves]
-        first, second = (side.scores(point, block.curves, around) for side in (compiled, stan))
-        assert first == pytest.approx(second, rel=1e-5, abs=1e-4)
+        compiled.scores(point, linear, block.curves, other.values)
+        first = point.scores[block.curves]
+        stan.scores(point, linear, block.curves, other.values)
+        assert first == pytest.approx(point.scores[block.curves], rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize("likelihood", ["normal", "student-t"])
@@ -77,7 +78,7 @@ def test_the_programs_likelihood_is_scipys(likelihood):
     job, data, bound, _ = through_stan(model)
     flat, gaps = job.program.bind(data | {"weight": 0.0}), []
     for point, _ in shortcuts._probes(job.layout):
-        position = job.layout.position(*point[:3])
+        position = job.layout.position_of(point)
         position[bound.layout["noise_raw"]] = 0
         found, total = bound.constrain(position, everything=True), 0.0
         for (m, n), seen in np.ndenumerate(np.isfinite(job.problem.y).any(axis=2)):
@@ -135,7 +136,7 @@ def test_condensed_trials_keep_the_mean_and_covariance(trials, channels, seed):
 
 def test_the_coordinates_of_nuts_have_the_right_jacobian():
     job, data, bound, _ = through_stan(sc.DynamicModel(noisy()[:, :5, :2]))
-    program, extended = nuts.baseline(job, job.parts()[0], data)
+    program, extended = nuts.baseline(job, job.parts()[0].target, data)
     free, gaps = program.bind(extended), []
 
     positive = set(job.layout.names) - {"place", "softness"}

@@ -4,13 +4,18 @@ import functools
 import multiprocessing
 import sys
 import warnings
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 
-from .user import is_watching
+from stancorr.user import is_watching
+
+_OWN_FILES = set(Path(__file__).parent.glob("*.py"))
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -20,12 +25,28 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
+            dispatcher: Any = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # "cannot cache function: no locator available"
             _warn_once()
             return numba.njit(**options)(function)
+        # numba would keep a kernel whose callee, in another file, has since been updated.
+        files = _sources(function.__globals__) | _OWN_FILES
+        dispatcher._cache._cache_file._source_stamp = sorted(map(_stamp, files))
+        return dispatcher
 
     return decorate
+
+
+def _sources(module: dict[str, Any]) -> set[Path]:
+    """A module's file, and those of the kernels that it imports, directly or not."""
+    known = (x.py_func.__globals__ for x in list(module.values()) if isinstance(x, Dispatcher))
+    others = {other["__file__"]: other for other in known if other is not module}
+    return {Path(module["__file__"])}.union(*map(_sources, others.values()))
+
+
+@functools.cache
+def _stamp(file: Path) -> int:
+    return zlib.crc32(file.read_bytes())
 
 
 @functools.cache
@@ -61,6 +82,7 @@ event.register("numba:compile", _Notice())
 # failed trajectory is recognised.
 _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 kernel = compiled(**_FAST)
-# For what only kernels call, and what allocates nothing. It counts no references to arrays, and
-# compiles in a fraction of the time.
+# For what allocates nothing. It counts no references to arrays, and compiles much sooner.
+light = compiled(**_FAST, _nrt=False)
+# The same, for what only kernels call.
 inner = compiled(**_FAST, no_cpython_wrapper=True, _nrt=False)

@@ -1,0 +1,101 @@
+"""What a chain learns in warm-up, and then keeps fixed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stancorr.mcmc.adaptation import adapt_step_size, start_step_size, step_size
+from stancorr.mcmc.scan import Clock
+from stancorr.types import Array
+
+from .target import Target
+from .transitions import Outcome, Walker
+
+LONGEST_STEP = 1.2
+_TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.85, 0.6
+_MEMORY, _USUAL_TILT = 0.99, 30.0
+
+
+class Tuning(NamedTuple):
+    """The first five are replaced at the end of each window, and the others change in place."""
+
+    reference: Array  # values, about the posterior mean
+    gain: Array
+    rotation: Array
+    stretch: Array
+    extra_mass: Array
+    step: Array  # state of the dual averaging
+    # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
+    reach: Array
+    tilt: Array  # see `Walker.leap`
+    products: Array  # of the regression that finds it, over the shared hyperparameters
+    total: Array  # of the values since the reference was last set
+    summed: Array
+    iteration: Array
+
+
+def start(target: Target, walker: Walker) -> Tuning:
+    point = walker.point
+    return Tuning(
+        **_measure(target, walker, point.values.copy()),
+        step=start_step_size(0.3),
+        reach=np.zeros(len(target.blocks) + 1),
+        tilt=np.zeros_like(point.hyper),
+        products=np.zeros((len(target.tilted), len(target.tilted) + 1)),
+        total=np.zeros_like(point.values),
+        summed=np.zeros(()),
+        iteration=np.zeros(()),
+    )
+
+
+def learn(
+    target: Target, walker: Walker, tuning: Tuning, travelled: Outcome, clock: Clock
+) -> dict[str, Array]:
+    """From an iteration. Returns the fields that are replaced."""
+    acceptance = travelled.acceptance
+    if step_size(tuning.step, True) >= LONGEST_STEP:
+        acceptance = min(acceptance, _TRAJECTORY_ACCEPTANCE)
+    adapt_step_size(tuning.step, acceptance, _TRAJECTORY_ACCEPTANCE, gain=2.0)
+    tuning.total[...] += walker.point.values
+    tuning.summed[...] = summed = float(tuning.summed) + 1
+    # Windows grow with the chain, and the last fifth of warm-up tunes the steps alone.
+    if summed <= clock.iteration / 3 or clock.iteration >= 0.8 * clock.tune:
+        return {}
+    reference = tuning.total / summed
+    tuning.total[...] = tuning.summed[...] = 0
+    return _measure(target, walker, reference)
+
+
+def learn_from_leap(
+    target: Target, tuning: Tuning, kind: int, curves: int, leapt: Outcome, shift: Array
+) -> None:
+    """``kind`` is the leap's place in `Tuning.reach`, and ``curves`` how many it moved."""
+    owners = len(target.owners)
+    shortfall = (_LEAP_ACCEPTANCE - leapt.acceptance) * (curves / owners if kind == -1 else 1)
+    reach = tuning.reach[kind] - shortfall / math.sqrt(float(tuning.iteration) + 4)
+    tuning.reach[kind] = min(max(reach, -2.5), math.log(2 * owners) if kind == -1 else 0.0)
+    if kind < 0 or not math.isfinite(leapt.error):
+        return
+    # Regress the leaps' log ratios on their shifts, forgetting slowly and damping large errors.
+    shift, products = shift[target.tilted], tuning.products
+    row = np.append(shift, tuning.tilt[target.tilted] @ shift - leapt.error)
+    products[...] = _MEMORY * products + shift[:, None] * row / (1 + abs(leapt.error))
+    ridge = np.eye(len(shift)) / _USUAL_TILT**2
+    tuning.tilt[target.tilted] = np.linalg.solve(products[:, :-1] + ridge, products[:, -1])
+
+
+def _measure(target: Target, walker: Walker, reference: Array) -> dict[str, Array]:
+    point, mass = walker.point, np.ones(target.n_extras)
+    gain, rotation, stretch = target.likelihood.information(reference, point.extras)
+    for k, extra in enumerate(point.extras.tolist()):
+        curvature = check = 0.0
+        for side in (-1, 1):
+            point.extras[k] = extra + side * 1e-3
+            check += target.likelihood.gradient(point, walker.guide.linear)
+            curvature += side * point.extra_gradient[k] / 2e-3
+        point.extras[k] = extra
+        if math.isfinite(curvature + check):
+            mass[k] = max(abs(curvature), 0.25)
+    found = reference, gain, rotation, np.array(stretch), mass
+    return dict(zip(Tuning._fields, found, strict=False))
