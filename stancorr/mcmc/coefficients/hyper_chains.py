@@ -18,44 +18,18 @@ from stancorr.jit.structs import Struct
 from stancorr.jit.views import numbers
 from stancorr.types import Array
 
+from .births import birth_odds, draw_birth
+from .hyperpriors import Hyperpriors
 from .linear import PLACE, SIZE, SPAN
 from .marginal import EPISODES, SMOOTH, SUBJECTS, Marginal, accept, propose, shape_episode
 
-# A new episode's log size is proposed this many prior sds above its median half of the time.
-_BIRTH_SHIFT = 1.5
+# An episode whose size is under this many standard errors of a coefficient is not worth shaping.
+_VISIBLE = 6.0
+_REDRAWS = 0.15  # the share of steps on an episode that propose a new one
 # Data fix how fast a Matérn 5/2 curve changes, so they tie its amplitude to its length to a power.
 _LEAST_POWER, _MOST_POWER = 1.0, 2.5
 _WHITE_POWER = -0.5  # where the length is below the spacing of the times
 _UNCHANGED = EPISODES + 1
-
-
-@dataclass(frozen=True)
-class Hyperpriors(Struct):
-    """Each hyperparameter is normal. One that is pooled takes its mean and log sd from two others.
-
-    Constants have a ``spread`` of 0, and those that are not pooled a ``location_at`` of -1.
-    A length has the place of its amplitude in ``partner_at``, and all else -1.
-    """
-
-    location: Array
-    spread: Array
-    location_at: Array
-    spread_at: Array
-    partner_at: Array
-
-
-@light
-def log_hyperprior(priors: Hyperpriors, position: Array) -> float:
-    hyper, total = numbers(position), 0.0
-    for i in range(len(hyper)):
-        if priors.location_at[i] >= 0:
-            log_spread = hyper[priors.spread_at[i]]
-            standard = (hyper[i] - hyper[priors.location_at[i]]) * math.exp(-log_spread)
-            total -= 0.5 * standard * standard + log_spread
-        elif priors.spread[i] > 0:
-            standard = (hyper[i] - priors.location[i]) / priors.spread[i]
-            total -= 0.5 * standard * standard
-    return total
 
 
 class Steps(NamedTuple):
@@ -65,6 +39,11 @@ class Steps(NamedTuple):
     on_shared: float
     on_scales: float
     on_episodes: float
+
+
+class Hints(NamedTuple):
+    tilt: Array  # see `Walker.leap`
+    births: Array  # a `Scout`'s table
 
 
 @dataclass(frozen=True)
@@ -94,7 +73,7 @@ class Chain(Struct):
         hyper: Array,
         curves: Array,
         steps: Steps,
-        tilt: Array,
+        hints: Hints,
         rng: np.random.Generator,
     ) -> None:
         """Sample, in place, the guide's posterior of ``hyper`` times exp(``tilt`` · ``hyper``).
@@ -105,7 +84,7 @@ class Chain(Struct):
         count = math.ceil(length := on_shared + on_scales + on_episodes)
         noise = rng.random((count, 6)), standard_normal(rng, count, 4)
         shares = on_shared / length, (on_shared + on_scales) / length
-        _run(self, marginal, hyper, tilt, curves, shared, *shares, *noise)
+        _run(self, marginal, hyper, *hints, curves, shared, *shares, *noise)
 
 
 @inner
@@ -140,17 +119,25 @@ def _walk(chain: Chain, i: int, size: float, z: Array) -> float:
 
 
 @inner
-def _redraw_episode(chain: Chain, at: Array, large: bool, z: Array) -> float:
-    """An independent proposal. Returns the log ratio of prior to proposal, new over old."""
-    location, spread = chain.priors.location, chain.priors.spread
-    old = (chain.hyper[at[SIZE]] - location[at[SIZE]]) / spread[at[SIZE]]
-    new = z[SIZE] + _BIRTH_SHIFT * large
+def _redraw_episode(chain: Chain, at: Array, births: Array, choice: float, z: Array) -> float:
+    """From the prior if ``choice`` is negative, which it is half of the time, else from the table.
+
+    Returns the log ratio of prior to proposal, new over old.
+    """
+    location, spread, ratio = chain.priors.location, chain.priors.spread, 1.0
+    if choice >= 0:
+        z[SIZE], z[SPAN], centre = draw_birth(births, choice, z)
+        z[PLACE] = (math.log(centre / (1 - centre)) - location[at[PLACE]]) / spread[at[PLACE]]
     for part in range(4):
-        _put(chain, at[part], location[at[part]] + spread[at[part]] * (z[part] if part else new))
-    return math.log(
-        (1 + math.exp(_BIRTH_SHIFT * (old - _BIRTH_SHIFT / 2)))
-        / (1 + math.exp(_BIRTH_SHIFT * (new - _BIRTH_SHIFT / 2)))
-    )
+        _put(chain, at[part], location[at[part]] + spread[at[part]] * z[part])
+    for grown in (chain.moved_grown, chain.grown):
+        centre = 1 - 1 / (1 + grown[at[PLACE]])
+        ratio = (
+            1 + birth_odds(births, z[SIZE], z[SPAN], z[PLACE], centre, spread[at[PLACE]])
+        ) / ratio
+        for part in range(3):
+            z[part] = (chain.hyper[at[part]] - location[at[part]]) / spread[at[part]]
+    return math.log(ratio)
 
 
 @inner
@@ -188,6 +175,7 @@ def _run(
     marginal: Marginal,
     position: Array,
     tilt: Array,
+    births: Array,
     chosen: Array,
     shared: Array,
     on_shared: float,
@@ -226,15 +214,21 @@ def _run(
             fixed_level = chain.priors.location_at[at[0]] < 0
             log_ratio = _walk(chain, at[2 - int(u[3] * (3 - fixed_level))], u[4], z)
         else:
-            e, kind = int(u[2] * spare), int(10 * u[3])
+            e, kind = int(u[2] * spare), int(6 * u[3] / (1 - _REDRAWS))
             at = terms.episode_at[curve, e]
+            precision = numbers(marginal.products[curve, marginal.slot[curve, SUBJECTS], 0, 0])
+            least = _VISIBLE / math.sqrt(precision[terms.spectrum.count - 1])
+            if kind < 6 and chain.grown[at[SIZE]] < least:
+                continue
             if kind < 4:
                 log_ratio = _walk(chain, at[kind], u[4], z)
             elif kind < 6:
                 distance = 0.2 * math.exp(-4.6 * u[4]) * z[0]
                 log_ratio = _move_edge(chain, at, 2.0 * kind - 9, distance)
             else:
-                log_ratio = _redraw_episode(chain, at, kind < 8, z)
+                log_ratio = _redraw_episode(chain, at, numbers(births)[curve], 2 * u[4] - 1, z)
+            if kind < 6 and chain.moved_grown[at[SIZE]] < least:
+                log_ratio = -math.inf
             shape_episode(terms, curve, e, chain.moved_grown, shapes[curve, spare])
         if stage == _UNCHANGED:
             stop = first

@@ -58,6 +58,11 @@ class Terms(Struct):
     def row_size(self) -> int:
         return whole(self.smooth_size + self.n_fixed * self.n_episodes)
 
+    def heights(self, coefficients: Array) -> Array:
+        """The episodes' (curve, F, E), from rows of coefficients."""
+        found = coefficients[:, self.smooth_size :][:, : self.n_fixed * self.n_episodes]
+        return found.reshape(len(found), self.n_fixed, self.n_episodes)
+
 
 @dataclass(frozen=True)
 class Map(Struct):
@@ -76,6 +81,10 @@ class Map(Struct):
     def values(self, coefficients: Array, out: Array) -> None:
         """`forward` for all curves."""
         _forward_all(self, coefficients, out)
+
+    def add_gradient(self, scores: Array, out: Array) -> None:
+        """`add_adjoint` for all curves."""
+        _add_adjoint_all(self, scores, out)
 
 
 @inner
@@ -147,6 +156,12 @@ def _forward_all(linear: Map, coefficients: Array, values: Array) -> None:
         forward(linear, curve, raw[curve], out[curve])
 
 
+@light
+def _add_adjoint_all(linear: Map, scores: Array, gradient: Array) -> None:
+    for curve in range(len(scores)):
+        add_adjoint(linear, curve, vectors(scores)[curve], vectors(gradient)[curve])
+
+
 def term_curves(linear: Map, coefficients: Array) -> Array:
     """Every term (curve, F + S × Q, K), without the noise."""
     terms, (curves, _, functions) = linear.terms, linear.sds.shape
@@ -156,6 +171,5 @@ def term_curves(linear: Map, coefficients: Array) -> Array:
     if size:
         sds = sds[:, [*range(count), *[*range(count, count + size)] * terms.n_subjects]]
     found = raw.reshape(curves, -1, functions) * sds
-    heights = coefficients[:, terms.smooth_size : terms.smooth_size + count * most]
-    found[:, :count] += heights.reshape(curves, count, most) @ linear.shapes[:, :most]
+    found[:, :count] += terms.heights(coefficients) @ linear.shapes[:, :most]
     return found

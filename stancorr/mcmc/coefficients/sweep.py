@@ -6,29 +6,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from stancorr.jit.views import padded
-from stancorr.mcmc.adaptation import step_size
+from stancorr.mcmc.adaptation import acceptance_probability, step_size
 from stancorr.mcmc.scan import Clock, Info, State
 from stancorr.types import Array
 
 from . import tuning as tuner
 from .guide import update
-from .hyper_chains import Steps
+from .hyper_chains import Hints, Steps
+from .steering import Steering
 from .target import Block, Information, Target, log_prior
-from .transitions import Walker
+from .transitions import Outcome, Walker
 from .tuning import LONGEST_STEP, Tuning
 
-_DURATION = 1.6  # A quarter period gives an independent draw of the guide's normal distribution.
+_DURATION = 1.7  # A quarter period gives an independent draw of the guide's normal distribution.
 _MOST_STEPS = 64
 _DIVERGENCE = 1000.0
-_STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
+_STEPS_PER_CHOICE = 12  # of a chain on hyperparameters, for each thing that it can move
 _CHEAP_CURVES = 3
-_STARTING_ROUNDS = 10
+_STARTING_ROUNDS = 20
 
 
 def pilot_information(target: Target, pilot: Array) -> Information:
     """A pilot counts all times alike, so it is only as precise as flat curves would make it."""
     flat = pilot * (np.arange(pilot.shape[2]) == 0)
-    return target.likelihood.information(flat, np.zeros(target.n_extras))
+    return target.information(flat, np.zeros(target.n_extras))
 
 
 class Sampler:
@@ -43,6 +44,13 @@ class Sampler:
         position, gain = state.position, state.tuning["gain"]
         if self._last is None or self._last[1] is not gain:
             walker = Walker(self.target, position, gain, state.tuning["rotation"])
+            if (number := int(state.tuning["stand_in"])) >= 0:
+                stand_in = self.target.stand_ins[number](float(state.tuning["power"]))
+                steering = Steering(stand_in, state.tuning["offset"])
+                if state.tuning["trusted"]:
+                    walker.likelihood = steering
+                else:
+                    walker.steering = steering
         elif (walker := self._last[2]) and self._last[0] is not position:
             walker.go_to(position)
         self._last = position, gain, walker
@@ -57,16 +65,19 @@ class Sampler:
         pooled = priors.location_at >= 0
         first.hyper[pooled] = first.hyper[priors.location_at[pooled]]
         walker = Walker(target, first.position, *pilot_information(target, self._pilot)[:2])
-        point, guide, level = walker.point, walker.guide, np.zeros(len(pooled))
+        point, guide = walker.point, walker.guide
         guide.marginal.data[...] = np.tensordot(guide.matrix, self._pilot, 1)
         update(guide, target.curves, point.hyper)
+        hints = Hints(np.zeros(len(pooled)), target.scout.new_table(len(target.curves)))
+        absent = target.terms.heights(point.coefficients[owners])
+        target.scout.add(hints.births, guide.marginal, absent, 1.0)
         # Episodes go first: a chain easily trades them for smooth change, but seldom the other way.
         episodes = _STARTING_ROUNDS * _STEPS_PER_CHOICE * target.terms.n_episodes * len(owners)
         chains = [(owners, Steps(owners, 0.0, 0.0, episodes))]
         for block in _STARTING_ROUNDS * target.blocks:
             chains.append((block.curves, self._steps(block, 1.0, block.curves is owners, rng)))
         for curves, steps in chains:
-            walker.chain.run(guide.marginal, point.hyper, curves, steps, level, rng)
+            walker.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
         update(guide, target.curves, point.hyper)
         walker.draw(guide.marginal.data, rng)
         for _ in range(20):
@@ -76,40 +87,76 @@ class Sampler:
             point.values[:] /= 2
         else:
             raise ValueError("The density is not finite at any start between the data and zero.")
-        tuning = tuner.start(target, walker)
+        tuning = tuner.start(target, walker, hints.births)
         return State(point.position.copy(), value + log_prior(priors, point), tuning._asdict())
 
     def sweep(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
-        target, walker, warming_up = self.target, self.walker(state), clock.warming_up
+        """Moves that a trusted steering has judged are then judged as one by the likelihood."""
+        target, walker = self.target, self.walker(state)
         tuning, self._last = Tuning(**state.tuning), None
         tuning.iteration[...] = clock.iteration
-        longest = min(step_size(tuning.step, warming_up), LONGEST_STEP)
+        point, steering, trusted = (
+            walker.point,
+            walker.steering or walker.likelihood,
+            tuning.trusted,
+        )
+        if watched := trusted or (clock.warming_up and tuning.stand_in >= 0):
+            steered = steering.value(point)
+            error = state.log_density - log_prior(target.priors, point) - steered
+        if trusted:
+            walker.value = steered
+        # Taking them in either order makes the moves reversible as a whole.
+        backwards = bool(trusted) and rng.random() < 0.5
+        travelled, info = self._move(walker, tuning, backwards, rng, clock)
+        value = target.likelihood.value(point) if trusted else walker.value
+        drift = value - steering.value(point) - error if watched else 0.0
+        if trusted:
+            info["acceptance_rate"] *= (chance := acceptance_probability(drift))
+            info["leap_acceptance_rate"] *= chance
+        if not trusted or rng.random() < chance:
+            log_density = value + log_prior(target.priors, point)
+            state = State(point.position.copy(), log_density, state.tuning)
+        else:
+            walker.go_to(state.position)
+        self._last = state.position, tuning.gain, walker
+        if clock.warming_up:
+            state.tuning.update(tuner.learn(target, walker, tuning, travelled, drift, clock))
+        return state, info
+
+    def _move(
+        self,
+        walker: Walker,
+        tuning: Tuning,
+        backwards: bool,
+        rng: np.random.Generator,
+        clock: Clock,
+    ) -> tuple[Outcome, Info]:
+        longest = min(step_size(tuning.step, clock.warming_up), LONGEST_STEP)
         # Random steps keep any direction from returning to its start, and get out of stiff corners.
-        step = longest * min(1.0, 1.6 * math.sqrt(rng.random()) + 0.05)
+        step = longest * min(1.0, 2.2 * math.sqrt(rng.random()) + 0.05)
         duration = _DURATION * float(tuning.stretch) * (0.7 + 0.6 * rng.random())
         count = min(math.ceil(duration / step), _MOST_STEPS)
         step = min(step, duration / count)
-        travelled, rates = walker.trajectory(tuning.extra_mass, step, count, rng), []
-        for kind, curves, steps in self._leaps(tuning, clock.iteration, rng):
-            leapt = walker.leap(tuning.reference, curves, steps, tuning.tilt, rng)
-            if warming_up:
-                tuner.learn_from_leap(target, tuning, kind, len(curves), leapt, walker.shift)
-            rates.append(leapt.acceptance)
-        position = walker.point.position.copy()
-        self._last = position, tuning.gain, walker
-        if warming_up:
-            state.tuning.update(tuner.learn(target, walker, tuning, travelled, clock))
-        info = {
+        moves = [None, *self._leaps(tuning, clock.iteration, rng)]
+        hints, rates = Hints(tuning.tilt, tuning.births), 0.0
+        for move in reversed(moves) if backwards else moves:
+            if move is None:
+                travelled = walker.trajectory(tuning.extra_mass, step, count, rng)
+                continue
+            kind, curves, steps = move
+            leapt = walker.leap(tuning.reference, curves, steps, hints, rng)
+            if clock.warming_up:
+                tuner.learn_from_leap(self.target, tuning, kind, len(curves), leapt, walker.shift)
+            rates += leapt.acceptance
+        return travelled, {
             "acceptance_rate": travelled.acceptance,
-            "leap_acceptance_rate": sum(rates) / len(rates),
+            "leap_acceptance_rate": rates / (len(moves) - 1),
             "diverging": not travelled.error < _DIVERGENCE,
             "energy": travelled.energy,
             "energy_error": travelled.error,
             "n_steps": count + 1,
             "step_size": step,
         }
-        log_density = walker.value + log_prior(target.priors, walker.point)
-        return State(position, log_density, state.tuning), info
 
     def _leaps(
         self, tuning: Tuning, iteration: int, rng: np.random.Generator

@@ -1,5 +1,6 @@
 """A posterior over curves that are linear in standard normal coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -10,7 +11,8 @@ from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, zeros
 from stancorr.types import Array
 
-from .hyper_chains import Hyperpriors, log_hyperprior
+from .births import Scout
+from .hyperpriors import Hyperpriors, log_hyperprior
 from .linear import Map, Terms
 
 
@@ -73,8 +75,6 @@ class Likelihood(Protocol):
         """
         ...
 
-    def information(self, values: Array, extras: Array) -> Information: ...
-
 
 class Block(NamedTuple):
     """Curves of one kind, and the hyperparameters that they share."""
@@ -91,6 +91,9 @@ class Target:
     blocks: tuple[Block, ...]
     n_extras: int
     likelihood: Likelihood
+    information: Callable[[Array, Array], Information]  # at some values and extras
+    # For `Steering`, the cheapest first. Each gives a likelihood with its data's part to a power.
+    stand_ins: tuple[Callable[[float], Likelihood], ...] = ()
 
     @cached_property
     def curves(self) -> Array:
@@ -105,6 +108,10 @@ class Target:
     def tilted(self) -> Array:
         """The hyperparameters of the other blocks, whose curvature is the least even."""
         return np.array([at for block in self.blocks[:-1] for at in block.shared], dtype=np.int64)
+
+    @cached_property
+    def scout(self) -> Scout:
+        return Scout(self.terms, self.priors, self.owners)
 
     def new_point(self) -> Point:
         return Point.empty(self.terms, len(self.priors.location), self.n_extras)

@@ -15,8 +15,9 @@ from stancorr.mcmc.adaptation import acceptance_probability
 from stancorr.types import Array
 
 from .guide import Guide, condition, rotate, update
-from .hyper_chains import Chain, Steps
+from .hyper_chains import Chain, Hints, Steps
 from .linear import forward
+from .steering import Steering
 from .target import Likelihood, Point, Target, used_coefficients
 
 
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
     error: float  # minus the log of the Metropolis ratio
     acceptance: float
     energy: float = math.nan  # with which a trajectory set out, at its fixed hyperparameters
+    step_error: float = math.nan  # the part of a trajectory's error that shorter steps would cure
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Walker:
 
     Attributes
     ----------
+    steering
+        What proposes the moves in the likelihood's place, if anything.
     shift
         What the last leap proposed to add to the hyperparameters.
     """
@@ -53,6 +57,7 @@ class Walker:
         self.curves, self.chain = target.curves, Chain.of(target.priors)
         self.guide = Guide.of(target.terms, gain, rotation, self.point.hyper)
         self.likelihood: Likelihood = target.likelihood
+        self.steering: Steering | None = None
         self.value, self.shift = math.nan, np.zeros(len(self.point.hyper))
         used = used_coefficients(target.terms).astype(float)
         self._work = _Work(used, *zeros(3, *used.shape), *zeros(2, *self.point.values.shape))
@@ -61,7 +66,7 @@ class Walker:
 
     def go_to(self, position: Array) -> None:
         point = self.point
-        point.position[:] = position
+        point.position[:], self.value = position, math.nan
         update(self.guide, self.curves, point.hyper)
         self.guide.linear.values(point.coefficients, point.values)
 
@@ -85,8 +90,13 @@ class Walker:
         _copy(curves, point, self._before)
         _scatter(work, curves, self._noise(curves, rng), work.no_data)
         condition(guide, curves, work.data, work.noise, work.velocity)
-        value = self.value = self.likelihood.gradient(point, guide.linear)
-        energy, error = _energy(guide, work, point) - value, value
+        force = self.steering or self.likelihood
+        value = first = force.gradient(point, guide.linear)
+        if self.steering is None:
+            self.value = value
+        elif math.isnan(self.value):
+            self.value = self.likelihood.value(point)
+        energy, error = _energy(guide, work, point) - self.value, 0.0
         if has_extras := len(extra_mass) > 0:
             velocity = rng.standard_normal(len(extra_mass)) / np.sqrt(extra_mass)
             kinetic = 0.5 * float(extra_mass @ velocity**2)
@@ -101,11 +111,15 @@ class Walker:
             if has_extras:
                 velocity += size * point.extra_gradient / extra_mass
                 point.extras[:] += drift * velocity
-            if drift and (value := self.likelihood.gradient(point, guide.linear)) == -math.inf:
+            if drift and (value := force.gradient(point, guide.linear)) == -math.inf:
                 break
         if has_extras:
             error += 0.5 * float(extra_mass @ velocity**2)
-        outcome = Outcome(error - value, acceptance_probability(value - error), energy)
+        step_error = error + first - value
+        if self.steering is not None and value > -math.inf:
+            value = self.likelihood.value(point)
+        error += self.value - value
+        outcome = Outcome(error, acceptance_probability(-error), energy, step_error)
         self._decide(curves, value, outcome, rng)
         return outcome
 
@@ -114,7 +128,7 @@ class Walker:
         reference: Array,
         curves: Array,
         steps: Steps,
-        tilt: Array,
+        hints: Hints,
         rng: np.random.Generator,
     ) -> Outcome:
         """Move hyperparameters by a `Chain`, and carry the coefficients of ``curves`` along.
@@ -130,19 +144,19 @@ class Walker:
         """
         guide, work, point, before = self.guide, self._work, self.point, self._before
         _copy(curves, point, before)
-        self.likelihood.scores(point, guide.linear, curves, reference)
+        (self.steering or self.likelihood).scores(point, guide.linear, curves, reference)
         _expand(guide, curves, reference, point)
         update(guide, curves, point.hyper)
         _scatter(work, curves, self._noise(curves, rng), guide.marginal.data)
         condition(guide, curves, work.data, work.noise, work.solved)
         error = _explain(guide, work, curves, point)
-        self.chain.run(guide.marginal, point.hyper, curves, steps, tilt, rng)
+        self.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
         update(guide, curves, point.hyper)
         condition(guide, curves, work.data, work.noise, point.coefficients)
         error -= _land(guide, work, curves, point)
         value = self.likelihood.value(point)
         np.subtract(point.hyper, before.hyper, out=self.shift)
-        error += self.value - value + float(tilt @ self.shift)
+        error += self.value - value + float(hints.tilt @ self.shift)
         outcome = Outcome(error, acceptance_probability(-error))
         if not self._decide(curves, value, outcome, rng):
             update(guide, curves, point.hyper)

@@ -5,66 +5,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.mcmc.adaptation import adapt_step_size, start_step_size, step_size
+from stancorr.mcmc.adaptation import (
+    acceptance_probability,
+    adapt_step_size,
+    start_step_size,
+    step_size,
+)
 from stancorr.mcmc.scan import Clock
 from stancorr.types import Array
 
+from .steering import fit_steering
 from .target import Target
 from .transitions import Outcome, Walker
 
 LONGEST_STEP = 1.2
-_TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.85, 0.6
+_TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.92, 0.6
+_SCOUT_EVERY = 8
+_MOST_DRIFT = 0.4  # at which about one iteration in five is undone
 _MEMORY, _USUAL_TILT = 0.99, 30.0
 
 
 class Tuning(NamedTuple):
-    """The first five are replaced at the end of each window, and the others change in place."""
+    """The first nine are replaced at the end of each window, and the others change in place."""
 
     reference: Array  # values, about the posterior mean
     gain: Array
     rotation: Array
     stretch: Array
     extra_mass: Array
+    stand_in: Array  # this and the next two are from `fit_steering`
+    power: Array
+    offset: Array
+    trusted: Array  # whether the steering judges the moves too, and the likelihood only their sum
     step: Array  # state of the dual averaging
     # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
     reach: Array
     tilt: Array  # see `Walker.leap`
     products: Array  # of the regression that finds it, over the shared hyperparameters
+    births: Array  # a `Scout`'s table
     total: Array  # of the values since the reference was last set
+    drift: Array  # the same for how much an iteration changed the steering's error
     summed: Array
     iteration: Array
 
 
-def start(target: Target, walker: Walker) -> Tuning:
+def start(target: Target, walker: Walker, births: Array) -> Tuning:
     point = walker.point
     return Tuning(
-        **_measure(target, walker, point.values.copy()),
+        **_measure(target, walker, point.values.copy(), 0.0),
         step=start_step_size(0.3),
         reach=np.zeros(len(target.blocks) + 1),
         tilt=np.zeros_like(point.hyper),
         products=np.zeros((len(target.tilted), len(target.tilted) + 1)),
+        births=births,
         total=np.zeros_like(point.values),
+        drift=np.zeros(()),
         summed=np.zeros(()),
         iteration=np.zeros(()),
     )
 
 
 def learn(
-    target: Target, walker: Walker, tuning: Tuning, travelled: Outcome, clock: Clock
+    target: Target, walker: Walker, tuning: Tuning, travelled: Outcome, drift: float, clock: Clock
 ) -> dict[str, Array]:
-    """From an iteration. Returns the fields that are replaced."""
-    acceptance = travelled.acceptance
+    """From an iteration, which added ``drift`` to the steering's error. Returns new fields."""
+    acceptance = acceptance_probability(-travelled.step_error)
     if step_size(tuning.step, True) >= LONGEST_STEP:
         acceptance = min(acceptance, _TRAJECTORY_ACCEPTANCE)
     adapt_step_size(tuning.step, acceptance, _TRAJECTORY_ACCEPTANCE, gain=2.0)
+    if clock.iteration % _SCOUT_EVERY == 0:
+        terms, turn = target.terms, clock.iteration // _SCOUT_EVERY
+        heights = terms.heights(walker.point.coefficients[target.owners])
+        heights[..., turn % terms.n_episodes] = 0
+        # Later states count for more, and the first for as much as the pilot.
+        target.scout.add(tuning.births, walker.guide.marginal, heights, turn + 1)
     tuning.total[...] += walker.point.values
+    tuning.drift[...] += abs(drift)
     tuning.summed[...] = summed = float(tuning.summed) + 1
     # Windows grow with the chain, and the last fifth of warm-up tunes the steps alone.
     if summed <= clock.iteration / 3 or clock.iteration >= 0.8 * clock.tune:
         return {}
-    reference = tuning.total / summed
-    tuning.total[...] = tuning.summed[...] = 0
-    return _measure(target, walker, reference)
+    reference, drift = tuning.total / summed, float(tuning.drift) / summed
+    tuning.total[...] = tuning.drift[...] = tuning.summed[...] = 0
+    return _measure(target, walker, reference, drift)
 
 
 def learn_from_leap(
@@ -85,9 +108,9 @@ def learn_from_leap(
     tuning.tilt[target.tilted] = np.linalg.solve(products[:, :-1] + ridge, products[:, -1])
 
 
-def _measure(target: Target, walker: Walker, reference: Array) -> dict[str, Array]:
+def _measure(target: Target, walker: Walker, reference: Array, drift: float) -> dict[str, Array]:
     point, mass = walker.point, np.ones(target.n_extras)
-    gain, rotation, stretch = target.likelihood.information(reference, point.extras)
+    gain, rotation, stretch = target.information(reference, point.extras)
     for k, extra in enumerate(point.extras.tolist()):
         curvature = check = 0.0
         for side in (-1, 1):
@@ -97,5 +120,7 @@ def _measure(target: Target, walker: Walker, reference: Array) -> dict[str, Arra
         point.extras[k] = extra
         if math.isfinite(curvature + check):
             mass[k] = max(abs(curvature), 0.25)
-    found = reference, gain, rotation, np.array(stretch), mass
-    return dict(zip(Tuning._fields, found, strict=False))
+    stand_in, power, offset = fit_steering(target, walker.guide, point, reference)
+    found = reference, gain * math.sqrt(power), rotation, stretch, mass, stand_in, power, offset
+    trusted = stand_in >= 0 and drift < _MOST_DRIFT
+    return dict(zip(Tuning._fields, map(np.asarray, (*found, trusted)), strict=False))

@@ -3,6 +3,7 @@
 It is used only where it agrees with the program in force.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -14,11 +15,10 @@ from stancorr.jit.lanes import total
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, numbers, vectors, whole, zeros
 from stancorr.mcmc.coefficients.linear import Map, Terms, add_adjoint
-from stancorr.mcmc.coefficients.target import Information, Point
+from stancorr.mcmc.coefficients.target import Point
 from stancorr.types import Array
 
 from .columns import Columns, arrange
-from .information import information
 from .kernels import Factor, evaluate
 from .layout import STEADY_PEAK, STEADY_SCALE
 from .problem import Problem
@@ -48,6 +48,11 @@ class _Work(Struct):
     coefficients: Vectors
     rows: Array
     replaced: Array
+
+
+def excess_of(extras: Array) -> float:
+    """How far a Student-t's ``nu`` is above 2."""
+    return math.exp(min(max(extras[0], -100), 100))
 
 
 class CompiledLikelihood:
@@ -81,12 +86,17 @@ class CompiledLikelihood:
             rows=np.zeros(count * cells, np.int64),
             replaced=np.zeros(count, np.int64),
         )
-        self._all = np.arange(count)
+        self._all, self._weight, self._fixed_nu = np.arange(count), problem.weight, 0.0
         seen = np.concatenate([np.isfinite(y).sum(axis=2).ravel() for y in trials.values()])
         self._tally = [(int(k), float(n)) for k, n in enumerate(np.bincount(seen)) if k and n]
 
-    def information(self, values: Array, extras: Array) -> Information:
-        return information(self._problem, values, self._nu(extras)[0])
+    def tempered(self, power: float, nu: float = 0.0) -> "CompiledLikelihood":
+        """A twin with another weight. A Student-t's may have a fixed ``nu``, and then no extra."""
+        twin = copy.copy(self)
+        twin._weight *= power
+        if nu:
+            twin._student_t, twin._fixed_nu = False, nu
+        return twin
 
     def value(self, point: Point) -> float:
         return self._evaluate(point, self._no_map, _NONE, point.values, False)
@@ -99,14 +109,14 @@ class CompiledLikelihood:
 
     def _nu(self, extras: Array) -> tuple[float, float]:
         if not self._student_t:
-            return 0.0, 0.0
-        excess = math.exp(min(max(extras[0], -100), 100))
+            return self._fixed_nu, self._fixed_nu
+        excess = excess_of(extras)
         return 2 + excess, excess + 2 * self._problem.inferred[1]
 
     def _evaluate(
         self, point: Point, linear: Map, wanted: Array, reference: Array, pull_back: bool
     ) -> float:
-        weight, (nu, divisor) = self._problem.weight, self._nu(point.extras)
+        weight, (nu, divisor) = self._weight, self._nu(point.extras)
         value, logs, ratios = _evaluate(
             self._work, point, linear, wanted, reference, pull_back, weight, nu, divisor
         )

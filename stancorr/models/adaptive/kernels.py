@@ -145,9 +145,9 @@ def _column(
                 white[i] *= scale
             value += log(scale)
         elif nu > 0:
-            logs, power = log(1 + squares / divisor), nu + data.size[column]
+            logs, power = log(1 + squares * (1 / divisor)), nu + data.size[column]
             weight = power / (divisor + squares)
-            value, ratios = value - 0.5 * power * logs, weight * squares / divisor
+            value, ratios = value - 0.5 * power * logs, weight * squares * (1 / divisor)
         else:
             value -= 0.5 * squares
         if sloped:

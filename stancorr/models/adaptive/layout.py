@@ -8,7 +8,7 @@ from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry import mercator
 from stancorr.gp.spectral import Spectrum
 from stancorr.jit.views import padded
-from stancorr.mcmc.coefficients.hyper_chains import Hyperpriors
+from stancorr.mcmc.coefficients.hyperpriors import Hyperpriors
 from stancorr.mcmc.coefficients.linear import AMPLITUDE, LENGTH, LEVEL, Terms
 from stancorr.mcmc.coefficients.target import Block, Point, used_coefficients
 from stancorr.types import Array

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.bridge.program import StanError
+from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import build_basis
 from stancorr.memory import require_memory
@@ -194,9 +194,10 @@ class AdaptiveModel:
                         "The density must be finite for flat curves, with your own parameters at 0 "
                         f"on Stan's unconstrained scale. {cause}"
                     )
-                data = self._fewest_data(problem, layout)
+                data = self._fewest_data(problem, layout, bound)
         identity = f"{self._identity} {prior_only}"
-        return AdaptiveJob(problem, self.rows, layout, self.program, data, self._backend, identity)
+        options = self._student_t, self._backend, identity
+        return AdaptiveJob(problem, self.rows, layout, self.program, data, *options)
 
     @property
     def _has_noise(self) -> bool:
@@ -209,8 +210,10 @@ class AdaptiveModel:
         self._supplied = tuple(supplied)
         return supplied | self._data
 
-    def _fewest_data(self, problem: Problem, layout: Layout) -> dict[str, Any]:
-        """Condensed trials if the program gives them the same density, or else the trials."""
+    def _fewest_data(
+        self, problem: Problem, layout: Layout, bound: BoundProgram | None = None
+    ) -> dict[str, Any]:
+        """Condensed trials if they have the density of ``bound``, or else the trials."""
         trials = problem.trials()
         few = {cell: shortcuts.condense(y) for cell, y in trials.items()}
         factors = np.array([len(trials[cell]) / len(few[cell]) for cell in trials])
@@ -220,10 +223,11 @@ class AdaptiveModel:
         if not self._chosen.changes:
             return condensed
         try:
-            first, second = (self.program.bind(d, self._backend) for d in (whole, condensed))
+            first = bound or self.program.bind(whole, self._backend)
+            second = self.program.bind(condensed, self._backend)
             if first.shapes != second.shapes:
                 return whole
         except StanError:  # The program has data of its own for each trial.
             return whole
-        sides = (StanLikelihood(problem, layout, bound) for bound in (first, second))
+        sides = (StanLikelihood(layout, side) for side in (first, second))
         return condensed if shortcuts.agree(layout, *sides) else whole

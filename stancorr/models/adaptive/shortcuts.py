@@ -40,7 +40,7 @@ def compiled_agrees(
 ) -> bool:
     """Whether compiled code gives the density and the curves that ``bound`` does."""
     compiled = CompiledLikelihood(problem, layout.terms, trials, len(layout.extras) > 0)
-    if not agree(layout, compiled, StanLikelihood(problem, layout, bound)):
+    if not agree(layout, compiled, StanLikelihood(layout, bound)):
         return False
     recorder = Recorder(problem, Rows(0, np.zeros(0), np.zeros((1, 0))), layout, None)
     point, linear = next(_probes(layout))

@@ -7,25 +7,21 @@ import numpy as np
 from stancorr.bridge.program import BoundProgram
 from stancorr.jit.views import padded
 from stancorr.mcmc.coefficients.linear import Map
-from stancorr.mcmc.coefficients.target import Information, Point, log_prior
+from stancorr.mcmc.coefficients.target import Point, log_prior
 from stancorr.types import Array
 
-from .information import information
 from .layout import Layout
-from .problem import LEAST_NOISE, Problem
+from .problem import LEAST_NOISE
 
 
 class StanLikelihood:
     """A `Likelihood`: the program's density, less the normal priors that the sampler knows."""
 
-    def __init__(self, problem: Problem, layout: Layout, bound: BoundProgram) -> None:
-        self._problem, self._layout, self._bound = problem, layout, bound
+    def __init__(self, layout: Layout, bound: BoundProgram) -> None:
+        self._layout, self._bound = layout, bound
         self._gradient = np.zeros(bound.size)
         terms, end = layout.terms, layout.terms.smooth_size
         self._noise = slice(end - terms.n_values * terms.noise.shape[1], end)
-
-    def information(self, values: Array, extras: Array) -> Information:
-        return information(self._problem, values, 0.0)
 
     def value(self, point: Point) -> float:
         return self._bound.log_density(self._layout.position_of(point)) + self._offset(point)

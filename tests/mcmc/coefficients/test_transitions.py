@@ -5,6 +5,7 @@ function of the two may change on average when a move is applied. The noise is l
 which leaves the guide's normal approximation wrong enough to need its corrections.
 """
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -15,24 +16,18 @@ from mcse import assert_mean
 from scipy import linalg
 
 import stancorr as sc
-from stancorr.jit import light
-from stancorr.jit.views import vectors
-from stancorr.mcmc.coefficients import transitions
+from stancorr.mcmc.adaptation import start_step_size
+from stancorr.mcmc.coefficients import sweep, transitions, tuning
 from stancorr.mcmc.coefficients.guide import update
-from stancorr.mcmc.coefficients.hyper_chains import Chain, Steps
-from stancorr.mcmc.coefficients.linear import add_adjoint
-from stancorr.mcmc.coefficients.target import used_coefficients
+from stancorr.mcmc.coefficients.hyper_chains import Chain, Hints, Steps
+from stancorr.mcmc.coefficients.steering import Steering
+from stancorr.mcmc.coefficients.target import log_prior, used_coefficients
 from stancorr.mcmc.coefficients.transitions import Walker
+from stancorr.mcmc.scan import Clock, State
 
 GAIN = np.array([3.0, 6.0, 4.0, 2.0, 12.0])
 TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
 ROTATION = linalg.block_diag(TURN, TURN.T, 1.0)
-
-
-@light
-def pull_back(linear, scores, gradient):
-    for curve in range(len(scores)):
-        add_adjoint(linear, curve, vectors(scores)[curve], vectors(gradient)[curve])
 
 
 class Logistic:
@@ -52,7 +47,7 @@ class Logistic:
     def gradient(self, point, linear):
         self.scores(point, linear, None, point.values)
         point.gradient[:], point.extra_gradient[:] = 0, -point.extras
-        pull_back(linear, point.scores, point.gradient)
+        linear.add_gradient(point.scores, point.gradient)
         return self.value(point)
 
 
@@ -80,7 +75,54 @@ def leap(kind, target, walker, rng):
     steps = Steps(block.shared, shared * len(block.shared), 3 * own, 4 * own)
     tilt = np.zeros_like(walker.point.hyper)
     tilt[target.tilted] = [0.3, -0.4] * (len(target.tilted) // 2)
-    walker.leap(0.9 * walker.likelihood.data, block.curves, steps, tilt, rng)
+    hints = Hints(tilt, uneven_births(target))
+    walker.leap(0.9 * walker.likelihood.data, block.curves, steps, hints, rng)
+
+
+def uneven_births(target):
+    """Far from the prior: larger episodes, and more of them early on."""
+    mass = np.diff(target.scout.new_table(5), prepend=0)
+    return np.cumsum(mass * np.arange(mass.shape[1]) * np.resize([9, 3, 1, 1, 0], mass.shape), 1)
+
+
+def rough(likelihood):
+    stand_in = copy.copy(likelihood)
+    stand_in.rate = 0.8 * likelihood.rate
+    return Steering(stand_in, np.full_like(likelihood.data, 0.3))
+
+
+def steered(move, target, walker, rng):
+    walker.steering = rough(walker.likelihood)
+    move(target, walker, rng)
+
+
+def trusting(target, walker, rng):
+    """A whole iteration under a stand-in, which the likelihood then judges."""
+    point, likelihood = walker.point, walker.likelihood
+    fields = tuning.Tuning(
+        reference=0.9 * likelihood.data,
+        gain=GAIN,
+        rotation=ROTATION,
+        stretch=np.array(0.5),
+        extra_mass=np.array([1.5]),
+        stand_in=np.array(0),
+        power=np.array(1.0),
+        offset=rough(likelihood).offset,
+        trusted=np.array(True),
+        step=start_step_size(0.35),
+        reach=np.full(4, -1.0),
+        tilt=np.zeros_like(point.hyper),
+        births=uneven_births(target),
+        **{name: np.zeros(()) for name in ("products", "total", "drift", "summed", "iteration")},
+    )
+    target = replace(
+        target, likelihood=likelihood, stand_ins=(lambda power: rough(likelihood).stand_in,)
+    )
+    density = likelihood.value(point) + log_prior(target.priors, point)
+    state = State(point.position.copy(), density, fields._asdict())
+    state = sweep.Sampler(target, point.values).sweep(state, rng, Clock(rng.integers(2), 0))[0]
+    walker.go_to(state.position)
+    walker.value = state.log_density - log_prior(target.priors, point)
 
 
 def changes(prior, move, count=1200, believed=None):
@@ -123,6 +165,8 @@ def changes(prior, move, count=1200, believed=None):
 MOVES = {"trajectory": travel} | {
     kind: partial(leap, kind) for kind in ("mean", "sd", "pool", "own", "both")
 }
+MOVES |= {f"steered {name}": partial(steered, MOVES[name]) for name in ("trajectory", "both")}
+MOVES["trusting"] = trusting
 
 
 @pytest.mark.parametrize("name", MOVES)
@@ -141,6 +185,12 @@ def test_a_move_without_its_metropolis_test_is_caught(prior, name, monkeypatch):
     monkeypatch.setattr(transitions, "acceptance_probability", lambda log_ratio: 1.0)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         assert_mean(changes(prior, MOVES[name]), 0)
+
+
+def test_trusting_a_stand_in_without_the_last_test_is_caught(prior, monkeypatch):
+    monkeypatch.setattr(sweep, "acceptance_probability", lambda log_ratio: 1.0)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_mean(changes(prior, trusting, 400), 0)
 
 
 @pytest.mark.parametrize("name", ["sd", "pool", "own"])

@@ -11,6 +11,7 @@ import stancorr as sc
 from stancorr.geometry import mercator
 from stancorr.geometry.structure import build_structure
 from stancorr.gp.spectral import build_basis
+from stancorr.mcmc.scan import Clock
 from stancorr.models.adaptive import nuts, shortcuts
 from stancorr.models.adaptive.through_stan import StanLikelihood
 
@@ -29,7 +30,7 @@ def through_stan(model):
     core, job = model._model.core, small_study.job_of(model)
     data = core._stan_data(job.problem, job.problem.trials())
     bound = core.program.bind(data)
-    return job, data, bound, StanLikelihood(job.problem, job.layout, bound)
+    return job, data, bound, StanLikelihood(job.layout, bound)
 
 
 def edited(tmp_path, old, new, y=None, **options):
@@ -121,6 +122,29 @@ def test_an_edited_prior_keeps_the_condensed_trials_and_an_edited_likelihood_doe
     assert small_study.job_of(prior).data["M"] == 4
     heavy = edited(tmp_path, "dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 5, 5,", y)
     assert small_study.job_of(heavy).data["M"] == 20
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "tails", "power"),
+    [
+        ("~ lognormal(log(0.05), 1.3)", "~ exponential(5)", 0, 1),
+        ("target += weight *", "target += 0.5 * weight *", 0, 0.5),
+        ("dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 5, 5,", 5, 1),
+        ("unit_rows(basis * (curves +", "unit_rows(basis * (-curves +", None, 1),
+    ],
+)
+def test_an_edit_is_steered_by_the_compiled_likelihood_nearest_to_it(
+    tmp_path, old, new, tails, power
+):
+    y = sc.simulate.waves("small", length=40, seed=1).y
+    sampler = small_study.job_of(edited(tmp_path, old, new, y, weight=1)).parts()[0]
+    state = sampler.start(rng := np.random.default_rng(0))
+    for iteration in range(40):
+        state = sampler.sweep(state, rng, Clock(iteration, 50))[0]
+    number = state.tuning["stand_in"]
+    assert (sampler.target.stand_ins[number](1)._fixed_nu if number >= 0 else None) == tails
+    assert state.tuning["power"] == pytest.approx(power, abs=1e-3)
+    assert state.tuning["trusted"] == (tails is not None)
 
 
 @quick
