@@ -1,21 +1,19 @@
 """The compiler settings of the numerical kernels. All compiled code goes through here."""
 
 import functools
+import gc
 import multiprocessing
 import sys
 import warnings
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.dispatcher import Dispatcher
 
 from stancorr.user import is_watching
 
-_OWN_FILES = set(Path(__file__).parent.glob("*.py"))
+from .cache import keep_safely
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -29,24 +27,10 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         except RuntimeError:  # "cannot cache function: no locator available"
             _warn_once()
             return numba.njit(**options)(function)
-        # numba would keep a kernel whose callee, in another file, has since been updated.
-        files = _sources(function.__globals__) | _OWN_FILES
-        dispatcher._cache._cache_file._source_stamp = sorted(map(_stamp, files))
+        keep_safely(dispatcher)
         return dispatcher
 
     return decorate
-
-
-def _sources(module: dict[str, Any]) -> set[Path]:
-    """A module's file, and those of the kernels that it imports, directly or not."""
-    known = (x.py_func.__globals__ for x in list(module.values()) if isinstance(x, Dispatcher))
-    others = {other["__file__"]: other for other in known if other is not module}
-    return {Path(module["__file__"])}.union(*map(_sources, others.values()))
-
-
-@functools.cache
-def _stamp(file: Path) -> int:
-    return zlib.crc32(file.read_bytes())
 
 
 @functools.cache
@@ -76,7 +60,25 @@ class _Notice(event.Listener):
         pass
 
 
+class _Pause(event.Listener):
+    """Hold back the garbage collector, which would walk the compiler's objects over and over."""
+
+    depth, was_enabled = 0, False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if not self.depth:
+            self.was_enabled = gc.isenabled()
+            gc.disable()
+        self.depth += 1
+
+    def on_end(self, compilation: event.Event) -> None:
+        self.depth -= 1
+        if not self.depth and self.was_enabled:
+            gc.enable()
+
+
 event.register("numba:compile", _Notice())
+event.register("numba:compile", _Pause())
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning, because they are how a
 # failed trajectory is recognised.

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.jit import compiled
+from stancorr.jit import inner, light
+from stancorr.jit.views import numbers
 from stancorr.types import Array
 
 from .summaries import cell_blocks
@@ -21,9 +22,6 @@ from .summaries import cell_blocks
 MIN_DRAWS = 4
 # The share of the draws beyond each end of a 95% band.
 TAIL = 0.025
-
-_kernel = compiled(error_model="numpy")
-_helper = compiled(error_model="numpy", no_cpython_wrapper=True)
 
 
 class Mixing(NamedTuple):
@@ -49,7 +47,7 @@ def mixing_of(draws: Array) -> Mixing:
         for where, block in cell_blocks(draws):
             if length % 2:
                 block = np.delete(block, half + length * np.arange(chains), axis=1)
-            block = np.ascontiguousarray(block)  # Another layout would be compiled anew.
+            block = np.ascontiguousarray(block)
             _diagnose(block, np.argsort(block, axis=1), scores, half, *scratch, result[where])
     return Mixing(*(column.reshape(shape) for column in result.T))
 
@@ -64,7 +62,9 @@ def mean_ess(block: Array, chains: int) -> Array:
     length = block.shape[1] // chains
     result = np.full(len(block), np.nan)
     if length >= MIN_DRAWS:
-        _mean_ess(block, length, np.empty(2 * chains * (length // 2)), result)
+        _mean_ess(
+            np.ascontiguousarray(block, float), length, np.empty(2 * chains * (length // 2)), result
+        )
     return result
 
 
@@ -75,11 +75,11 @@ def _rank_scores(size: int) -> Array:
     return np.array(list(map(NormalDist().inv_cdf, shares.tolist())))
 
 
-@_kernel
+@light
 def _mean_ess(block: Array, length: int, z: Array, out: Array) -> None:
-    half = length // 2
+    half, block, z, out = length // 2, numbers(block), numbers(z), numbers(out)
     for cell in range(len(block)):
-        for part in range(z.size // half):
+        for part in range(len(z) // half):
             start = part // 2 * length + part % 2 * (length - half)
             for k in range(half):
                 z[part * half + k] = block[cell, start + k] - block[cell, 0]
@@ -88,7 +88,7 @@ def _mean_ess(block: Array, length: int, z: Array, out: Array) -> None:
             out[cell] = _ess(z, half, within, pooled)
 
 
-@_kernel
+@light
 def _diagnose(
     block: Array,
     order: Array,
@@ -100,8 +100,10 @@ def _diagnose(
     by_distance: Array,
     out: Array,
 ) -> None:
-    cells, size = block.shape
-    for cell in range(cells):
+    block, order, scores, out = numbers(block), numbers(order), numbers(scores), numbers(out)
+    ascending, distances, z = numbers(ascending), numbers(distances), numbers(z)
+    size, by_distance = len(z), numbers(by_distance)
+    for cell in range(len(block)):
         for k in range(size):
             ascending[k] = block[cell, order[cell, k]]
         if not 0 < ascending[size - 1] - ascending[0] < np.inf:
@@ -138,53 +140,52 @@ def _diagnose(
                 out[cell, 2] = ess
 
 
-@_helper
+@inner
 def _normal_scores(ascending: Array, order: Array, scores: Array, out: Array) -> None:
     first = 0
-    while first < out.size:
+    while first < len(out):
         last = first
-        while last + 1 < out.size and ascending[last + 1] == ascending[first]:
+        while last + 1 < len(out) and ascending[last + 1] == ascending[first]:
             last += 1
         for k in range(first, last + 1):
             out[order[k]] = scores[first + last]
         first = last + 1
 
 
-@compiled(error_model="numpy", no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
+@inner
 def _lagged_product(z: Array, half: int, lag: int) -> float:
     """The autocovariance at ``lag``, averaged over the centred half chains."""
     total = 0.0
-    for start in range(0, z.size, half):
-        early, late = z[start : start + half - lag], z[start + lag : start + half]
+    for start in range(0, len(z), half):
         for k in range(half - lag):
-            total += early[k] * late[k]
-    return total / z.size
+            total += z[start + k] * z[start + lag + k]
+    return total / len(z)
 
 
-@compiled(error_model="numpy", no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
+@inner
 def _centre_halves(z: Array, half: int) -> tuple[float, float]:
     """Centre each half chain in place. Return the within-chain and the pooled variance."""
-    count = z.size // half
+    count = len(z) // half
     total = squares = variance = 0.0
-    for start in range(0, z.size, half):
-        part, mean = z[start : start + half], 0.0
+    for start in range(0, len(z), half):
+        mean = 0.0
         for k in range(half):
-            mean += part[k]
+            mean += z[start + k]
         mean /= half
         for k in range(half):
-            part[k] -= mean
-            variance += part[k] * part[k]
+            z[start + k] -= mean
+            variance += z[start + k] * z[start + k]
         total += mean
         squares += mean * mean
-    variance /= z.size
+    variance /= len(z)
     between = (squares - total * total / count) / (count - 1)
     return variance * half / (half - 1), variance + between
 
 
-@_helper
+@inner
 def _ess(z: Array, half: int, within: float, pooled: float) -> float:
     """Geyer's initial monotone sequence: add pairs of autocorrelations while they are positive."""
-    total, smallest, lag = 0.0, np.inf, z.size * 0  # Not a literal, which would be compiled apart.
+    total, smallest, lag = 0.0, np.inf, len(z) * 0  # Not a literal, which would be compiled apart.
     while True:
         even = 1 - (within - _lagged_product(z, half, lag)) / pooled if lag else 1.0
         odd = 1 - (within - _lagged_product(z, half, lag + 1)) / pooled
@@ -195,5 +196,5 @@ def _ess(z: Array, half: int, within: float, pooled: float) -> float:
         total += smallest
         lag += 2
     tau = 2 * total - 1 + (even if even > 0 or even + odd >= 0 else 0.0)
-    least = 1 / math.log10(z.size)
-    return z.size / (tau if tau > least else least)
+    least = 1 / math.log10(len(z))
+    return len(z) / (tau if tau > least else least)

@@ -53,6 +53,11 @@ def run_segment(fingerprint: str, pickled_job: bytes, chain: Chain, limits: Limi
         return advance(scan, chain, limits)
 
 
+def import_early(module: str) -> None:
+    """The task that a worker can start on before there is a job."""
+    import_module(module)
+
+
 def load_job(fingerprint: str, pickled_job: bytes) -> None:
     """The task that makes a worker ready for a job's segments."""
     with _built(fingerprint, pickled_job):
@@ -94,6 +99,12 @@ def local_pool(processes: int) -> Executor:
         initargs=(os.getpid(),),
         env=dict.fromkeys(_THREAD_VARIABLES, "1"),
     )
+
+
+def spare_worker(cores: int | None, chains: int, executor: Any) -> Executor | None:
+    """The pool that a run with these options will use, if any, so that it can be started early."""
+    processes = 1 if executor is not None else usable_cores(cores, chains)
+    return local_pool(processes - 1) if processes > 1 else None
 
 
 def as_executor(executor: Any) -> Executor:

@@ -151,7 +151,7 @@ def _divide(marginal: Marginal, curve: int, column: Vectors, out: Vectors) -> No
 def _without_subjects(marginal: Marginal, curve: int, products: Vectors) -> float:
     terms, gain, columns = marginal.linear.terms, marginal.gain[curve], marginal.columns[curve]
     count, size, blocks = terms.n_fixed, terms.n_random, len(marginal.base[curve])
-    mantissa, exponent = 1.0, 0.0
+    mantissa, exponent = split(1.0)
     for k in range(blocks):
         own = 1 / marginal.base[curve, k]
         for s in range(terms.n_subjects):
@@ -186,7 +186,7 @@ def _without_subjects(marginal: Marginal, curve: int, products: Vectors) -> floa
 @inner
 def _without_smooth(marginal: Marginal, curve: int, products: Vectors, left: Vectors) -> float:
     count, variances = marginal.linear.terms.n_fixed, marginal.variances[curve]
-    mantissa, exponent, explained = 1.0, 0.0, 0.0
+    (mantissa, exponent), explained = split(1.0), 0.0
     for k in range(len(variances[0])):
         kept = marginal.kept[curve, k]
         for a in range(count):

@@ -148,7 +148,8 @@ def _evaluate(
 ) -> tuple[float, float, float]:
     """With the values of ``curves`` taken from ``reference``. Leaves their scores in the point."""
     wanted, count, cells = numbers(curves), len(work.curves), len(work.curves[0])
-    values, blocks, found = linear.terms.n_values, len(work.known[0, 0]), 0
+    values, blocks = linear.terms.n_values, len(work.known[0, 0])
+    found = 0 * count  # A literal would be compiled apart.
     for i in range(len(wanted)):
         work.replaced[wanted[i]] = 1
     for curve in range(count):

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import build_basis
+from stancorr.mcmc.coefficients.rehearsal import rehearse
 from stancorr.memory import require_memory
 from stancorr.models.noise.influence import FEWEST_REPLICATES, fast_evoked
+from stancorr.results.mixing import MIN_DRAWS, mixing_of
 from stancorr.run.driver import Run, run_chains
-from stancorr.run.workers import single_threaded_blas
+from stancorr.run.workers import import_early, single_threaded_blas, spare_worker
 from stancorr.types import Array
 
 from . import shortcuts
@@ -165,7 +168,9 @@ class AdaptiveModel:
 
     def sample(self, *, prior_only: bool = False, **options: Any) -> Run:
         """``options`` are those of `run_chains`."""
-        return run_chains(self.job(prior_only=prior_only), **options)
+        if pool := spare_worker(options["cores"], options["chains"], options.get("executor")):
+            pool.submit(import_early, AdaptiveJob.__module__)
+        return run_chains(self.job(prior_only=prior_only, helper=pool), **options)
 
     def sample_nuts(self, **options: Any) -> Run:
         job = self.job()
@@ -173,8 +178,11 @@ class AdaptiveModel:
             data = job.data or self._fewest_data(job.problem, job.layout)
             return run_baseline(job, data, **options)
 
-    def job(self, *, prior_only: bool = False) -> AdaptiveJob:
-        """The recipe for the chains, by the fastest route that gives the program's density."""
+    def job(self, *, prior_only: bool = False, helper: Executor | None = None) -> AdaptiveJob:
+        """The recipe for the chains, by the fastest route that gives the program's density.
+
+        In a first fit, ``helper`` compiles the sampler while this process compiles the rest.
+        """
         problem = replace(self.problem, weight=0.0) if prior_only else self.problem
         data: dict[str, Any] | None = None
         with single_threaded_blas():
@@ -183,6 +191,9 @@ class AdaptiveModel:
                 small, trials = shortcuts.sample_of(problem)
                 bound = self.program.bind(self._stan_data(small, trials), self._backend)
                 layout = Layout(problem, bound)
+                if helper is not None:
+                    helper.submit(rehearse, layout.terms, layout.priors, layout.blocks)
+                    mixing_of(np.zeros((1, MIN_DRAWS)))
                 compiled = shortcuts.compiled_agrees(small, trials, layout, bound)
             if not compiled:
                 bound = self.program.bind(self._stan_data(problem, problem.trials()), self._backend)

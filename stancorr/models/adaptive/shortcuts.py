@@ -40,6 +40,8 @@ def compiled_agrees(
 ) -> bool:
     """Whether compiled code gives the density and the curves that ``bound`` does."""
     compiled = CompiledLikelihood(problem, layout.terms, trials, len(layout.extras) > 0)
+    # This needs none of the sampler's kernels, which another process may still be compiling.
+    compiled.value(Point.empty(layout.terms, len(layout.priors.location), len(layout.extras)))
     if not agree(layout, compiled, StanLikelihood(layout, bound)):
         return False
     recorder = Recorder(problem, Rows(0, np.zeros(0), np.zeros((1, 0))), layout, None)
