@@ -33,8 +33,9 @@ def run_once(step: str, checkout: str, seed: int) -> tuple[float, float]:
     """Wall seconds until the result, and CPU seconds of the process and its workers."""
     code = f"SEED = {seed}\n{STEPS[step][1]}\nimport time; print(time.time())"
     with tempfile.TemporaryDirectory() as empty:
-        # A user's shell does not limit the threads, so neither does this one.
-        env = {k: v for k, v in os.environ.items() if k not in harness.ONE_THREAD}
+        # A user's shell neither limits the threads nor has Python parse every module anew.
+        unusual = (*harness.ONE_THREAD, "PYTHONDONTWRITEBYTECODE")
+        env = {k: v for k, v in os.environ.items() if k not in unusual}
         env["PYTHONPATH"] = checkout
         if step == "cold":
             env |= {"NUMBA_CACHE_DIR": empty, "STANCORR_CACHE": empty}

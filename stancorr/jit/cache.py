@@ -26,6 +26,9 @@ def keep_safely(kernel: Any) -> None:
     cache, files = kernel._cache, _sources(kernel.py_func.__globals__) | _OWN_FILES
     stamp = _digest(numba.__version__, sorted(map(_checksum, files)))
     cache._cache_file = _Store(Path(cache.cache_path), cache._impl.filename_base, stamp)
+    if kernel.targetoptions.get("_nrt") is False:
+        # It needs none of numba's run time, whose set-up imports half of SciPy.
+        cache.load_overload = cache._load_overload
 
 
 class _Store:

@@ -39,7 +39,8 @@ def single_threaded_blas() -> Iterator[None]:
     from threadpoolctl import ThreadpoolController
 
     # SciPy brings a BLAS of its own, and only libraries that are loaded can be limited.
-    import_module("scipy.linalg")
+    if any(os.environ.get(name) != "1" for name in _THREAD_VARIABLES):
+        import_module("scipy.linalg")
     libraries = ThreadpoolController()
     # Those already limited are left alone: a thread that outlives its run must not "restore" 1.
     wide = [library["filepath"] for library in libraries.info() if library["num_threads"] != 1]

@@ -50,6 +50,7 @@ class Recorder:
         structure = problem.structure
         self._factor = Factor.empty(structure, (False, False))
         self._functions = padded(padded(problem.basis.functions).T)
+        self._dropped = {*INTERNAL, *layout.known}
         self._channels = np.argsort(structure.order)
         self._pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
 
@@ -83,7 +84,8 @@ class Recorder:
         if problem.inferred[1]:
             found["sigma"] = np.exp(channels[-problem.channels :])
         found = {name: x[..., : len(problem.times)].transpose(1, 2, 0) for name, x in found.items()}
-        found |= {name: np.exp(point.hyper[at]) for name, at in layout.names.items()}
+        grown = np.exp(point.hyper)
+        found |= {name: grown[at] for name, at in layout.names.items()}
         if len(point.extras):
             nu = 2 + math.exp(point.extras[0])
             found |= {"nu": np.array(nu), "sd_over_scale": np.array(math.sqrt(nu / (nu - 2)))}
@@ -94,17 +96,17 @@ class Recorder:
 
     def _arrange(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
         problem, (cells, steps, turns) = self._problem, self._rows
-        corr = variables["corr"][..., self._pairs]
+        corr = variables["corr"].take(self._pairs, -1)
         draw, prefixes = {"corr": corr[:cells]}, []
         if problem.inferred[0]:
-            draw["mean"] = variables["mu"][:cells, :, self._channels]
+            draw["mean"] = variables["mu"][:cells].take(self._channels, -1)
             prefixes.append("mean")
         if problem.inferred[1]:
-            draw["sd"] = variables["sigma"][:cells, :, self._channels]
+            draw["sd"] = variables["sigma"][:cells].take(self._channels, -1)
             draw["sd"] *= variables.get("sd_over_scale", 1.0)
             prefixes.append("sd")
         for name, part in (("amplitude", "amplitude"), ("length_scale", "length")):
-            scales = [np.ravel(variables[f"{prefix}_{part}"]) for prefix in (*prefixes, "typical")]
+            scales = [variables[f"{prefix}_{part}"].ravel() for prefix in (*prefixes, "typical")]
             draw[name] = np.array(scales).T
         if not problem.is_study:
             draw = {name: value[0] for name, value in draw.items()}
@@ -117,7 +119,7 @@ class Recorder:
             draw["unit_corr"] = corr[self._rows.population :].astype(np.float32)
             draw["turn"], draw["unit_sd"] = np.array(turn), self._subjects_sd(variables)
         for name, value in variables.items():
-            if name not in INTERNAL and name not in self._layout.known:
+            if name not in self._dropped:
                 draw[f"stan_{name}" if name in _RESERVED else name] = value
         return draw
 

@@ -1,12 +1,14 @@
 """Refuse a fit that cannot fit in memory, before any of it is spent."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 from stancorr.memory import available_memory, require_memory
 from stancorr.results.diagnostics import STRICT
 from stancorr.user import stacklevel
 
-from .specification import Problem
+if TYPE_CHECKING:
+    from .specification import Problem
 
 # Stan keeps a value and an adjoint for every intermediate, which comes to about this many bytes
 # for each factor entry and observation, each curve and time, and each entry of a dense kernel.
@@ -32,7 +34,7 @@ def check_size(times: int, curves: int) -> None:
         )
 
 
-def check_memory(problem: Problem, draws: int, workers: int) -> None:
+def check_memory(problem: "Problem", draws: int, workers: int) -> None:
     """``draws`` counts over all chains, and each of the ``workers`` holds its own density."""
     times, data = len(problem.times), problem.observations
     sds = problem.channels if problem.covariance else problem.n_tau

@@ -22,13 +22,12 @@ from stancorr.models.distributions import (
     PoweredExponential,
     Process,
 )
-from stancorr.models.low_rank.model import LowRankModel
 from stancorr.models.noise.influence import FEWEST_REPLICATES
 from stancorr.results.dynamic_fit import DynamicFit
 
 from .adaptive_prior import AdaptivePriorModel
 from .front import INFERRED, CurveModel, named_processes, prepare, refuse_with_rank
-from .shared_kernel import SharedKernelModel
+from .prepared import Prepared
 
 
 class DynamicModel(CurveModel[DynamicFit]):
@@ -74,8 +73,10 @@ class DynamicModel(CurveModel[DynamicFit]):
         "stanli", which needs no compiler, or "native" for a compiled BridgeStan model.
     """
 
-    _as_printed = False  # the paper's model: no standardising, and its count of coordinates
-    _shared: Callable[[], SharedKernelModel] | None = None  # for the paper's sampler
+    _as_printed = _is_shared = (
+        False  # the paper's model: no standardising, and its count of coordinates
+    )
+    _shared: Callable[[], Any] | None = None  # for the paper's sampler
 
     def __init__(
         self,
@@ -113,6 +114,8 @@ class DynamicModel(CurveModel[DynamicFit]):
         }
         program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
         if rank is not None:
+            from stancorr.models.low_rank.model import LowRankModel
+
             refuse_with_rank(band=band, groups=groups, kernel=kernel, covariance=covariance)
             refuse_with_rank(prior=prior != "auto", corr=corr is not INFERRED)
             self._model = LowRankModel(recording, rank, **common, **program)
@@ -121,7 +124,7 @@ class DynamicModel(CurveModel[DynamicFit]):
             recording, band=band, groups=groups, standardise=not self._as_printed, **common
         )
         shared = partial(
-            SharedKernelModel,
+            _shared_model,
             prepared,
             mean=mean if isinstance(mean, Process) else None,
             sd=sd if isinstance(sd, Process) else None,
@@ -133,7 +136,8 @@ class DynamicModel(CurveModel[DynamicFit]):
         )
         asked = named_processes(mean=mean, sd=sd, corr=corr)
         asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
-        if _is_shared(prior, asked, stan_file, recording.y.shape):
+        self._is_shared = _is_shared(prior, asked, stan_file, recording.y.shape)
+        if self._is_shared:
             self._model = shared()
         else:
             self._model = AdaptivePriorModel(prepared, **program)
@@ -230,14 +234,14 @@ class DynamicModel(CurveModel[DynamicFit]):
         """
         check_choice("sampler", sampler, ("default", "paper"))
         model, options = self._model, {}
-        if sampler == "paper" and not isinstance(model, SharedKernelModel):
+        if sampler == "paper" and not self._is_shared:
             if self._shared is None:
                 raise ValueError(
                     "sampler='paper' samples only the shared prior. Build the model with "
                     "prior='shared', or leave sampler unset."
                 )
             model = self._shared()
-        if isinstance(model, SharedKernelModel):
+        if sampler == "paper" or self._is_shared:
             options["sampler"] = sampler
         self._check_memory(chains, draws, cores)
         fit = model.sample(
@@ -252,6 +256,13 @@ class DynamicModel(CurveModel[DynamicFit]):
             **options,
         )
         return self._fit(fit)
+
+
+def _shared_model(prepared: Prepared, **options: Any) -> Any:
+    """Like the model of ``rank``, it is imported only by the fits that use it."""
+    from .shared_kernel import SharedKernelModel
+
+    return SharedKernelModel(prepared, **options)
 
 
 def _is_shared(

@@ -31,6 +31,7 @@ class DynamicJob:
     fused: bool
     guide: type[Guide]
     no_change: Array | None
+    shipped: bool
 
     @property
     def fingerprint(self) -> str:
@@ -48,7 +49,7 @@ class DynamicJob:
         bound, target = bind(self.problem, self.family, self.program, self.data, self.backend)
         if self.fused:
             target = with_fused_gradient(self.problem, self.family, target)
-        record = Recorder(self.problem, bound)
+        record = Recorder(self.problem, bound, self.shipped)
         if self.sampler == "paper":
             return Scan(*paper_scan(self.problem, target, self.laplace), record)
         sampler = CurveSampler(target, self.laplace, self.guide, self.no_change)

@@ -32,15 +32,18 @@ _REPORTED = {
 
 
 class Recorder:
-    """Turns a position into a draw, on the standardised scale and in the user's channel order."""
+    """Turns a position into a draw, on the standardised scale and in the user's channel order.
 
-    def __init__(self, problem: Problem, bound: BoundProgram) -> None:
+    A shipped program's own variables are worked out here, since Stan takes long to copy the rest.
+    """
+
+    def __init__(self, problem: Problem, bound: BoundProgram, shipped: bool = False) -> None:
         self._problem, self._bound = problem, bound
         structure = problem.structure
         self._layout = structure.first, structure.diagonal
         self._pairs = tuple(index[structure.pair_entries] for index in structure.entries)
         self._place, self._active = np.argsort(structure.order), np.array(problem.active)
-        self._has_own_variables = len(bound.shapes) > len(CORE_PARAMETERS)
+        self._has_own_variables = not shipped and len(bound.shapes) > len(CORE_PARAMETERS)
         self._readers = {name: read for name, read in _readers(problem, bound).items() if read}
         times = len(problem.times)
         shapes = (-1, times), (-1, times), (-1, times), (3,), (3,)
@@ -53,7 +56,11 @@ class Recorder:
         if self._has_own_variables:
             return self.convert(self._bound.constrain(state.position, rng, everything=True))
         position = state.position
-        return self.convert({name: position[at].reshape(shape) for name, at, shape in self._core})
+        variables = {name: position[at].reshape(shape) for name, at, shape in self._core}
+        if "nu" in self._bound.layout:
+            nu = variables["nu"] = 2 + np.exp(position[self._bound.layout["nu"].start])
+            variables["sd_over_scale"] = np.sqrt(nu / (nu - 2))
+        return self.convert(variables)
 
     def convert(self, variables: Mapping[str, Array]) -> dict[str, Array]:
         """The same, from the Stan program's variables."""

@@ -58,6 +58,7 @@ class SharedKernelModel:
         shipped = {name: Program.from_file(stan_path(f.program)) for name, f in FAMILIES.items()}
         asked = shipped[prepared.likelihood]
         self.program = asked if stan_file is None else Program.from_file(stan_file)
+        self._is_shipped = stan_file is None
         check_declarations(self.program)
         changes = {name: changed_lines(base, self.program) for name, base in shipped.items()}
         # A copy is described, and its proposals are guided, by the shipped program nearest to it.
@@ -203,6 +204,7 @@ class SharedKernelModel:
             fused,
             guide,
             no_change,
+            shipped=self._is_shipped,
         )
 
     def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:

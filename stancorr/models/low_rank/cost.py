@@ -1,11 +1,13 @@
 """What a fit will cost, said before it starts."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 from stancorr.memory import require_memory
 from stancorr.user import stacklevel
 
-from .problem import Problem
+if TYPE_CHECKING:
+    from .problem import Problem
 
 # A default run of a full factor takes about this many CPU seconds at 20 channels and 300 times. The
 # power is fitted from 12 to 32 channels: see full-factor in benchmarks/many_channels.py.
@@ -51,7 +53,7 @@ def working_bytes(values: int, places: int, channels: int) -> float:
     return 8 * (12 * values + 4 * min(places * channels**2, values * channels / 12, 5e7))
 
 
-def check_memory(problem: Problem, draws: int, workers: int, in_stan: bool = False) -> None:
+def check_memory(problem: "Problem", draws: int, workers: int, in_stan: bool = False) -> None:
     """``draws`` counts over all chains."""
     size, places = problem.channels, problem.places
     stored = draws * (4 * size**2 + 4 * places * size + 16 * problem.rank * (places + size))
