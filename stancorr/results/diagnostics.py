@@ -8,12 +8,8 @@ import pandas as pd
 
 from stancorr.types import Array
 
-from .mixing import MIN_DRAWS, Mixing
+from .mixing import LENIENT, MIN_DRAWS, STRICT, Mixing
 
-# (largest R-hat, smallest bulk ESS, smallest tail ESS). At a tail ESS of 200, the 2.5% that lies
-# beyond an end of a band is known to about one point.
-STRICT = (1.02, 400, 200)
-LENIENT = (1.05, 100, 50)
 _COLUMNS = ["r_hat", "ess_bulk", "max_r_hat", "min_ess", "converged", "ess_tail", "min_ess_tail"]
 
 

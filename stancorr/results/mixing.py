@@ -22,6 +22,10 @@ from .summaries import cell_blocks
 MIN_DRAWS = 4
 # The share of the draws beyond each end of a 95% band.
 TAIL = 0.025
+# (largest R-hat, smallest bulk ESS, smallest tail ESS). At a tail ESS of 200, the 2.5% that lies
+# beyond an end of a band is known to about one point.
+STRICT = (1.02, 400, 200)
+LENIENT = (1.05, 100, 50)
 
 
 class Mixing(NamedTuple):

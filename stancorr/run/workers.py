@@ -55,7 +55,7 @@ def run_segment(fingerprint: str, pickled_job: bytes, chain: Chain, limits: Limi
 
 
 def import_early(module: str) -> None:
-    """The task that a worker can start on before there is a job."""
+    """What a process can do while it waits. A worker can start on it before there is a job."""
     import_module(module)
 
 

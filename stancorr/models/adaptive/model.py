@@ -170,7 +170,9 @@ class AdaptiveModel:
         """``options`` are those of `run_chains`."""
         if pool := spare_worker(options["cores"], options["chains"], options.get("executor")):
             pool.submit(import_early, AdaptiveJob.__module__)
-        return run_chains(self.job(prior_only=prior_only, helper=pool), **options)
+        job = self.job(prior_only=prior_only, helper=pool)
+        import_early("stancorr.results.fit")  # while the workers are still starting
+        return run_chains(job, **options)
 
     def sample_nuts(self, **options: Any) -> Run:
         job = self.job()

@@ -3,17 +3,19 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stancorr.arguments import given_weight
 from stancorr.models.adaptive.cells import gather
 from stancorr.models.adaptive.model import AdaptiveModel
-from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.driver import Run
 
 from .prepared import Prepared
+
+if TYPE_CHECKING:
+    from stancorr.results.dynamic_fit import DynamicFit
 
 
 class AdaptivePriorModel:
@@ -53,16 +55,16 @@ class AdaptivePriorModel:
         prepared = self.prepared
         return "\n".join([prepared.heading(), *prepared.restrictions(), *self.core.describe()])
 
-    def sample(self, **options: Any) -> DynamicFit:
+    def sample(self, **options: Any) -> "DynamicFit":
         return self._label(self.core.sample(**options), scan="default")
 
-    def sample_prior(self, **options: Any) -> DynamicFit:
+    def sample_prior(self, **options: Any) -> "DynamicFit":
         return self._label(self.core.sample(prior_only=True, **options), scan="default", weight=0.0)
 
-    def sample_nuts(self, **options: Any) -> DynamicFit:
+    def sample_nuts(self, **options: Any) -> "DynamicFit":
         return self._label(self.core.sample_nuts(**options))
 
-    def _label(self, run: Run, **settings: Any) -> DynamicFit:
+    def _label(self, run: Run, **settings: Any) -> "DynamicFit":
         processes = self.core.processes()
         settings |= {"covariance": False, "standardised": True, "processes": processes}
         return self.prepared.to_fit(

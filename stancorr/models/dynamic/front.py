@@ -1,7 +1,7 @@
 """What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
 
 import os
-from typing import Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from stancorr.arguments import check_choice, whole_number
 from stancorr.geometry.structure import Groups, build_structure
@@ -10,14 +10,16 @@ from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
 from stancorr.models.units import choose_units
-from stancorr.results.fit import Fit
 from stancorr.run.workers import usable_cores
 
 from .channel_order import warn_if_correlated_outside
 from .memory import check_size
 from .prepared import Prepared
 
-FitType = TypeVar("FitType", bound=Fit)
+if TYPE_CHECKING:
+    from stancorr.results.fit import Fit
+
+FitType = TypeVar("FitType", bound="Fit")
 INFERRED = Process()
 
 

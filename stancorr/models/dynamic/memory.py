@@ -4,7 +4,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from stancorr.memory import available_memory, require_memory
-from stancorr.results.diagnostics import STRICT
+from stancorr.results.mixing import STRICT
 from stancorr.user import stacklevel
 
 if TYPE_CHECKING:

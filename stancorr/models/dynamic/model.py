@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,14 +23,16 @@ from stancorr.models.distributions import (
     Process,
 )
 from stancorr.models.noise.influence import FEWEST_REPLICATES
-from stancorr.results.dynamic_fit import DynamicFit
 
 from .adaptive_prior import AdaptivePriorModel
 from .front import INFERRED, CurveModel, named_processes, prepare, refuse_with_rank
 from .prepared import Prepared
 
+if TYPE_CHECKING:
+    from stancorr.results.dynamic_fit import DynamicFit
 
-class DynamicModel(CurveModel[DynamicFit]):
+
+class DynamicModel(CurveModel["DynamicFit"]):
     """Correlations, means and sds that change over time.
 
     Parameters
@@ -212,7 +214,7 @@ class DynamicModel(CurveModel[DynamicFit]):
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         sampler: Literal["default", "paper"] = "default",
-    ) -> DynamicFit:
+    ) -> "DynamicFit":
         """Draw from the posterior, and warn if the chains have not converged.
 
         Parameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from stancorr.geometry.structure import Structure
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
 from stancorr.models.units import Units
-from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run
 from stancorr.types import Array
+
+if TYPE_CHECKING:
+    from stancorr.results.dynamic_fit import DynamicFit
 
 _DIMS = {
     "corr": ["time", "pair"],
@@ -97,13 +98,17 @@ class Prepared:
         stan_source: str,
         dims: Mapping[str, Sequence[str]],
         coords: Mapping[str, Any],
-    ) -> DynamicFit:
+    ) -> "DynamicFit":
         """Rescale the run's draws in place to the user's units, and label them.
 
         The run holds ``corr`` (chain, draw, time, pair) and, unless they are plugged in, ``mean``
         and ``sd`` (chain, draw, time, channel) on the model's scale. ``dims`` and ``coords`` label
         its other variables, and ``settings`` adds to or overrides the options held here.
         """
+        # These take half a second to load, which workers should not have to wait for.
+        from stancorr.results.dynamic_fit import DynamicFit
+        from stancorr.results.tree import build_tree, pair_coords
+
         recording, units, draws = self.recording, self.units, dict(run.draws)
         shape = (*draws["corr"].shape[:3], len(recording.channels))
         if "mean" in draws:
