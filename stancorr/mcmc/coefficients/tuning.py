@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stancorr.mcmc.adaptation import (
-    acceptance_probability,
     adapt_step_size,
     start_step_size,
     step_size,
@@ -20,6 +19,7 @@ from .transitions import Outcome, Walker
 
 LONGEST_STEP = 1.2
 _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.92, 0.6
+_SMALL_ERROR, _LARGE_ERROR = 0.4, 10.0
 _SCOUT_EVERY = 8
 _MOST_DRIFT = 0.4  # at which about one iteration in five is undone
 _MEMORY, _USUAL_TILT = 0.99, 30.0
@@ -69,7 +69,10 @@ def learn(
     target: Target, walker: Walker, tuning: Tuning, travelled: Outcome, drift: float, clock: Clock
 ) -> dict[str, Array]:
     """From an iteration, which added ``drift`` to the steering's error. Returns new fields."""
-    acceptance = acceptance_probability(-travelled.step_error)
+    # Half the mean size of small errors is the share of trajectories that they cost. A moderate one
+    # counts as small: it comes from the prior's sharp peak at zero, and shorter steps hardly help.
+    error = abs(travelled.step_error)
+    acceptance = 1 - min(error, _SMALL_ERROR) / 2 if error < _LARGE_ERROR else 0.0
     if step_size(tuning.step, True) >= LONGEST_STEP:
         acceptance = min(acceptance, _TRAJECTORY_ACCEPTANCE)
     adapt_step_size(tuning.step, acceptance, _TRAJECTORY_ACCEPTANCE, gain=2.0)
