@@ -11,16 +11,20 @@ from .lanes import WIDTH, Lanes, split, sqrt
 from .views import Vectors, padded, vectors, whole, zeros
 
 LARGEST_EXPONENT = 30.0
-_LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
+_LOG_2, _ROOT_2, _FACTORIAL_13 = math.log(2), math.sqrt(2), math.factorial(13)
 
 
 @inner
 def exp(x: Lanes) -> Lanes:
     """Good to 14 digits up to ±`LARGEST_EXPONENT`, and wrong far beyond."""
     x = x * (1 / 64)
-    y = x * (1 / 13) + 1
-    for order in range(12, 0, -1):
-        y = y * (x * (1 / order)) + 1
+    # The even and the odd terms of the series do not wait for each other.
+    square, coefficient, even, odd = x * x, 1 / _FACTORIAL_13, 0.0, 0.0
+    for order in range(13, 0, -2):
+        odd = odd * square + coefficient
+        even = even * square + coefficient * order
+        coefficient *= order * (order - 1)
+    y = even + x * odd
     for _ in range(6):
         y *= y
     return y

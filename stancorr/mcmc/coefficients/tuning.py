@@ -20,7 +20,7 @@ from .transitions import Outcome, Walker
 LONGEST_STEP = 1.2
 _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.92, 0.6
 _SMALL_ERROR, _LARGE_ERROR = 0.4, 10.0
-_SCOUT_EVERY = 8
+_SCOUT_EVERY = 11
 _MOST_DRIFT = 0.4  # at which about one iteration in five is undone
 _MEMORY, _USUAL_TILT = 0.99, 30.0
 

@@ -8,7 +8,7 @@ import numpy as np
 from stancorr.geometry.structure import Structure
 from stancorr.jit import inner, light
 from stancorr.jit.functions import LARGEST_EXPONENT, exp, log
-from stancorr.jit.lanes import WIDTH, Lanes, sqrt, total
+from stancorr.jit.lanes import WIDTH, Lanes, split, sqrt, total
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, vectors, zeros
 from stancorr.types import Array
@@ -179,12 +179,14 @@ def evaluate(
         for block in range(blocks):
             beyond += _build(factor, known, cell, block)
             present, at = data.present[cell, block], cell * blocks + block
+            mantissa, exponent = split(1.0)
             for i in range(len(factor.first)):
                 factor.mean_slope[i], factor.sd_slope[i] = 0.0, 0 - data.seen[cell, i, block]
-                if factor.first[i] < i:
-                    value += present * log(factor.gain[i])
+                mantissa, power = split(mantissa * factor.gain[i])
+                exponent += power
                 if factor.n_sds:
                     value += factor.sd_slope[i] * known[n_means + i, cell, block]
+            value += present * (log(mantissa) + math.log(2) * exponent)
             for e in range(len(factor.slopes) * sloped):
                 factor.slopes[e] = 0.0
             for column in range(data.start[at], data.start[at + 1]):
