@@ -17,16 +17,17 @@ PERIODIC = {f"periodic-{m}x{n}": (m, n) for n in (20, 200) for m in (10, 100)}
 CASES = (*WAVES, "swing", "meg", "eeg", "stocks", *PERIODIC, "meg10", "eeg12", "sparse")
 
 
-def measure(case: str, seed: int, cores: int, prior: Any, eeg: str | None, schedule: Row) -> Row:
+def measure(case: str, seed: int, cores: int, eeg: str | None, schedule: Row, **model: Any) -> Row:
+    """``model`` holds the prior and the likelihood."""
     if case in PERIODIC:
         data = sc.simulate.periodic(trials=PERIODIC[case][0], length=PERIODIC[case][1], seed=seed)
     else:
         data = load_case(case, seed, eeg)
     options = {"band": 2, "mean": 0, "sd": 1} if case == "sparse" else {}
     with metered() as usage:
-        model = sc.DynamicModel(data.y, data.times, prior=prior, **options)
-        fit = scores.sample(model.sample, seed=seed, cores=cores, **schedule)
-    row = usage | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds, "weight": model.weight}
+        built = sc.DynamicModel(data.y, data.times, **model, **options)
+        fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
+    row = usage | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds, "weight": built.weight}
     if hasattr(data, "corr"):
         corr = fit.idata["posterior"]["corr"].values
         row |= scores.accuracy(scores.bands(corr), scores.true_corr(fit, data))
@@ -42,7 +43,7 @@ def report(rows: list[Row], figures: Path) -> None:
     lines = [
         [
             row["case"] + "".join(f", {key}={value}" for key, value in row["schedule"].items()),
-            row["prior"],
+            row["prior"] + ", Student-t" * (row["likelihood"] == "student-t"),
             row["shape"],
             row["seed"],
             *scores.mixing_cells(row),
@@ -58,12 +59,14 @@ def main() -> None:
     harness.add_choice(parser, "--cases", CASES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--prior", choices=["auto", "adaptive", "shared"], default="auto")
+    parser.add_argument("--likelihood", choices=["normal", "student-t"], default="normal")
     add_eeg_option(parser)
     harness.add_schedule(parser)
     options = parser.parse_args()
     settings = {"cores": options.cores, "eeg": options.eeg, "schedule": harness.schedule(options)}
+    model = {"prior": options.prior, "likelihood": options.likelihood}
     tasks = [
-        harness.make_task(settings, case=case, seed=seed, prior=options.prior)
+        harness.make_task(settings, case=case, seed=seed, **model)
         for case in available(options.cases, options)
         for seed in options.seeds
     ]

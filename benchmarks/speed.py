@@ -3,7 +3,7 @@
 The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"missing", "student-t", "edited-prior" and "edited" are variants of our fit, run on lfp alone.
+"missing", "student-t", "edited-prior", "edited" and "added" vary our fit, on lfp alone.
 "nuts" and "paper" run only when --samplers names them.
 """
 
@@ -32,6 +32,7 @@ SAMPLERS = {
     "student-t": "stancorr, Student-t",
     "edited-prior": "stancorr, edited prior",
     "edited": "stancorr, edited likelihood",
+    "added": "stancorr, added parameter",
     "stanli": "rival, Stan's NUTS",
     "nutpie": "rival, nutpie",
     "low-rank": "rival, nutpie low-rank",
@@ -44,8 +45,12 @@ RIVALS = {
     "low-rank": partial(rivals.run_nutpie, adaptation="low_rank"),
 }
 EDITS = {
-    "edited-prior": ("lognormal(log(0.05), 1.3)", "exponential(5)"),
-    "edited": ("dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 30, 30,"),
+    "edited-prior": {"lognormal(log(0.05), 1.3)": "exponential(5)"},
+    "edited": {"dynamic_normal_lpdf(y |": "dynamic_student_t_lpdf(y | 30, 30,"},
+    "added": {
+        "] noise_raw;": "] noise_raw;\n  real<lower=0> spread;",
+        "lognormal(log(0.12), 0.8);": "lognormal(log(0.12), spread);\n  spread ~ gamma(16, 20);",
+    },
 }
 VARIANTS = ("missing", "student-t", *EDITS)
 CAPPED = ("nuts", "paper")
@@ -91,11 +96,13 @@ def _model(data: Any, sampler: str, seed: int) -> sc.DynamicModel:
         options = {"prior": "shared"}
     elif sampler in EDITS:
         source = sc.stan_path("models/dynamic.stan").read_text()
-        if EDITS[sampler][0] not in source:
-            raise ValueError(f"The program no longer holds {EDITS[sampler][0]!r}.")
+        for old, new in EDITS[sampler].items():
+            if old not in source:
+                raise ValueError(f"The program no longer holds {old!r}.")
+            source = source.replace(old, new)
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder, "edited.stan")
-            file.write_text(source.replace(*EDITS[sampler]))
+            file.write_text(source)
             return sc.DynamicModel(y, data.times, stan_file=file)
     return sc.DynamicModel(y, data.times, **options)
 
@@ -231,7 +238,7 @@ def report(rows: list[Row], figures: Path) -> None:
     axis = axes[0, 0]
     for place, (name, label) in enumerate(SAMPLERS.items()):
         if runs := select(rows, sampler=name):
-            x = [cases.index(row["case"]) + 0.07 * (place - 5.5) for row in runs]
+            x = [cases.index(row["case"]) + 0.07 * (place - 6) for row in runs]
             fill = ["none" if _unconverged(row) else f"C{place}" for row in runs]
             axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=f"C{place}")
             axis.scatter([], [], 30, color=f"C{place}", label=label)

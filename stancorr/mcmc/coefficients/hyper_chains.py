@@ -248,4 +248,6 @@ def _run(
                 chain.moved[m], chain.moved_grown[m] = chain.hyper[m], chain.grown[m]
         touched[0] = 0
     for m in range(len(hyper)):
-        hyper[m] = chain.hyper[m]
+        if hyper[m] != chain.hyper[m]:
+            # Forget it: the compiler may have cancelled an exponential against a logarithm.
+            hyper[m], chain.hyper[m] = chain.hyper[m], math.nan

@@ -189,10 +189,12 @@ class Sampler:
         steps = _STEPS_PER_CHOICE * max(1, _CHEAP_CURVES / count / (1 + terms.n_subjects))
         steps *= min(1.0, 4 * rng.random() ** 2 + 1e-9)
         own = steps * min(own_reach, 1.0) * count
+        # The scales of a regression's terms trade against each other, and so need more steps each.
+        columns = terms.n_fixed + terms.n_random
         return Steps(
             block.shared,
-            on_shared=steps * min(shared_reach, 1.0) * len(block.shared),
-            on_scales=own * 2 * (terms.n_fixed + terms.n_random),
+            on_shared=math.sqrt(columns) * steps * min(shared_reach, 1.0) * len(block.shared),
+            on_scales=math.sqrt(columns) * own * 2 * columns,
             # Only a step on an episode costs the same for any number of subjects.
             on_episodes=own * terms.n_episodes * (2 + terms.n_subjects // 3),
         )

@@ -1,12 +1,16 @@
 """What the default finds, that Stan defines it, and that NUTS finds the same."""
 
+import math
+
 import numpy as np
 import pytest
+import small_study
 from mcse import assert_mean, assert_same
 from scipy import integrate
 
 import stancorr as sc
 from stancorr.models.adaptive import shortcuts
+from stancorr.run.segment import Limits, advance, new_chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
 
@@ -143,6 +147,17 @@ def test_nuts_agrees(tmp_path, engine, edits):
     baseline = model.sample_nuts(seed=1, chains=2, tune=250, draws=500, cores=1, engine=engine)
     check = sc.agreement(model.sample(seed=1, chains=2, cores=1), baseline)
     assert check.verdict == "agree", check
+
+
+@pytest.mark.parametrize("edits", [[], [HEAVY_TAILS]])
+def test_a_chain_that_is_cut_after_every_iteration_gives_the_same_draws(tmp_path, edits):
+    y = sc.simulate.waves("small", channels=3, length=30, seed=1).y
+    scan = small_study.job_of(sc.DynamicModel(y, stan_file=copy(tmp_path, *edits))).build()
+    whole = cut = new_chains(1, 1)[0]
+    for stop in range(1, 401):
+        cut = advance(scan, cut, Limits(50, stop, math.inf)).chain
+    whole = advance(scan, whole, Limits(50, 400, math.inf)).chain
+    assert np.array_equal(cut.state.position, whole.state.position)
 
 
 def test_a_prediction_keeps_fitted_times_and_widens_beyond_them():

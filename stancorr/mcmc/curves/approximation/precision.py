@@ -13,7 +13,6 @@ from scipy.linalg import cho_factor, cho_solve
 from stancorr.gp import kalman
 from stancorr.gp.priors import DensePrior, MarkovPrior, Prior
 from stancorr.jit import kernel
-from stancorr.jit.functions import standard_normal
 from stancorr.types import Array
 
 Noise = tuple[Array, Array]  # shaped like the curves, and like the curves at the knots
@@ -52,7 +51,7 @@ class Precision:
     def noise(self, rng: np.random.Generator, times: int) -> Noise:
         """Standard normals, which ``root_transposed`` turns into a draw from N(0, H)."""
         curves, knots = len(self._process), len(self._information.knots)
-        return standard_normal(rng, curves, times), rng.standard_normal((knots, curves))
+        return rng.standard_normal((curves, times)), rng.standard_normal((knots, curves))
 
     def root(self, curves: Array) -> Noise:
         """C times the curves."""
