@@ -21,9 +21,9 @@ from .tuning import LONGEST_STEP, Tuning
 _DURATION = 1.7  # A quarter period gives an independent draw of the guide's normal distribution.
 _MOST_STEPS = 64
 _DIVERGENCE = 1000.0
-_STEPS_PER_CHOICE = 12  # of a chain on hyperparameters, for each thing that it can move
+_STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
 _CHEAP_CURVES = 3
-_STARTING_ROUNDS = 20
+_STARTING_ROUNDS = 12
 
 
 def pilot_information(target: Target, pilot: Array) -> Information:
@@ -189,12 +189,10 @@ class Sampler:
         steps = _STEPS_PER_CHOICE * max(1, _CHEAP_CURVES / count / (1 + terms.n_subjects))
         steps *= min(1.0, 4 * rng.random() ** 2 + 1e-9)
         own = steps * min(own_reach, 1.0) * count
-        # The scales of a regression's terms trade against each other, and so need more steps each.
-        columns = terms.n_fixed + terms.n_random
         return Steps(
             block.shared,
-            on_shared=math.sqrt(columns) * steps * min(shared_reach, 1.0) * len(block.shared),
-            on_scales=math.sqrt(columns) * own * 2 * columns,
+            on_shared=steps * min(shared_reach, 1.0) * len(block.shared),
+            on_scales=own * 2 * (terms.n_fixed + terms.n_random),
             # Only a step on an episode costs the same for any number of subjects.
-            on_episodes=own * terms.n_episodes * (2 + terms.n_subjects // 3),
+            on_episodes=own * terms.n_episodes * (1.2 + terms.n_subjects / 5),
         )
