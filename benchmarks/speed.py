@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 
 import stancorr as sc
 from benchmarks import harness, rivals, scores
@@ -239,9 +240,10 @@ def report(rows: list[Row], figures: Path) -> None:
     for place, (name, label) in enumerate(SAMPLERS.items()):
         if runs := select(rows, sampler=name):
             x = [cases.index(row["case"]) + 0.07 * (place - 6) for row in runs]
-            fill = ["none" if _unconverged(row) else f"C{place}" for row in runs]
-            axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=f"C{place}")
-            axis.scatter([], [], 30, color=f"C{place}", label=label)
+            colour = colormaps["tab20"](2 * place % 20 + place // 10)
+            fill = ["none" if _unconverged(row) else colour for row in runs]
+            axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=colour)
+            axis.scatter([], [], 30, color=colour, label=label)
     axis.scatter([], [], 30, fc="none", ec="grey", label="not converged")
     for edge in range(1, len(cases)):
         axis.axvline(edge - 0.5, color="0.85", linewidth=0.8)

@@ -14,9 +14,9 @@ from .guide import Guide, condition
 from .linear import Map
 from .target import Likelihood, Point, Target
 
-# Variances that a stand-in adds to the error of a trajectory. At the first, nine in ten are
-# accepted, and the cheapest stand-in will do. At the second, six in ten are, and none is used.
-_SMALL_VARIANCE, _MOST_VARIANCE = 0.06, 1.0
+# About twice the variance that a stand-in adds to the error of a trajectory. Under the first the
+# cheapest stand-in will do. At the second a third are rejected, and none is used.
+_SMALL_VARIANCE, _MOST_VARIANCE = 0.06, 1.5
 _LEAST_POWER, _MOST_POWER = 0.05, 20.0
 
 

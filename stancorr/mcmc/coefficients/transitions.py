@@ -78,6 +78,16 @@ class Walker:
         np.multiply(point.coefficients, work.used, out=point.coefficients)
         self.guide.linear.values(point.coefficients, point.values)
 
+    def nearby(self, rng: np.random.Generator) -> Point:
+        """The point plus a draw from the guide's covariance. The next move overwrites it."""
+        work, other = self._work, self._before
+        _copy(self.curves, self.point, other)
+        _scatter(work, self.curves, self._noise(self.curves, rng), work.no_data)
+        condition(self.guide, self.curves, work.data, work.noise, work.velocity)
+        other.coefficients[:] += work.velocity * work.used
+        self.guide.linear.values(other.coefficients, other.values)
+        return other
+
     def trajectory(
         self, extra_mass: Array, step: float, steps: int, rng: np.random.Generator
     ) -> Outcome:

@@ -123,7 +123,9 @@ def _measure(target: Target, walker: Walker, reference: Array, drift: float) -> 
         point.extras[k] = extra
         if math.isfinite(curvature + check):
             mass[k] = max(abs(curvature), 0.25)
-    stand_in, power, offset = fit_steering(target, walker.guide, point, reference)
+    # A chain that is stuck lies at its own reference, where any steering would look perfect.
+    probe = walker.nearby(np.random.default_rng(0))
+    stand_in, power, offset = fit_steering(target, walker.guide, probe, reference)
     found = reference, gain * math.sqrt(power), rotation, stretch, mass, stand_in, power, offset
     trusted = stand_in >= 0 and drift < _MOST_DRIFT
     return dict(zip(Tuning._fields, map(np.asarray, (*found, trusted)), strict=False))

@@ -147,6 +147,14 @@ def test_an_edit_is_steered_by_the_compiled_likelihood_nearest_to_it(
     assert state.tuning["trusted"] == (tails is not None)
 
 
+def test_a_chain_that_has_not_moved_still_finds_the_right_steering(tmp_path):
+    y = sc.simulate.waves("small", length=40, seed=1).y
+    model = edited(tmp_path, "dynamic_normal_lpdf(y |", "dynamic_student_t_lpdf(y | 5, 5,", y)
+    sampler = small_study.job_of(model).parts()[0]
+    number = sampler.start(np.random.default_rng(0)).tuning["stand_in"]
+    assert sampler.target.stand_ins[number](1)._fixed_nu == 5
+
+
 @quick
 @given(st.integers(1, 12), st.integers(2, 5), st.integers(0, 10**6))
 def test_condensed_trials_keep_the_mean_and_covariance(trials, channels, seed):
