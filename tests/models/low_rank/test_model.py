@@ -291,7 +291,7 @@ def test_partial_correlations_are_those_of_each_draws_inverse():
 def test_only_a_long_wait_for_many_channels_gets_the_advice():
     assert full_factor_advice(4, 100_000) is None
     assert full_factor_advice(14, 50) is None
-    advice = full_factor_advice(64, 240)
+    advice = full_factor_advice(64, 480)
     assert "2,016 pairs" in advice and "CPU hours" in advice and "rank=" in advice
 
 
