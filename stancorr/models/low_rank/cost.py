@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 # A default run of a full factor takes about this many CPU seconds at 20 channels and 300 times. The
 # power is fitted from 12 to 32 channels: see full-factor in benchmarks/many_channels.py.
-_SECONDS, _CHANNELS, _TIMES, _POWER = 330.0, 20, 300, 2.5
+_SECONDS, _CHANNELS, _TIMES, _POWER = 500.0, 20, 300, 2.5
 _FEW_CHANNELS, _LONG_WAIT = 12, 600.0
 # Stan keeps a value and an adjoint for every intermediate: about this many bytes for each value.
 _STAN_BYTES = 600
