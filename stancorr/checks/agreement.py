@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stancorr.results.diagnostics import LENIENT
 from stancorr.results.fit import Fit
-from stancorr.results.mixing import MIN_DRAWS, mean_ess
+from stancorr.results.mixing import LENIENT, MIN_DRAWS, mean_ess
 from stancorr.results.summaries import cell_blocks, is_fixed
 from stancorr.types import Array
 

@@ -73,8 +73,7 @@ class Walker:
     def draw(self, data: Array, rng: np.random.Generator) -> None:
         """Take the coefficients from the guide's posterior, were these its data."""
         work, point = self._work, self.point
-        _scatter(work, self.curves, self._noise(self.curves, rng), data)
-        condition(self.guide, self.curves, work.data, work.noise, point.coefficients)
+        self._from_guide(self.curves, data, point.coefficients, rng)
         np.multiply(point.coefficients, work.used, out=point.coefficients)
         self.guide.linear.values(point.coefficients, point.values)
 
@@ -82,8 +81,7 @@ class Walker:
         """The point plus a draw from the guide's covariance. The next move overwrites it."""
         work, other = self._work, self._before
         _copy(self.curves, self.point, other)
-        _scatter(work, self.curves, self._noise(self.curves, rng), work.no_data)
-        condition(self.guide, self.curves, work.data, work.noise, work.velocity)
+        self._from_guide(self.curves, work.no_data, work.velocity, rng)
         other.coefficients[:] += work.velocity * work.used
         self.guide.linear.values(other.coefficients, other.values)
         return other
@@ -98,8 +96,7 @@ class Walker:
         """
         guide, curves, work, point = self.guide, self.curves, self._work, self.point
         _copy(curves, point, self._before)
-        _scatter(work, curves, self._noise(curves, rng), work.no_data)
-        condition(guide, curves, work.data, work.noise, work.velocity)
+        self._from_guide(curves, work.no_data, work.velocity, rng)
         force = self.steering or self.likelihood
         value = first = force.gradient(point, guide.linear)
         if self.steering is None:
@@ -157,8 +154,7 @@ class Walker:
         (self.steering or self.likelihood).scores(point, guide.linear, curves, reference)
         _expand(guide, curves, reference, point)
         update(guide, curves, point.hyper)
-        _scatter(work, curves, self._noise(curves, rng), guide.marginal.data)
-        condition(guide, curves, work.data, work.noise, work.solved)
+        self._from_guide(curves, guide.marginal.data, work.solved, rng)
         error = _explain(guide, work, curves, point)
         self.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
         update(guide, curves, point.hyper)
@@ -172,8 +168,13 @@ class Walker:
             update(guide, curves, point.hyper)
         return outcome
 
-    def _noise(self, curves: Array, rng: np.random.Generator) -> Array:
-        return standard_normal(rng, len(curves), self._noise_size)
+    def _from_guide(
+        self, curves: Array, data: Array, into: Array, rng: np.random.Generator
+    ) -> None:
+        """Draw coefficients from the guide's posterior. Its noise stays in the work arrays."""
+        work = self._work
+        _scatter(work, curves, standard_normal(rng, len(curves), self._noise_size), data)
+        condition(self.guide, curves, work.data, work.noise, into)
 
     def _decide(
         self, curves: Array, value: float, outcome: Outcome, rng: np.random.Generator

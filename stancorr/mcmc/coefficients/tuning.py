@@ -5,11 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.mcmc.adaptation import (
-    adapt_step_size,
-    start_step_size,
-    step_size,
-)
+from stancorr.mcmc.adaptation import adapt_step_size, start_step_size, step_size
 from stancorr.mcmc.scan import Clock
 from stancorr.types import Array
 

@@ -75,9 +75,8 @@ class DynamicModel(CurveModel["DynamicFit"]):
         "stanli", which needs no compiler, or "native" for a compiled BridgeStan model.
     """
 
-    _as_printed = _is_shared = (
-        False  # the paper's model: no standardising, and its count of coordinates
-    )
+    _as_printed = False  # the paper's model: no standardising, and its count of coordinates
+    _is_shared = False
     _shared: Callable[[], Any] | None = None  # for the paper's sampler
 
     def __init__(
