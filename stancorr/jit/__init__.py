@@ -86,5 +86,6 @@ _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reass
 kernel = compiled(**_FAST)
 # For what allocates nothing. It counts no references to arrays, and compiles much sooner.
 light = compiled(**_FAST, _nrt=False)
-# The same, for what only kernels call.
-inner = compiled(**_FAST, no_cpython_wrapper=True, _nrt=False)
+# The same, for what only kernels call. Were it not inlined, the run that compiles it would call
+# another copy of it than later runs do, and round differently.
+inner = compiled(**_FAST, no_cpython_wrapper=True, _nrt=False, forceinline=True)

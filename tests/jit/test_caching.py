@@ -64,3 +64,18 @@ def test_a_kernel_is_compiled_anew_when_a_file_that_it_calls_changes(tmp_path):
         (tmp_path / "callee.py").write_text(CALLEE.format(number))
         printed.append(subprocess.check_output(command, cwd=tmp_path, text=True).split())
     assert printed == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+FIT = """
+import hashlib, stancorr as sc
+y = sc.simulate.waves("small", channels=3, seed=1).y
+fit = sc.DynamicModel(y).sample(seed=1, chains=1, tune=80, draws=80, cores=1)
+print(hashlib.sha256(fit.idata["posterior"]["corr"].values.tobytes()).hexdigest())
+"""
+
+
+def test_the_run_that_compiles_draws_what_later_runs_do(tmp_path):
+    command, root = [sys.executable, "-W", "ignore", "-c", FIT], Path(__file__).parents[2]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output(command, cwd=root, env=env) for _ in range(2))
+    assert first == second
