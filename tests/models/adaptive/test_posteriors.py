@@ -44,7 +44,7 @@ def test_a_copy_of_the_program_is_the_default(tmp_path):
 def test_the_program_itself_gives_the_posterior_of_the_compiled_code(likelihood, monkeypatch):
     model, options = (
         sc.DynamicModel(np.r_[Y, -Y], likelihood=likelihood),
-        SHORT | {"tune": 150, "draws": 1200},
+        SHORT | {"tune": 300, "draws": 4000},
     )
     compiled = model.sample(**options)
     monkeypatch.setattr(shortcuts, "compiled_agrees", lambda *_: False)
