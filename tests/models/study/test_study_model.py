@@ -65,7 +65,8 @@ def test_a_subjects_gain_and_offset_change_nothing():
     ids=["a missing condition", "one run each", "a covariate of the trial"],
 )
 def test_uneven_studies_give_each_subject_curves(recording, formula, units):
-    table = sc.StudyModel(recording, formula).sample(**SHORT).correlation(by="subject")
+    fit = sc.StudyModel(recording, formula).sample(**SHORT | {"tune": 200, "draws": 1500})
+    table = fit.correlation(by="subject")
     assert len(table) == units * len(recording.times)
     assert ((table["lower"] < 0) & (table["upper"] > 0)).mean() > 0.85
     assert table["mean"].abs().max() < 0.3
