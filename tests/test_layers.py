@@ -24,6 +24,7 @@ LAYERS = [
     "priors",
     "results",
     "design",
+    "rhythms",
     "inputs",
     "bridge",
     "run",

@@ -1,0 +1,1 @@
+"""Rhythms: the analytic signal of a frequency band, and the measures of its coupling."""
