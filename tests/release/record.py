@@ -24,39 +24,39 @@ PATHS = [
 ]
 # Each edit moves the posterior far, so that a run which ignored it would be noticed.
 DATA = ("}\ntransformed data {", "  real pull;\n}\ntransformed data {")
+OWN = ("}\nparameters {", "  real pull;\n}\nparameters {")
 EDITS = {
-    "dynamic": [DATA, ("-0.5 * sum(distance)", "-sum(sqrt(distance / pull))")],
-    "dynamic_student": [DATA, ("gamma_lpdf(nu | 2, 0.1)", "normal_lpdf(nu | 4, pull)")],
-    "static": [DATA, ("  // Prior of the factor", "  L[2, 1] ~ normal(-0.5, pull);")],
+    "dynamic": [OWN, ("target += weight *", "target += pull * weight *")],
+    "study": [OWN, ("target += weight[c] *", "target += pull * weight[c] *")],
+    "low_rank": [
+        DATA,
+        ("  nu ~ gamma(2, 0.1);", "  nu ~ gamma(2, 0.1);\n  L[2, 1] ~ normal(0, pull / 3);"),
+    ],
 }
-SPHERE = """
-parameters { vector[3] x; real<lower=0> s; }
-model { target += 2 * x[3]; s ~ gamma(4, 1); }
-"""
 
 
-def saved_fits(scratch):
-    y, short = surface.recording(4, 5, 3), surface.RUN | {"tune": 60, "draws": 12}
+def saved_fits():
+    y, short = surface.recording(6, 5, 3), surface.RUN | {"tune": 60, "draws": 12}
     y[0, 1, 2] = np.nan
-    days = np.datetime64("2020-02-27") + np.array([0, 1, 2, 5, 6])
-    (scratch / "sphere.stan").write_text(SPHERE)
-    options = {"band": 2, "mean": 0, "likelihood": "student-t", "weight": 0.5}
     models = {
-        "dynamic": sc.DynamicModel(surface.recording(6, 5), weight=None),
-        "dynamic_student": sc.DynamicModel(y, days, ["µ", "b", "c"], **options),
-        "static": sc.StaticModel(surface.recording(channels=3)[:, -1]),
-        "sphere": sc.SphereModel(scratch / "sphere.stan", spheres=["x"]),
+        "dynamic": sc.DynamicModel(y, channels=["µ", "b", "c"]),
+        "study": sc.StudyModel(surface.study(4), "condition + age + (1 | subject)"),
+        "low_rank": sc.DynamicModel(surface.recording(6, 5, 3), rank=1),
+        "low_rank_study": sc.StudyModel(
+            sc.Recording(surface.recording(12, 4, 3), conditions=["go", "stop"] * 6),
+            "condition",
+            rank=1,
+        ),
     }
-    models["static"].sample(**short | {"chains": 1}, checkpoint=FOLDER / "static.checkpoint")
     for name, model in models.items():
         model.sample(**short).save(FOLDER / f"{name}.nc")
-    return {name: surface.tables(sc.load(FOLDER / f"{name}.nc")) for name in models}
+    return {name: surface.curve_tables(sc.load(FOLDER / f"{name}.nc")) for name in models}
 
 
 def edited_programs():
     found = {}
     for name, edits in EDITS.items():
-        text = sc.stan_path(f"{name}.stan").read_text()
+        text = sc.stan_path(f"models/{name}.stan").read_text()
         for old, new in edits:
             assert text.count(old) == 1
             text = text.replace(old, new)
@@ -68,7 +68,7 @@ def edited_programs():
             "variables": list(posterior.data_vars),
             "moments": {
                 key: [means[key].values.tolist(), errors[key].values.tolist()]
-                for key in ("corr", "sd", "nu")
+                for key in ("corr", "steady", "sd")
                 if key in posterior
             },
         }
@@ -96,24 +96,14 @@ def api():
     return found
 
 
-def results():
-    """The classes that users get back but cannot import."""
-    fit = sc.load(FOLDER / "dynamic.nc")
-    return {
-        "compare": surface.members(sc.compare(fit, fit)),
-        "agreement": surface.members(sc.agreement(fit, fit)),
-        "split_half": surface.members(sc.split_half.__annotations__["return"]),
-    }
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sc.ConvergenceWarning)
     FOLDER.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         records = {
             "api": api(),
-            "tables": saved_fits(Path(scratch)),
-            "results": results(),
+            "tables": saved_fits(),
+            "results": {name: surface.members(x) for name, x in surface.returned(FOLDER).items()},
             "flags": surface.flags(),
             "stan_library": surface.stan_library(),
             "outputs": surface.command_outputs(Path(scratch)),

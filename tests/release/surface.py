@@ -26,10 +26,23 @@ def recording(trials=10, length=8, channels=2):
     return noise
 
 
+def study(length=6, channels=2):
+    """Three subjects, each with four trials of each condition."""
+    subject = np.repeat(["s1", "s2", "s3"], 8)
+    metadata = {"subject": subject, "age": np.repeat([20.0, 31.0, 45.0], 8)}
+    y = recording(24, length, channels)
+    return sc.Recording(y, conditions=["go", "stop"] * 12, metadata=metadata)
+
+
 def edited_model(file):
+    edit = {"stan_file": file, "data": {"pull": 0.3}}
     if file.stem == "static":
-        return sc.StaticModel(recording(channels=3)[:, -1], stan_file=file, data={"pull": 0.3})
-    return sc.DynamicModel(recording(), weight=None, stan_file=file, data={"pull": 0.3})
+        return sc.StaticModel(recording(channels=3)[:, -1], **edit)
+    if file.stem == "study":
+        return sc.StudyModel(study(), "condition + (1 | subject)", weight=None, **edit)
+    if file.stem == "low_rank":
+        return sc.DynamicModel(recording(channels=3), rank=1, weight=None, **edit)
+    return sc.DynamicModel(recording(), weight=None, **edit)
 
 
 def tables(fit):
@@ -42,12 +55,46 @@ def tables(fit):
     if isinstance(fit, sc.DynamicFit):
         found["covariance"] = fit.covariance()
         found["log_likelihood"] = fit.log_likelihood()[0, :2].to_dataframe().reset_index()
+    return _plain(found)
+
+
+def curve_tables(fit):
+    """The same for any fit over time, from release 0.2.0 on."""
+    names = ("correlation", "partial_correlation", "covariance", "mean", "sd")
+    found = {name: getattr(fit, name)(prob=0.8) for name in names}
+    found |= {f"summary of {name}": fit.summary(name) for name in ("amplitude", "length_scale")}
+    if isinstance(fit, sc.StudyFit):
+        contrast = fit.contrast("condition", "go", "stop")
+        found |= {"difference": contrast.difference(), "frobenius": contrast.frobenius()}
+        if "subject" in fit.idata.attrs["settings"]:
+            found |= {"slope": fit.slope("age"), "variation": fit.variation()}
+            found["subjects"] = fit.correlation(by="subject")
+    else:
+        found["log_likelihood"] = fit.log_likelihood()[0, :2].to_dataframe().reset_index()
+    return _plain(found)
+
+
+def _plain(found):
     return {
         name: {
             column: (values if values.dtype.kind == "f" else values.map(str)).tolist()
             for column, values in table.items()
         }
         for name, table in found.items()
+    }
+
+
+def returned(folder):
+    """What users get back but cannot import, from the fits of release 0.2.0 or a later one."""
+    fit, low_rank = sc.load(folder / "dynamic.nc"), sc.load(folder / "low_rank.nc")
+    return {
+        "compare": sc.compare(fit, fit),
+        "agreement": sc.agreement(fit, fit),
+        "detect": sc.detect(study(), "condition + (1 | subject)", permutations=20, seed=1),
+        "contrast": sc.load(folder / "study.nc").contrast("condition", "go", "stop"),
+        "patterns": low_rank.patterns(),
+        "low_rank": low_rank,
+        "low_rank_study": sc.load(folder / "low_rank_study.nc"),
     }
 
 

@@ -13,13 +13,30 @@ from mcse import assert_mean
 import stancorr as sc
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
-RELEASE = Path(__file__).with_name("0.1.0")
+RELEASE, SECOND = RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")]
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 # How hard the sampler works may change with the sampler.
 EFFORT = {"tune", "draws", "target_accept", "max_depth"}
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def recorded(name, release=RELEASE):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def each_of(name):
+    """A test for every item of this record in every release."""
+    cases = [(release, key) for release in RELEASES for key in recorded(name, release)]
+    ids = [f"{release.name}-{key}" for release, key in cases]
+    return pytest.mark.parametrize(("release", "name"), cases, ids=ids)
+
+
+def assert_tables_kept(old, new):
+    for table, columns in old.items():
+        assert list(new[table])[: len(columns)] == list(columns), table
+        for column, values in columns.items():
+            exact = isinstance(values[0], str)
+            expected = values if exact else pytest.approx(values, rel=1e-9, nan_ok=True)
+            assert new[table][column] == expected, (table, column)
 
 
 def broken_calls(old, new):
@@ -69,9 +86,9 @@ def test_a_broken_signature_is_seen(new, fault):
     assert broken_calls(old, surface.parameters(new)) == ([fault] if fault else [])
 
 
-@pytest.mark.parametrize("path", recorded("api"))
-def test_public_signatures(path):
-    old, (module, name) = recorded("api")[path], path.split(":")
+@each_of("api")
+def test_public_signatures(release, name):
+    old, (module, name) = recorded("api", release)[name], name.split(":")
     value = getattr(importlib.import_module(module), name)
     if old["call"] is not None:
         assert not broken_calls(old["call"], surface.parameters(value))
@@ -94,9 +111,17 @@ def test_classes_that_are_only_returned():
     assert_members_kept(old["split_half"], SplitHalf)
 
 
-def test_command_flags():
+@pytest.mark.filterwarnings("ignore:too few units")
+def test_classes_that_the_second_release_returned():
+    new = surface.returned(SECOND)
+    for name, old in recorded("results", SECOND).items():
+        assert_members_kept(old, new[name])
+
+
+@every_release
+def test_command_flags(release):
     new = surface.flags()
-    for flag, old in recorded("flags").items():
+    for flag, old in recorded("flags", release).items():
         assert new[flag]["nargs"] == old["nargs"], flag
         if new[flag]["choices"] is not None:
             assert old["choices"] and set(old["choices"]) <= set(new[flag]["choices"]), flag
@@ -104,8 +129,9 @@ def test_command_flags():
 
 def test_command_outputs(tmp_path):
     new = surface.command_outputs(tmp_path)
-    for file, columns in recorded("outputs").items():
-        assert [column for column in new[file] if column in columns] == columns, file
+    for release in RELEASES:
+        for file, columns in recorded("outputs", release).items():
+            assert [column for column in new[file] if column in columns] == columns, file
 
 
 @pytest.mark.parametrize("name", recorded("tables"))
@@ -113,21 +139,25 @@ def test_a_saved_fit_opens_whole(name, tmp_path):
     fit = sc.load(RELEASE / f"{name}.nc")
     assert isinstance(fit, sc.DynamicFit) == name.startswith("dynamic")
     assert fit.seed == 1 and "parameters" in fit.stan_source and "NOT converged" in repr(fit)
-    new = surface.tables(fit)
-    for table, columns in recorded("tables")[name].items():
-        assert list(new[table])[: len(columns)] == list(columns), table
-        for column, values in columns.items():
-            exact = isinstance(values[0], str)
-            expected = values if exact else pytest.approx(values, rel=1e-9, nan_ok=True)
-            assert new[table][column] == expected, (table, column)
+    assert_tables_kept(recorded("tables")[name], surface.tables(fit))
     fit.save(tmp_path / "again.nc")
     again = sc.load(tmp_path / "again.nc")
     assert again.idata.identical(fit.idata) and again.idata.attrs["format_version"] == 1
 
 
-@pytest.mark.parametrize("name", ["dynamic", "dynamic_student"])
+@pytest.mark.parametrize("name", recorded("tables", SECOND))
+def test_a_saved_fit_of_the_second_release_opens_whole(name, tmp_path):
+    fit = sc.load(SECOND / f"{name}.nc")
+    assert isinstance(fit, sc.StudyFit if name.endswith("study") else sc.DynamicFit)
+    assert fit.seed == 1 and "parameters" in fit.stan_source and "NOT converged" in repr(fit)
+    assert_tables_kept(recorded("tables", SECOND)[name], surface.curve_tables(fit))
+    fit.save(tmp_path / "again.nc")
+    assert sc.load(tmp_path / "again.nc").idata.identical(fit.idata)
+
+
+@pytest.mark.parametrize("name", ["0.1.0/dynamic", "0.1.0/dynamic_student", "0.2.0/dynamic"])
 def test_a_saved_fit_predicts(name):
-    fit = sc.load(RELEASE / f"{name}.nc")
+    fit = sc.load(RELEASE.parent / f"{name}.nc")
     first, second = fit.times[:2]
     corr = fit.predict([first, first + (second - first) / 2], seed=1).idata["posterior"]["corr"]
     np.testing.assert_allclose(corr[:, :, 0], fit.idata["posterior"]["corr"][:, :, 0])
@@ -143,16 +173,17 @@ def test_a_checkpoint_is_refused_with_its_cause(tmp_path):
     assert path.read_bytes() == (RELEASE / "static.checkpoint").read_bytes()
 
 
-def test_the_stan_library_keeps_its_declarations():
+@every_release
+def test_the_stan_library_keeps_its_declarations(release):
     new = surface.stan_library()
-    for file, declarations in recorded("stan_library").items():
+    for file, declarations in recorded("stan_library", release).items():
         assert not set(declarations) - set(new[file]), file
 
 
-@pytest.mark.parametrize("name", recorded("edited"))
-def test_an_edited_program_keeps_its_posterior(name):
-    old = recorded("edited")[name]
-    fit = surface.edited_model(RELEASE / f"{name}.stan").sample(**surface.RUN, tune=200, draws=500)
+@each_of("edited")
+def test_an_edited_program_keeps_its_posterior(release, name):
+    old = recorded("edited", release)[name]
+    fit = surface.edited_model(release / f"{name}.stan").sample(**surface.RUN, tune=200, draws=500)
     posterior = fit.idata["posterior"]
     assert set(old["variables"]) <= set(posterior.data_vars)
     for variable, (mean, error) in old["moments"].items():
