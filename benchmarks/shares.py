@@ -14,8 +14,8 @@ import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.cases import WAVES, load_case
 from benchmarks.harness import Row, metered
-from stancorr.mcmc.coefficients import transitions
-from stancorr.mcmc.coefficients.hyper_chains import Chain
+from stancorr.mcmc.basis_curves import transitions
+from stancorr.mcmc.basis_curves.hyper_chains import Chain
 from stancorr.models.adaptive.compiled import CompiledLikelihood
 
 PARTS = {

@@ -17,7 +17,7 @@ from benchmarks import harness, scores
 from benchmarks.harness import Row, select
 
 CASES = ("small", "swing", "gap", "no change", "short", "fast")
-# What to replace in stancorr.mcmc.curves, and whether it can only act through the start or warm-up
+# What to replace, and whether it can only act through the start or warm-up
 SWITCHES: dict[str, tuple[str, Any, bool]] = {
     "second try": ("trajectories.Trip.failed", False, False),
     "wider proposals": ("warm_up._WIDENING", 1, False),
@@ -66,7 +66,7 @@ def measure(case: str, seed: int, draws: int, switches: list[str]) -> Row:
     found = {"nothing": score(whole)}
     for name in switches:
         target, value, early = SWITCHES[name]
-        with patch(f"stancorr.mcmc.curves.{target}", value):
+        with patch(f"stancorr.mcmc.sphere_curves.{target}", value):
             if not (early and _same(run(5), whole)) and not _same(fit := run(draws), whole):
                 found[name] = score(fit)
     return {"runs": found}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stancorr.inputs.reading import as_recording
 from stancorr.inputs.recording import Recording, listing
-from stancorr.models.dynamic.model import DynamicModel
+from stancorr.models.dynamic import DynamicModel
 from stancorr.results.comparison import compare
 from stancorr.results.diagnostics import ConvergenceWarning
 from stancorr.results.dynamic_fit import DynamicFit

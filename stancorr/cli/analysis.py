@@ -12,8 +12,8 @@ from stancorr.bridge.program import Program
 from stancorr.detection.analysis import detect
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording
-from stancorr.models.dynamic.model import DynamicModel
-from stancorr.models.study.model import StudyModel
+from stancorr.models.dynamic import DynamicModel
+from stancorr.models.study import StudyModel
 from stancorr.run.batch import sample_many
 
 from . import outputs

@@ -115,7 +115,7 @@ def _kernel_matrix(kernel: Matern | PoweredExponential, times: Array, length_sca
 def _conditioned(
     process: Process, times: Array, channels: int, draws: int, seed: int | None
 ) -> Array:
-    from stancorr.models.dynamic.model import DynamicModel
+    from stancorr.models.dynamic import DynamicModel
 
     # The prior ignores the data, which only give the model its shape.
     y = np.random.default_rng(0).standard_normal((channels + 1, len(times), channels))

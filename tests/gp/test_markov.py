@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from stancorr.gp import markov
 from stancorr.gp import priors as gp
-from stancorr.mcmc.curves.approximation.precision import Information, Precision
+from stancorr.mcmc.sphere_curves.approximation.precision import Information, Precision
 
 seeded = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)

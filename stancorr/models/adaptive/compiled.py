@@ -14,8 +14,8 @@ from stancorr.jit.functions import multiply, tiled
 from stancorr.jit.lanes import total
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, numbers, vectors, whole, zeros
-from stancorr.mcmc.coefficients.linear import Map, Terms, add_adjoint
-from stancorr.mcmc.coefficients.target import Point
+from stancorr.mcmc.basis_curves.linear import Map, Terms, add_adjoint
+from stancorr.mcmc.basis_curves.target import Point
 from stancorr.types import Array
 
 from .columns import Columns, arrange

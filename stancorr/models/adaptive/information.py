@@ -3,7 +3,7 @@
 import numpy as np
 
 from stancorr.geometry import mercator
-from stancorr.mcmc.coefficients.target import Information
+from stancorr.mcmc.basis_curves.target import Information
 from stancorr.types import Array
 
 from .problem import Problem

@@ -8,9 +8,9 @@ from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry import mercator
 from stancorr.gp.spectral import Spectrum
 from stancorr.jit.views import padded
-from stancorr.mcmc.coefficients.hyperpriors import Hyperpriors
-from stancorr.mcmc.coefficients.linear import AMPLITUDE, LENGTH, LEVEL, Terms
-from stancorr.mcmc.coefficients.target import Block, Point, used_coefficients
+from stancorr.mcmc.basis_curves.hyperpriors import Hyperpriors
+from stancorr.mcmc.basis_curves.linear import AMPLITUDE, LENGTH, LEVEL, Terms
+from stancorr.mcmc.basis_curves.target import Block, Point, used_coefficients
 from stancorr.types import Array
 
 from .problem import LEAST_NOISE, Problem

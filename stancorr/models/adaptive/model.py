@@ -12,7 +12,7 @@ import numpy as np
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import build_basis
-from stancorr.mcmc.coefficients.rehearsal import rehearse
+from stancorr.mcmc.basis_curves.rehearsal import rehearse
 from stancorr.memory import require_memory
 from stancorr.models.noise.influence import FEWEST_REPLICATES, fast_evoked
 from stancorr.results.mixing import MIN_DRAWS, mixing_of

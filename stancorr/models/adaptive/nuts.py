@@ -8,8 +8,8 @@ import numpy as np
 from stancorr.arguments import checked_seed, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
-from stancorr.mcmc.coefficients.sweep import pilot_information
-from stancorr.mcmc.coefficients.target import Target
+from stancorr.mcmc.basis_curves.sweep import pilot_information
+from stancorr.mcmc.basis_curves.target import Target
 from stancorr.run.driver import Run
 from stancorr.types import Array
 

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from stancorr.bridge.program import Program
-from stancorr.mcmc.coefficients.sweep import Sampler
-from stancorr.mcmc.coefficients.target import Information, Likelihood, Target
+from stancorr.mcmc.basis_curves.sweep import Sampler
+from stancorr.mcmc.basis_curves.target import Information, Likelihood, Target
 from stancorr.mcmc.scan import Scan
 from stancorr.types import Array
 

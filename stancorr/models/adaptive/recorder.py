@@ -9,9 +9,9 @@ import numpy as np
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.gp.spectral import matern_spread
 from stancorr.jit.views import padded
-from stancorr.mcmc.coefficients.linear import Map, term_curves
-from stancorr.mcmc.coefficients.sweep import Sampler
-from stancorr.mcmc.coefficients.target import Point
+from stancorr.mcmc.basis_curves.linear import Map, term_curves
+from stancorr.mcmc.basis_curves.sweep import Sampler
+from stancorr.mcmc.basis_curves.target import Point
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
 

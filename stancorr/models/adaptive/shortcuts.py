@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram
-from stancorr.mcmc.coefficients.guide import Guide
-from stancorr.mcmc.coefficients.linear import Map
-from stancorr.mcmc.coefficients.target import Likelihood, Point
+from stancorr.mcmc.basis_curves.guide import Guide
+from stancorr.mcmc.basis_curves.linear import Map
+from stancorr.mcmc.basis_curves.target import Likelihood, Point
 from stancorr.types import Array
 
 from .compiled import CompiledLikelihood

@@ -6,8 +6,8 @@ import numpy as np
 
 from stancorr.bridge.program import BoundProgram
 from stancorr.jit.views import padded
-from stancorr.mcmc.coefficients.linear import Map
-from stancorr.mcmc.coefficients.target import Point, log_prior
+from stancorr.mcmc.basis_curves.linear import Map
+from stancorr.mcmc.basis_curves.target import Point, log_prior
 from stancorr.types import Array
 
 from .layout import Layout

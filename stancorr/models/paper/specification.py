@@ -11,7 +11,7 @@ from stancorr.geometry.curves import Spheres
 from stancorr.geometry.structure import Structure
 from stancorr.gp import markov
 from stancorr.gp.priors import Kernels
-from stancorr.mcmc.curves.approximation.guide import Block
+from stancorr.mcmc.sphere_curves.approximation.guide import Block
 from stancorr.models.distributions import InverseGamma, LogNormal, Matern, Process
 from stancorr.models.observations import Observations
 from stancorr.types import Array

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stancorr.arguments import given_weight
-from stancorr.models.adaptive.cells import gather
-from stancorr.models.adaptive.model import AdaptiveModel
+from stancorr.models.prepared import Prepared
 from stancorr.run.driver import Run
 
-from .prepared import Prepared
+from .cells import gather
+from .model import AdaptiveModel
 
 if TYPE_CHECKING:
     from stancorr.results.dynamic_fit import DynamicFit

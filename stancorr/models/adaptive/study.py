@@ -8,14 +8,14 @@ import numpy as np
 
 from stancorr.arguments import given_weight
 from stancorr.design import Design
-from stancorr.models.adaptive.cells import gather
-from stancorr.models.adaptive.model import AdaptiveModel
-from stancorr.models.dynamic.prepared import Prepared
+from stancorr.models.prepared import Prepared
 from stancorr.results.study_fit import StudyFit
 from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run
 from stancorr.types import Array
 
+from .cells import gather
+from .model import AdaptiveModel
 from .reported import choose_rows, subjects_draws
 from .subjects import replicates, standardise
 

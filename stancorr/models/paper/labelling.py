@@ -5,8 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from stancorr.models.distributions import InverseGamma, Matern, Process
+from stancorr.models.prepared import Prepared
 
-from .prepared import Prepared
 from .specification import PROCESSES, Problem
 
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from stancorr.gp.priors import Prior, prior_at
 from stancorr.mcmc.adaptation import acceptance_probability
-from stancorr.mcmc.curves.approximation.guide import Block, Guide, SeriesTarget
-from stancorr.mcmc.curves.approximation.laplace import Laplace, draw_start
-from stancorr.mcmc.curves.approximation.precision import Information, Precision
 from stancorr.mcmc.scan import Clock, Info, State, Transition
 from stancorr.mcmc.slices import elliptical_slice, slice_coordinate
+from stancorr.mcmc.sphere_curves.approximation.guide import Block, Guide, SeriesTarget
+from stancorr.mcmc.sphere_curves.approximation.laplace import Laplace, draw_start
+from stancorr.mcmc.sphere_curves.approximation.precision import Information, Precision
 from stancorr.mcmc.spheres.paper_hmc import SphericalHMC
 from stancorr.models.distributions import InverseGamma
 from stancorr.types import Array

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from stancorr.bridge.program import Program, stan_path
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide
-from stancorr.mcmc.curves.approximation.guide import Guide
-from stancorr.mcmc.curves.approximation.laplace import approximate
-from stancorr.mcmc.curves.approximation.no_change import no_change_reference
+from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide
+from stancorr.mcmc.sphere_curves.approximation.laplace import approximate
+from stancorr.mcmc.sphere_curves.approximation.no_change import no_change_reference
 from stancorr.models.distributions import Matern, PoweredExponential, Process
 from stancorr.models.edits import changed_lines
 from stancorr.models.observations import arrange
+from stancorr.models.prepared import Prepared
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.driver import Run, run_chains
 from stancorr.run.workers import single_threaded_blas
@@ -21,7 +22,6 @@ from . import labelling
 from .families import FAMILIES
 from .memory import check_memory
 from .nuts import run_baseline
-from .prepared import Prepared
 from .recipe import DynamicJob
 from .recorder import warn_if_unreadable
 from .specification import Problem

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stancorr as sc
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
-from stancorr.mcmc.curves.approximation.guide import Guide
+from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide
 
 
 def job_for(y):

@@ -9,7 +9,7 @@ from scipy import special
 import stancorr as sc
 from stancorr.jit import light
 from stancorr.jit.views import numbers
-from stancorr.mcmc.coefficients.births import birth_odds, draw_birth
+from stancorr.mcmc.basis_curves.births import birth_odds, draw_birth
 
 LOCATION, SPREAD = 0.3, 1.6  # of the logit of an episode's centre
 

@@ -9,9 +9,9 @@ from scipy import stats
 import stancorr as sc
 from stancorr.geometry.curves import Frames
 from stancorr.gp import priors as gp
-from stancorr.models.dynamic import target as targets
-from stancorr.models.dynamic.nuts import noncentred, whiten
 from stancorr.models.observations import arrange
+from stancorr.models.paper import target as targets
+from stancorr.models.paper.nuts import noncentred, whiten
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data show clear correlation")
 TIMES = np.array([0.0, 0.1, 0.25, 0.3, 0.6, 1.0])

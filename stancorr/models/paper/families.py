@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
+from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.types import Array
 
 from .gradient import elliptical_gradient

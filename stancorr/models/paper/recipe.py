@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from stancorr.bridge.program import Program
-from stancorr.mcmc.curves.approximation.guide import Guide
-from stancorr.mcmc.curves.approximation.laplace import Laplace
-from stancorr.mcmc.curves.sampler import CurveSampler
 from stancorr.mcmc.scan import Scan
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide
+from stancorr.mcmc.sphere_curves.approximation.laplace import Laplace
+from stancorr.mcmc.sphere_curves.sampler import CurveSampler
 from stancorr.types import Array
 
 from .families import Family

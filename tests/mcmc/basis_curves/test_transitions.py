@@ -17,12 +17,12 @@ from scipy import linalg
 
 import stancorr as sc
 from stancorr.mcmc.adaptation import start_step_size
-from stancorr.mcmc.coefficients import sweep, transitions, tuning
-from stancorr.mcmc.coefficients.guide import update
-from stancorr.mcmc.coefficients.hyper_chains import Chain, Hints, Steps
-from stancorr.mcmc.coefficients.steering import Steering
-from stancorr.mcmc.coefficients.target import log_prior, used_coefficients
-from stancorr.mcmc.coefficients.transitions import Walker
+from stancorr.mcmc.basis_curves import sweep, transitions, tuning
+from stancorr.mcmc.basis_curves.guide import update
+from stancorr.mcmc.basis_curves.hyper_chains import Chain, Hints, Steps
+from stancorr.mcmc.basis_curves.steering import Steering
+from stancorr.mcmc.basis_curves.target import log_prior, used_coefficients
+from stancorr.mcmc.basis_curves.transitions import Walker
 from stancorr.mcmc.scan import Clock, State
 
 GAIN = np.array([3.0, 6.0, 4.0, 2.0, 12.0])

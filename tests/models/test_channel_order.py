@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import stancorr as sc
-from stancorr.models.dynamic import channel_order as ordering
+from stancorr.models import channel_order as ordering
 
 
 def check(y, weight=1.0):

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import stancorr as sc
-from stancorr.mcmc.coefficients.births import Scout
-from stancorr.mcmc.coefficients.guide import Guide, condition, update
-from stancorr.mcmc.coefficients.hyper_chains import Chain, Hints, Steps
+from stancorr.mcmc.basis_curves.births import Scout
+from stancorr.mcmc.basis_curves.guide import Guide, condition, update
+from stancorr.mcmc.basis_curves.hyper_chains import Chain, Hints, Steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:the trials come from")
 

@@ -17,11 +17,11 @@ import stancorr as sc
 from stancorr.geometry import curves as rotations
 from stancorr.gp import priors as gp
 from stancorr.mcmc.adaptation import start_step_size
-from stancorr.mcmc.curves import hyper_moves as transport
-from stancorr.mcmc.curves import trajectories as series_hmc
-from stancorr.mcmc.curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.mcmc.scan import Clock, State
-from stancorr.models.dynamic import paper_scan as gibbs
+from stancorr.mcmc.sphere_curves import hyper_moves as transport
+from stancorr.mcmc.sphere_curves import trajectories as series_hmc
+from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
+from stancorr.models.paper import paper_scan as gibbs
 
 TRIALS, TIMES, WEIGHT = 4, 3, 0.2
 AMPLITUDE, LENGTH, LEVEL = sc.LogNormal(0.3, 0.3), sc.LogNormal(0.5, 0.4), 0.3

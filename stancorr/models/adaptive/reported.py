@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from stancorr.design import Design
-from stancorr.models.adaptive.cells import wide_design
-from stancorr.models.adaptive.recorder import Rows
 from stancorr.types import Array
+
+from .cells import wide_design
+from .recorder import Rows
 
 _SLOPE_STEP = 0.01  # in sds of the covariate
 _UNIT_VALUES_PER_DRAW = 15_000  # about 250 MB of subjects' curves at the default length

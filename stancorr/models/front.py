@@ -13,8 +13,8 @@ from stancorr.models.units import choose_units
 from stancorr.run.workers import usable_cores
 
 from .channel_order import warn_if_correlated_outside
-from .memory import check_size
 from .prepared import Prepared
+from .size import check_size
 
 if TYPE_CHECKING:
     from stancorr.results.fit import Fit

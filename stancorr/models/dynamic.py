@@ -24,7 +24,7 @@ from stancorr.models.distributions import (
 )
 from stancorr.models.noise.influence import FEWEST_REPLICATES
 
-from .adaptive_prior import AdaptivePriorModel
+from .adaptive.one_cell import AdaptivePriorModel
 from .front import INFERRED, CurveModel, named_processes, prepare, refuse_with_rank
 from .prepared import Prepared
 
@@ -261,7 +261,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
 
 def _shared_model(prepared: Prepared, **options: Any) -> Any:
     """Like the model of ``rank``, it is imported only by the fits that use it."""
-    from .shared_kernel import SharedKernelModel
+    from .paper.model import SharedKernelModel
 
     return SharedKernelModel(prepared, **options)
 

@@ -11,7 +11,7 @@ from stancorr.design import build_design, warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
 from stancorr.inputs.reading import as_recording
 from stancorr.models.distributions import Process
-from stancorr.models.dynamic.front import (
+from stancorr.models.front import (
     INFERRED,
     CurveModel,
     named_processes,
@@ -21,7 +21,7 @@ from stancorr.models.dynamic.front import (
 from stancorr.models.low_rank.model import LowRankModel
 from stancorr.results.study_fit import StudyFit
 
-from .full_rank import FullRankStudy
+from .adaptive.study import FullRankStudy
 
 
 class StudyModel(CurveModel[StudyFit]):

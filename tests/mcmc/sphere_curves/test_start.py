@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stancorr as sc
-from stancorr.mcmc.curves.approximation import laplace
+from stancorr.mcmc.sphere_curves.approximation import laplace
 
 
 def oscillating(process, trials, length, cycles, size):

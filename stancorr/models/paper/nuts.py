@@ -7,8 +7,8 @@ import numpy as np
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program, stan_path
 from stancorr.gp.priors import prior_at
-from stancorr.mcmc.curves.approximation.guide import Guide, SeriesTarget
-from stancorr.mcmc.curves.approximation.laplace import draw_start
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
+from stancorr.mcmc.sphere_curves.approximation.laplace import draw_start
 from stancorr.run.driver import Run, checked_seed, whole_number
 from stancorr.types import Array
 

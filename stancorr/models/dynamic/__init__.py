@@ -1,1 +1,0 @@
-"""Models whose mean, standard deviations and correlations change over time."""

@@ -1,0 +1,1 @@
+"""The paper's model, and the shared prior that mends it: curves that move on spheres."""

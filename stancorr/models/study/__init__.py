@@ -1,1 +1,0 @@
-"""Conditions, groups, covariates and subjects in one model."""
