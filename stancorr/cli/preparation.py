@@ -10,9 +10,10 @@ import numpy as np
 
 from stancorr.inputs.checks import check_dependence
 from stancorr.inputs.combining import combine
-from stancorr.inputs.files import naming, naming_warnings, read_each, read_file
+from stancorr.inputs.files import naming, read_each, read_file
 from stancorr.inputs.filtering import CUTOFF, band_edges
 from stancorr.inputs.names import listing
+from stancorr.inputs.notes import noting
 from stancorr.inputs.recording import Recording
 from stancorr.inputs.study import find_files
 
@@ -67,7 +68,7 @@ def _prepare_each(
             known = {name.casefold() for name in (*labels, *recording.channels)}
             events = {old: new for old, new in wanted.items() if old.casefold() in known} or wanted
             unseen -= set(events)
-        with naming(file), naming_warnings(file):
+        with naming(file), noting(f"{file.name}: "):
             prepared = _prepare_one(recording, options, events)
         yield prepared
     if unseen:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from stancorr.types import Array
 
 from . import estimable
 from .formula import Formula, Term, parse, term_name
-from .variables import Factor, Number, describe, trial_table
+from .variables import Factor, Number, describe, describe_regressor, trial_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +43,10 @@ class Design:
         Shape (trial, Q), coded like ``fixed`` with the intercept first. Q is 0 without a group.
     products
         The products of coded variables that make up each term's columns, in their order.
+    regressors
+        Those of the recording's regressors that the formula names, each of shape (trial, time).
+        They are numbers, scaled over the observed samples. With any, use `sample_rows`:
+        ``variables``, ``fixed`` and ``random`` then hold only each trial's mean.
     """
 
     formula: str
@@ -60,6 +64,19 @@ class Design:
     products: dict[str, tuple[Term, ...]] = field(repr=False)
     _slopes: tuple[Term, ...] = field(repr=False)
     _coding: Coding = field(repr=False)
+    regressors: dict[str, Array] = field(default_factory=dict, repr=False)
+
+    def sample_rows(self, products: Sequence[Term] | None = None) -> tuple[Array, Array]:
+        """``fixed`` and ``random`` for each sample: (trial, time, P) and (trial, time, Q).
+
+        Without regressors, the time axis has length 1. Where all channels are missing, a regressor
+        is at its trial's mean. ``products``, as in `coded`, stand in for those of ``fixed``.
+        """
+        table = _by_sample(self.variables, self.regressors)
+        wanted = _with_intercept(self.products) if products is None else products
+        fixed, random = (_matrix(table, each, self._coding) for each in (wanted, self._slopes))
+        shape = (len(self.variables), len(table) // len(self.variables))
+        return fixed.reshape(*shape, fixed.shape[1]), random.reshape(*shape, random.shape[1])
 
     def rows(self, frame: pd.DataFrame | Mapping[str, Any]) -> tuple[Array, Array]:
         """The rows of ``fixed`` and ``random`` for new values of the variables.
@@ -78,10 +95,13 @@ class Design:
         return _matrix(self.variables, products, self._coding)
 
 
-def build_design(recording: Recording, formula: str | Formula) -> Design:
+def build_design(
+    recording: Recording, formula: str | Formula, *, per_sample: bool = False
+) -> Design:
     """The design of a formula such as "group * condition + age + (1 + condition | subject)".
 
-    Names are columns of the recording's metadata, and ``condition`` is its conditions.
+    Names are columns of the recording's metadata, and ``condition`` is its conditions. A caller
+    that uses `Design.sample_rows` sets ``per_sample``, and then they may be its regressors too.
 
     Raises
     ------
@@ -92,14 +112,28 @@ def build_design(recording: Recording, formula: str | Formula) -> Design:
     import pandas as pd
 
     table = trial_table(recording)
-    parsed = formula if isinstance(formula, Formula) else parse(formula, list(table.columns))
+    known = [*table.columns, *recording.regressors]
+    parsed = formula if isinstance(formula, Formula) else parse(formula, known)
     group = parsed.group
     in_fixed = [name for term in parsed.fixed for name in term]
     used = in_fixed + [name for term in parsed.random for name in term]
-    coding = {
-        name: describe(table, name, as_factor=name == group or name in parsed.categorical)
-        for name in dict.fromkeys(used if group is None else [*used, group])
-    }
+    coding: dict[str, Factor | Number] = {}
+    regressors = {}
+    observed = ~np.isnan(recording.y).all(axis=2)
+    for name in dict.fromkeys(used if group is None else [*used, group]):
+        as_factor = name == group or name in parsed.categorical
+        if name not in recording.regressors:
+            coding[name] = describe(table, name, known, as_factor=as_factor)
+        elif per_sample:
+            x = recording.regressors[name]
+            coding[name], regressors[name] = describe_regressor(x, observed, name, as_factor)
+            table = table.assign(**{name: regressors[name].mean(axis=1)})
+        else:
+            raise ValueError(
+                f"{name!r} is a regressor, with a value for each sample, which this model cannot "
+                "use: its terms are curves over time. Use sc.StudyModel(..., corr='steady'), "
+                "sc.detect, or a column of the metadata"
+            )
     variables = pd.DataFrame(
         {name: variable.values(table[name]) for name, variable in coding.items()}, index=table.index
     )
@@ -134,12 +168,24 @@ def build_design(recording: Recording, formula: str | Formula) -> Design:
         products=products,
         _slopes=random,
         _coding=coding,
+        regressors=regressors,
     )
-    estimable.check_terms(design.fixed, terms)
+    rows, own_rows, index = design.fixed, design.random, design.group_index
+    if regressors:
+        each, own = design.sample_rows()
+        design = replace(design, fixed=each.mean(axis=1), random=own.mean(axis=1))
+        rows, own_rows, index = each[observed], own[observed], index[np.nonzero(observed)[0]]
+    estimable.check_terms(rows, terms)
     if group is not None:
-        estimable.check_groups(design.fixed, terms, design.group_index, group)
-        estimable.check_slopes(design.random, slopes, design.group_index, group)
+        estimable.check_groups(rows, terms, index, group)
+        estimable.check_slopes(own_rows, slopes, index, group)
     return design
+
+
+def _by_sample(variables: pd.DataFrame, regressors: Mapping[str, Array]) -> pd.DataFrame:
+    length = next((x.shape[1] for x in regressors.values()), 1)
+    table = variables.iloc[np.repeat(np.arange(len(variables)), length)]
+    return table.assign(**{name: x.ravel() for name, x in regressors.items()})
 
 
 def _expand(

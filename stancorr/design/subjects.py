@@ -65,9 +65,12 @@ def _with_subject(recording: Recording, design: Design | None, subject: str) -> 
     if design is None:
         terms = ["condition"] if several else []
     else:
-        parsed = parse(design.formula, list(table.columns))
+        parsed = parse(design.formula, [*table.columns, *recording.regressors])
         spelt = {name: f"C({quoted(name)})" for name in parsed.categorical}
         kept = [term for term in parsed.fixed if subject not in term]
         terms = [":".join(spelt.get(name, quoted(name)) for name in term) for term in kept]
     within = "condition" in terms and table.groupby(subject)["condition"].nunique().max() > 1
-    return " + ".join([*terms, f"(1{' + condition' * bool(within)} | {quoted(subject)})"])
+    slopes = ["condition"] * bool(within) + [
+        t for t in terms if t in map(quoted, recording.regressors)
+    ]
+    return " + ".join([*terms, f"({' + '.join(['1', *slopes])} | {quoted(subject)})"])

@@ -83,12 +83,14 @@ def trial_table(recording: Recording) -> pd.DataFrame:
     return table.assign(condition=recording.conditions)
 
 
-def describe(table: pd.DataFrame, name: str, *, as_factor: bool) -> Factor | Number:
+def describe(
+    table: pd.DataFrame, name: str, known: list[str], *, as_factor: bool
+) -> Factor | Number:
     """Text, categories and booleans are factors, with levels in order of first appearance."""
     from pandas.api import types
 
     if name not in table:
-        raise ValueError(_unknown(name, list(table.columns)))
+        raise ValueError(_unknown(name, known))
     column = table[name].infer_objects()
     _check_present(column, name)
     if column.dtype == "category":
@@ -113,6 +115,30 @@ def describe(table: pd.DataFrame, name: str, *, as_factor: bool) -> Factor | Num
             "out of the formula"
         )
     return Factor(name, levels)
+
+
+def describe_regressor(x: Array, seen: Array, name: str, as_factor: bool) -> tuple[Number, Array]:
+    """A regressor's scale over the ``seen`` samples, and its values, filled with trial means."""
+    if as_factor:
+        raise ValueError(
+            f"{name!r} is a regressor, so it is a number and no factor; give each level but one a "
+            "regressor of zeros and ones"
+        )
+    if (unknown := np.argwhere(np.isnan(x) & seen)).size:
+        raise ValueError(
+            f"regressor {name!r} is missing at {len(unknown)} sample(s) that have data, the first "
+            f"being sample {unknown[0, 1]} of trial {unknown[0, 0]}. Fill it in, or mark the data "
+            "there with NaN"
+        )
+    values = x[seen]
+    if not values.size or np.ptp(values) <= 8 * np.spacing(np.abs(values).max()):
+        raise ValueError(
+            f"regressor {name!r} is the same at every sample, so it has no effect to estimate; "
+            "leave it out of the formula"
+        )
+    means = np.where(seen, x, 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    filled = np.where(seen, x, means[:, np.newaxis])
+    return Number(name, float(values.mean()), float(values.std())), filled
 
 
 def _check_present(column: pd.Series, name: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import limits
 from .names import default_channels, listing
+from .notes import gathered, noting
 from .recording import Recording
 
 
@@ -15,19 +16,27 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
     """One recording of all the parts' trials. ``sources`` name the parts in messages."""
     import pandas as pd
 
-    names, columns = _shared_channels(parts, sources)
-    times, places = _shared_times(parts, sources)
+    with noting() as notes:
+        names, columns = _shared_channels(parts, sources)
+        times, places = _shared_times(parts, sources)
+        regressors = _regressors(parts, sources, places, len(times))
     starts = np.cumsum([0, *(len(part.y) for part in parts)])
     limits.check_values(int(starts[-1]) * len(times) * len(names))
     y = np.full((starts[-1], len(times), len(names)), np.nan)
-    tables, events = [], []
+    tables, events, origins = [], [], []
     for part, start, own, at in zip(parts, starts, columns, places, strict=False):
         y[start : start + len(part.y), at] = part.y[:, :, own]
         empty = pd.DataFrame(index=range(len(part.y)))
         tables.append(empty if part.metadata is None else part.metadata)
-        if part.events is not None:
-            shifted = times[at[0]] + (part.events["time"] - part.times[0])
-            events.append(part.events.assign(trial=part.events["trial"] + start, time=shifted))
+        if (marks := part.events) is not None:
+            if times.dtype.kind == part.times.dtype.kind:
+                shifted = times[at[0]] + (marks["time"] - part.times[0])
+            else:  # Dates have become counts.
+                shifted = np.searchsorted(part.times, marks["time"].to_numpy()).astype(float)
+            events.append(marks.assign(trial=marks["trial"] + start, time=shifted))
+        cuts = empty.assign(source=0, onset=np.nan) if part.origins is None else part.origins
+        moved = 0 if part.times.dtype.kind == "M" else part.times[0] - times[at[0]]
+        origins.append(cuts.assign(source=cuts["source"] + start, onset=cuts["onset"] + moved))
     metadata = pd.concat(tables, ignore_index=True)
     conditions = _conditions(parts, sources, metadata)
     if "condition" in metadata:
@@ -41,7 +50,24 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
         metadata,
         events=pd.concat(events) if events else None,
         steps=parts[0].steps if alike else (),
+        regressors=regressors,
+        origins=pd.concat(origins) if any(part.origins is not None for part in parts) else None,
+        notes=[*gathered([(*p.notes, *p.steps * (not alike)) for p in parts], sources), *notes],
     )
+
+
+def _regressors(
+    parts: Sequence[Recording], sources: Sequence[str], places: list[np.ndarray], length: int
+) -> dict[str, np.ndarray]:
+    joined = {}
+    for name in dict.fromkeys(name for part in parts for name in part.regressors):
+        blocks = [np.full((len(part.y), length), np.nan) for part in parts]
+        for block, part, at in zip(blocks, parts, places, strict=True):
+            block[:, at] = part.regressors.get(name, np.nan)
+        joined[name] = np.concatenate(blocks)
+        if bare := [s for s, p in zip(sources, parts, strict=True) if name not in p.regressors]:
+            warnings.warn(f"{listing(bare, 3)} lacks the regressor {name!r}", stacklevel=3)
+    return joined
 
 
 def _conditions(parts: Sequence[Recording], sources: Sequence[str], metadata: Any) -> Any:

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,26 @@ from . import limits
 from .filtering import clock
 from .names import find_name, label, listing, several
 from .sidecars import EVENT_LABELS, read_events
+from .splices import BOUNDARY
 from .times import as_times, format_time
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The label of a place where the recording was paused or spliced. No trial may span one.
-BOUNDARY = "boundary"
+
+class Cut(NamedTuple):
+    """Where the trials lie, and the events that gave one."""
+
+    events: pd.DataFrame
+    onsets: np.ndarray  # of each trial's time zero, on the recording's clock
+    times: np.ndarray
+    places: np.ndarray  # (trials, time): the sample of its series, or -1 where the clock skips
+
+    def take(self, series: np.ndarray) -> np.ndarray:
+        """The trials of an array whose first axes are the recording's trials and times."""
+        trials = series[self.events["trial"].to_numpy()[:, np.newaxis], self.places]
+        trials[self.places < 0] = np.nan
+        return trials
 
 
 def as_events(table: Any, trials: int) -> pd.DataFrame | None:
@@ -112,9 +125,14 @@ def from_trigger(values: np.ndarray, times: np.ndarray, name: str) -> dict[str, 
 
 
 def cut(
-    y: np.ndarray, times: np.ndarray, events: pd.DataFrame | None, start: float, stop: float
-) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
-    """The trials, their times, and the events that gave one."""
+    y: np.ndarray,
+    times: np.ndarray,
+    events: pd.DataFrame | None,
+    splices: np.ndarray,
+    start: float,
+    stop: float,
+) -> Cut:
+    """The trials around the events that fit between a series' ends and its splices."""
     if events is None or (events["label"] == BOUNDARY).all():
         raise ValueError(
             "the recording has no events to cut at; give a table of them, or name a trigger "
@@ -135,8 +153,9 @@ def cut(
     # A series that is shorter than the others ends in missing values.
     ends = ticks[y.shape[1] - 1 - np.argmin(np.isnan(y).all(axis=2)[:, ::-1], axis=1)]
     whole = ~spliced & (centres + first >= 0) & (centres + last <= ends[trials])
-    for trial, place in zip(trials[spliced], centres[spliced], strict=True):
-        whole &= (trials != trial) | (place <= centres + first) | (place > centres + last)
+    for trial, place in zip(*np.nonzero(splices), strict=True):
+        before = centres + last < ticks[place]
+        whole &= (trials != trial) | before | (centres + first > ticks[place - 1])
     if not whole.any():
         raise ValueError(
             f"no trial from {start:g} to {stop:g} around an event fits in the recording, which "
@@ -154,7 +173,10 @@ def cut(
     offsets = np.arange(first, last + 1)
     wanted = centres[whole].astype(np.int64)[:, np.newaxis] + offsets
     places = np.searchsorted(ticks, wanted)
-    result = y[trials[whole][:, np.newaxis], places]
-    result[ticks[places] != wanted] = np.nan
+    places[ticks[places] != wanted] = -1
+    onsets = np.interp(centres[whole], ticks, elapsed) + (
+        0 if times.dtype.kind == "M" else times[0]
+    )
     # Rounding gives files of one rate the same times, whatever their lengths.
-    return result, offsets / float(f"{1 / step:.10g}"), events[whole].reset_index(drop=True)
+    grid = offsets / float(f"{1 / step:.10g}")
+    return Cut(events[whole].reset_index(drop=True), onsets, grid, places)

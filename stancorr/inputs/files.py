@@ -1,7 +1,6 @@
 """Hand each file to the reader of its format."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,6 +15,7 @@ from .formats.kinds import MNE_KINDS, damaged, kind_of
 from .formats.table import frames, layout, samples, sheets
 from .formats.variables import from_variables
 from .formats.xarray_data import from_xarray
+from .notes import noting
 from .recording import Recording
 
 _COLUMNS = {"time", "trial", "condition", "channel", "variable", "decimal", "dayfirst"}
@@ -49,7 +49,7 @@ def read_file(
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}")
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character, such as ';', but is {delimiter!r}")
-    with naming(file):
+    with naming(file), noting() as notes:
         kind = kind_of(file)
         for option in options.keys() - _OPTIONS[kind]:
             raise ValueError(f"the {option} option does not apply to a {kind} file")
@@ -58,6 +58,7 @@ def read_file(
         continuous = len(recording.y) == 1 and (kind in MNE_KINDS or file.suffix == ".set")
         if continuous and (events := study.events_beside(file)) is not None:
             recording = recording._with_events(events)
+    recording = replace(recording, notes=(*recording.notes, *notes))
     recording = mark_missing(study.described(recording, study.entities(file)), missing)
     ignored = [name for name in recording.channels if name.casefold() in map(str.casefold, unused)]
     if len(ignored) < len(recording.channels):
@@ -71,7 +72,7 @@ def read_each(files: Sequence[Path], **options: Any) -> Iterator[Recording]:
     """Read a study's files one at a time, each with its subject and what is known of them."""
     tables: dict[Path, Any] = {}
     for file, subject in zip(files, study.subjects_of(files), strict=True):
-        with naming_warnings(file):
+        with noting(f"{file.name}: "):
             recording = study.described(read_file(file, **options), {"subject": subject})
         yield study.with_participants(recording, file, tables)
 
@@ -174,12 +175,3 @@ def naming(path: Path) -> Iterator[None]:
         ) from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
-
-
-@contextmanager
-def naming_warnings(path: Path) -> Iterator[None]:
-    """Say in each warning which of several files it is about."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    for warning in caught:
-        warnings.warn(f"{path.name}: {warning.message}", warning.category, stacklevel=1)

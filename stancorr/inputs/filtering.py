@@ -18,6 +18,7 @@ CUTOFF = 0.8  # of decimation's low-pass, as a share of the new Nyquist frequenc
 def bandpass(
     y: np.ndarray,
     seconds: np.ndarray,
+    splices: np.ndarray,
     band: str | tuple[float, float],
     *,
     rate: float | None,
@@ -48,6 +49,7 @@ def bandpass(
     return _filter(
         y,
         ticks,
+        splices,
         sections,
         passes_level=False,
         longest_gap=max(2, rate / high / 2),
@@ -56,7 +58,9 @@ def bandpass(
     )
 
 
-def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
+def decimate(
+    y: np.ndarray, times: np.ndarray, splices: np.ndarray, factor: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Low-pass y against aliasing, and return the kept values and their mask."""
     from scipy.signal import butter
 
@@ -71,6 +75,7 @@ def decimate(y: np.ndarray, times: np.ndarray, factor: int) -> tuple[np.ndarray,
     smooth = _filter(
         y,
         ticks,
+        splices,
         butter(8, CUTOFF / factor, output="sos"),
         passes_level=True,
         longest_gap=factor,
@@ -124,6 +129,7 @@ def clock(times: np.ndarray, purpose: str = "a filter") -> tuple[np.ndarray, flo
 def _filter(
     y: np.ndarray,
     ticks: np.ndarray,
+    splices: np.ndarray,
     sections: np.ndarray,
     *,
     passes_level: bool,
@@ -131,7 +137,7 @@ def _filter(
     shortest_run: float,
     settling: int,
 ) -> np.ndarray:
-    """Filter each series forwards and backwards, in runs between its long gaps.
+    """Filter each series forwards and backwards, in runs between its splices and long gaps.
 
     Lengths are in ticks. A gap up to ``longest_gap`` is bridged for the filter's sake and is
     missing again in the result. A run under ``shortest_run`` cannot be filtered and is dropped.
@@ -146,12 +152,14 @@ def _filter(
     alike = defaultdict(list)
     for row, seen in enumerate(~np.isnan(series)):
         if seen.any():
-            alike[seen.tobytes()].append(row)
+            alike[seen.tobytes(), splices[row // y.shape[2]].tobytes()].append(row)
 
     bridged = dropped = 0
-    for pattern, rows in alike.items():
+    for (pattern, _), rows in alike.items():
         present = np.flatnonzero(np.frombuffer(pattern, dtype=bool))
-        for run in np.split(present, np.flatnonzero(np.diff(ticks[present]) > longest_gap + 1) + 1):
+        stretch = np.cumsum(splices[rows[0] // y.shape[2]])[present]
+        broken = (np.diff(ticks[present]) > longest_gap + 1) | (np.diff(stretch) > 0)
+        for run in np.split(present, np.flatnonzero(broken) + 1):
             at = ticks[run] - ticks[run[0]]
             length = at[-1] + 1
             if length < shortest_run:
@@ -171,7 +179,7 @@ def _filter(
 
     if dropped and np.isnan(result).all():
         raise ValueError(
-            f"no stretch between gaps is long enough to filter: that takes"
+            f"no stretch between gaps or splices is long enough to filter: that takes"
             f" {shortest_run:.0f} samples"
         )
     notes = []

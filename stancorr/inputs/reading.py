@@ -136,7 +136,7 @@ def as_recording(y: Any, times: Any = None, channels: Any = None) -> Recording:
         if wanted and set(wanted) & set(recording.channels):
             recording.select(channels=wanted)  # raises, naming the one that is misspelled
         recording = replace(recording, channels=channels)
-    return recording if times is None else replace(recording, times=times, events=None)
+    return recording if times is None else recording._retimed(times)
 
 
 def _is_path(item: Any) -> bool:

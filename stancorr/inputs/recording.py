@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 import html
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import epochs, filtering
+from . import epochs, filtering, splices
+from .arrays import (
+    as_labels,
+    as_origins,
+    as_values,
+    check_length,
+    conditions_of,
+    match_columns,
+    positions,
+)
 from .metadata import as_metadata, reconcile
 from .names import default_channels, find_name, label, listing, several
+from .notes import noting
+from .regressors import as_confounds, as_regressors, regress
 from .times import as_bound, as_times, format_time
 
 if TYPE_CHECKING:
@@ -40,9 +52,19 @@ class Recording:
         subject, group, age and so on. A column named ``condition`` gives the conditions.
     events
         What happened during a continuous recording, for `epochs`: a DataFrame with the columns
-        ``time`` and ``label``, and ``trial`` if there are several.
+        ``time`` and ``label``, and ``trial`` if there are several. The label "boundary" marks a
+        splice: a place where the recording was paused, or where two were joined.
+    regressors
+        Values that are known for each sample, which a formula can name: a dict of arrays of shape
+        (trials, time), or (time,) if all trials share one.
+    origins
+        Where each trial was cut: a DataFrame with the columns ``source``, which tells continuous
+        recordings apart, and ``onset``. A trial's samples lay at ``onset + times`` on its source's
+        clock, and NaN means unknown. `epochs` and the readers fill it in.
     steps
         How the recording was prepared, in words. The methods add to it.
+    notes
+        What was read, and what was left out or assumed, and why.
     """
 
     y: np.ndarray
@@ -52,6 +74,9 @@ class Recording:
     metadata: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
     steps: tuple[str, ...] = ()
+    regressors: dict[str, np.ndarray] = field(default_factory=dict)
+    origins: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -63,27 +88,36 @@ class Recording:
         *,
         events: Any = None,
         steps: Sequence[str] = (),
+        regressors: Any = None,
+        origins: Any = None,
+        notes: Sequence[str] = (),
     ) -> None:
-        y, channels = _match_columns(y, channels)
-        values = _as_values(y)
+        y, channels = match_columns(y, channels)
+        values = as_values(y)
         trials, length, width = values.shape
         grid = np.arange(length, dtype=float) if times is None else as_times(times)
-        names = default_channels(width) if channels is None else _labels(channels, "channels")
-        _check_length("times", len(grid), values.shape, 1)
-        _check_length("channels", len(names), values.shape, 2)
+        names = default_channels(width) if channels is None else as_labels(channels, "channels")
+        check_length("times", len(grid), values.shape, 1)
+        check_length("channels", len(names), values.shape, 2)
         repeated = [name for name, count in Counter(names).items() if count > 1]
         if repeated:
             raise ValueError(f"channel names must differ, but {listing(repeated)} is repeated")
-        groups = None if conditions is None else np.array(_labels(conditions, "conditions"))
+        groups = None if conditions is None else np.array(as_labels(conditions, "conditions"))
         if groups is not None and len(groups) != trials:
             raise ValueError(f"conditions has {len(groups)} labels, but y has {trials} trials")
         table = as_metadata(metadata, trials)
         if table is not None and "condition" in table:
-            groups = _conditions_of(table["condition"], groups)
+            groups = conditions_of(table["condition"], groups)
+        series = as_regressors(regressors, trials, length)
+        if twice := [n for n in series if n == "condition" or (table is not None and n in table)]:
+            raise ValueError(
+                f"{twice[0]!r} names a regressor and a column of the trials; rename one"
+            )
 
         if np.any(grid[1:] <= grid[:-1]):
             order = np.argsort(grid, kind="stable")
             grid, values = grid[order], values[:, order]
+            series = {name: x[:, order] for name, x in series.items()}
             ties = np.flatnonzero(grid[1:] == grid[:-1])
             if ties.size:
                 raise ValueError(
@@ -91,23 +125,32 @@ class Recording:
                     f"{order[ties[0]]} and {order[ties[0] + 1]}. Give each time once, and put "
                     "repeated measurements on the trial axis: (trials, time, channels)"
                 )
-        values.flags.writeable = grid.flags.writeable = False
+        for array in (values, grid, *series.values()):
+            array.flags.writeable = False
         fields = {"y": values, "times": grid, "channels": names, "conditions": groups}
         more = {"metadata": table, "events": epochs.as_events(events, trials), "steps": (*steps,)}
+        more |= {"regressors": series, "origins": as_origins(origins, trials)}
+        more |= {"notes": tuple(dict.fromkeys(several(notes)))}
         for name, value in (fields | more).items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        return "\n  ".join(f"{name}: {text}" for name, text in self._facts().items())
+        return "\n  ".join(f"{name}: {text}" for name, text in self._lines())
 
     def _repr_html_(self) -> str:
         rows = (
             f'<tr><th style="text-align:left">{name}</th>'
             f'<td style="text-align:left">{html.escape(text).replace("$", "<span>$</span>")}'
             "</td></tr>"
-            for name, text in self._facts().items()
+            for name, text in self._lines()
         )
         return f"<table>{''.join(rows)}</table>"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        notes = list(self.notes[:20])
+        if len(self.notes) > len(notes):
+            notes.append(f"recording.notes has {len(self.notes) - len(notes)} more")
+        return [*self._facts().items(), *(("note", note) for note in notes)]
 
     def _facts(self) -> dict[str, str]:
         def counted(labels: Any) -> str:
@@ -126,6 +169,8 @@ class Recording:
             facts["metadata"] = listing(list(self.metadata.columns))
         if self.events is not None:
             facts["events"] = counted(self.events["label"])
+        if self.regressors:
+            facts["regressors"] = listing(list(self.regressors))
         if self.steps:
             facts["prepared"] = "; ".join(self.steps)
         if missing := np.isnan(self.y).sum():
@@ -138,6 +183,15 @@ class Recording:
         if self.times.dtype.kind == "M":
             return (self.times - self.times[0]) / np.timedelta64(1, "D")
         return self.times
+
+    @property
+    def splices(self) -> np.ndarray:
+        """Shape (trials, time): True at the first sample after each pause or join."""
+        return splices.find(self.events, self.times, len(self.y))
+
+    def stretches(self, trial: int = 0) -> list[slice]:
+        """The times of a trial that lie between its splices, as slices."""
+        return splices.stretches(self.splices[trial])
 
     def select(
         self,
@@ -165,7 +219,7 @@ class Recording:
             wanted = [known[find_name(label(c), known, "condition")] for c in several(condition)]
             rows = rows[np.isin(self.conditions, wanted)]
         if trials is not None:
-            rows = rows[_positions(trials, len(rows), "trials")]
+            rows = rows[positions(trials, len(rows), "trials")]
         columns = self._columns(slice(None) if channels is None else channels)
         if not (rows.size and columns.size):
             raise ValueError(f"the selection has no {'channels' if rows.size else 'trials'}")
@@ -177,6 +231,9 @@ class Recording:
             None if self.metadata is None else self.metadata.iloc[rows],
             events=epochs.of_trials(self.events, rows),
             steps=self.steps,
+            regressors={name: x[rows] for name, x in self.regressors.items()},
+            origins=None if self.origins is None else self.origins.iloc[rows],
+            notes=self.notes,
         )
 
     def drop(self, *, channels: Any = None, trials: Any = None) -> Recording:
@@ -185,7 +242,7 @@ class Recording:
         if channels is not None:
             columns = np.delete(columns, self._columns(channels))
         if trials is not None:
-            rows = np.delete(rows, _positions(trials, len(rows), "trials"))
+            rows = np.delete(rows, positions(trials, len(rows), "trials"))
         return self.select(channels=columns, trials=rows)
 
     def _columns(self, channels: Any) -> np.ndarray:
@@ -194,7 +251,7 @@ class Recording:
                 find_name(item, self.channels, "channel") if isinstance(item, str) else item
                 for item in several(channels)
             ]
-        return _positions(channels, len(self.channels), "channels")
+        return positions(channels, len(self.channels), "channels")
 
     def by_condition(self) -> dict[str, Recording]:
         """One recording for each condition, in order of first appearance."""
@@ -222,12 +279,34 @@ class Recording:
                 f"no time lies in the window from {start} to {stop}: the recording runs from "
                 f"{format_time(self.times[0])} to {format_time(self.times[-1])}"
             )
-        return replace(self, y=self.y[:, keep], times=self.times[keep])
+        return self._at(keep, self.y[:, keep])
+
+    def _at(self, keep: np.ndarray, y: np.ndarray, *steps: str, notes: Any = ()) -> Recording:
+        """The recording at the kept times, where its values become ``y``."""
+        times = self.times[keep]
+        return replace(
+            self,
+            y=y,
+            times=times,
+            events=splices.marked(self.events, splices.among(self.splices, keep), times),
+            regressors={name: x[:, keep] for name, x in self.regressors.items()},
+            steps=(*self.steps, *steps),
+            notes=(*self.notes, *notes),
+        )
+
+    def _retimed(self, times: Any) -> Recording:
+        """The recording on another clock. Of its events, only the splices can follow."""
+        times = as_times(times)
+        check_length("times", len(times), self.y.shape, 1)
+        events = splices.marked(None, self.splices, times)
+        return replace(self, times=times, events=events, origins=None)
 
     def bandpass(
         self, band: str | tuple[float, float], *, rate: float | None = None, order: int = 4
     ) -> Recording:
         """Filter each trial with a zero-phase Butterworth band-pass. Missing values stay missing.
+
+        The filter starts afresh after each splice.
 
         Parameters
         ----------
@@ -240,14 +319,50 @@ class Recording:
             Of the filter, which runs once in each direction.
         """
         seconds = self.elapsed * (86400 if self.times.dtype.kind == "M" else 1)
-        y = filtering.bandpass(self.y, seconds, band, rate=rate, order=order)
-        return replace(self, y=y, steps=(*self.steps, f"filtered to {filtering.describe(band)}"))
+        with noting() as notes:
+            y = filtering.bandpass(self.y, seconds, self.splices, band, rate=rate, order=order)
+        steps = (*self.steps, f"filtered to {filtering.describe(band)}")
+        return replace(self, y=y, steps=steps, notes=(*self.notes, *notes))
 
     def decimate(self, factor: int) -> Recording:
         """Keep every ``factor``-th time, after a zero-phase low-pass that prevents aliasing."""
-        y, keep = filtering.decimate(self.y, self.elapsed, factor)
-        steps = (*self.steps, f"decimated by {factor}") if factor > 1 else self.steps
-        return replace(self, y=y, times=self.times[keep], steps=steps)
+        with noting() as notes:
+            y, keep = filtering.decimate(self.y, self.elapsed, self.splices, factor)
+        return self._at(keep, y, f"decimated by {factor}", notes=notes) if factor > 1 else self
+
+    def regress(self, confounds: Any) -> Recording:
+        """Take confounds out of each trial's channels by least squares, and with them its mean.
+
+        The recording's `regressors` are fitted along with them, and their part is left in.
+
+        Parameters
+        ----------
+        confounds
+            An array of shape (trials, time, columns), a list with a table of (time, columns) for
+            each trial, one such table for all, or names of the recording's regressors. A sample
+            whose confounds are missing becomes missing.
+        """
+        kept = dict(self.regressors)
+        names = several(confounds) if isinstance(confounds, str | list | tuple) else [None]
+        if all(isinstance(name, str) for name in names):
+            names = [list(kept)[find_name(name, list(kept), "regressor")] for name in names]
+            confounds = {name: kept[name] for name in names}
+            kept = {name: x for name, x in kept.items() if name not in names}
+        tables = as_confounds(confounds, *self.y.shape[:2])
+        y = regress(self.y, tables, list(kept.values()), self.splices)
+        with noting() as notes:
+            if lost := np.sum((np.isnan(y) & ~np.isnan(self.y)).any(axis=2)):
+                warnings.warn(f"{lost} samples lack a confound, and are now missing", stacklevel=1)
+        count = max(table.shape[1] for table in tables)
+        what = (
+            listing(list(confounds)) if isinstance(confounds, Mapping) else f"{count} confound(s)"
+        )
+        step = f"regressed out {what}" if count else "took out each trial's mean"
+        return replace(self, y=y, steps=(*self.steps, step), notes=(*self.notes, *notes))
+
+    def demean(self) -> Recording:
+        """Take each trial's own mean out of each channel, or each stretch's if it has splices."""
+        return self.regress(())
 
     def epochs(self, start: float, stop: float, events: Any = None) -> Recording:
         """Cut a continuous recording into a trial for each event. Filter first.
@@ -269,7 +384,9 @@ class Recording:
               ``trial_type`` as in BIDS.
         """
         marked = self._with_events(events)
-        y, times, used = epochs.cut(marked.y, marked.times, marked.events, start, stop)
+        with noting() as notes:
+            cut = epochs.cut(marked.y, marked.times, marked.events, marked.splices, start, stop)
+        used = cut.events
         metadata = used.drop(columns=["trial", "time", "label"])
         if self.metadata is not None:
             inherited = self.metadata.iloc[used["trial"]].reset_index(drop=True)
@@ -277,7 +394,21 @@ class Recording:
             metadata = inherited.join(metadata)
         conditions, metadata = reconcile(used["label"], metadata)
         steps = (*self.steps, f"cut from {start:g} to {stop:g} around events")
-        return Recording(y, times, marked.channels, conditions, metadata, steps=steps)
+        origins = {"source": used["trial"].to_numpy(), "onset": cut.onsets}
+        if self.origins is not None:
+            earlier = self.origins.iloc[used["trial"]]
+            origins = {"source": earlier["source"], "onset": earlier["onset"] + cut.onsets}
+        return Recording(
+            cut.take(marked.y),
+            cut.times,
+            marked.channels,
+            conditions,
+            metadata,
+            steps=steps,
+            regressors={name: cut.take(x) for name, x in self.regressors.items()},
+            origins=origins,
+            notes=(*marked.notes, *notes),
+        )
 
     def _with_events(self, events: Any) -> Recording:
         """The recording with just the events that `epochs` would cut at."""
@@ -285,15 +416,21 @@ class Recording:
         own = () if self.events is None else set(self.events["label"])
         if len(names) == 1 and names[0] in self.channels and names[0] not in own:
             values = self.y[:, :, self.channels.index(names[0])]
-            found = epochs.from_trigger(values, self.times, names[0])
-            return replace(self.drop(channels=names), events=found)
-        return replace(self, events=epochs.choose(self.events, events, len(self.y)))
+            chosen = epochs.as_events(
+                epochs.from_trigger(values, self.times, names[0]), len(values)
+            )
+            recording = self.drop(channels=names)
+        else:
+            recording, chosen = self, epochs.choose(self.events, events, len(self.y))
+        after = self.splices | splices.find(chosen, self.times, len(self.y))
+        return replace(recording, events=splices.marked(chosen, after, self.times))
 
     def returns(self, kind: Literal["log", "simple", "difference"] = "log") -> Recording:
         """The change from each time to the next, for prices and other levels.
 
         ``kind`` is "log" for log(b / a), "simple" for b / a − 1, or "difference" for b − a. A
-        change is dated by its end, and is missing if either of its levels is.
+        change is dated by its end, and is missing if either of its levels is, or if a splice
+        lies between them.
         """
         if kind not in ("log", "simple", "difference"):
             raise ValueError(f"kind must be 'log', 'simple' or 'difference', but is {kind!r}")
@@ -312,112 +449,5 @@ class Recording:
             y /= self.y[:, :-1]
         step = "differences" if kind == "difference" else f"{kind} returns"
         y = np.log1p(y) if kind == "log" else y
-        return replace(self, y=y, times=self.times[1:], steps=(*self.steps, step))
-
-
-def _match_columns(y: Any, channels: Any) -> tuple[Any, Any]:
-    """Put a list of DataFrames in one order of columns, and give those columns' names."""
-    if not (isinstance(y, list | tuple) and y and all(hasattr(trial, "columns") for trial in y)):
-        return y, channels
-    each = [[label(name) for name in trial.columns] for trial in y]
-    names = each[0]
-    wanted = None if channels is None else _labels(channels, "channels")
-    if wanted and set(wanted) & set(names):
-        names = list(wanted)
-    elif all(own == [str(index) for index in range(len(own))] for own in each):
-        return y, wanted
-    elif odd := next((own for own in each if sorted(own) != sorted(names)), None):
-        raise ValueError(
-            f"the DataFrames must have the same columns, but one has {listing(names)} and another "
-            f"{listing(odd)}; rename them, or give the shared ones as channels"
-        )
-    y = [
-        trial.iloc[:, [find_name(name, own, "column") for name in names]]
-        for trial, own in zip(y, each, strict=True)
-    ]
-    return y, wanted or names
-
-
-def _as_values(y: Any) -> np.ndarray:
-    if isinstance(y, list | tuple) and y and all(np.ndim(trial) == 2 for trial in y):
-        y = _stack_trials([_as_values(trial)[0] for trial in y])
-    if np.iscomplexobj(y):
-        raise ValueError("y is complex; give its real part or its magnitude")
-    try:
-        if np.asarray(y).dtype.kind in "Mm":
-            raise TypeError("it holds dates")
-        values = np.array(y, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"y must be an array of numbers, with NaN for missing: {error}") from None
-    if np.ma.isMaskedArray(y):
-        values[np.ma.getmaskarray(y)] = np.nan
-    if values.ndim not in (2, 3):
-        raise ValueError(
-            "y must have 3 dimensions (trials, time, channels) or 2 (time, channels), but has "
-            f"{values.ndim}, with shape {values.shape}"
-        )
-    if values.size == 0:
-        raise ValueError(f"y is empty: its shape is {values.shape}")
-    return values if values.ndim == 3 else values[np.newaxis]
-
-
-def _stack_trials(trials: list[np.ndarray]) -> np.ndarray:
-    """Align trials of unequal length at their starts; what a short one lacks is missing."""
-    widths = sorted({trial.shape[1] for trial in trials})
-    if len(widths) > 1:
-        raise ValueError(
-            f"each trial must have shape (time, channels) with the same channels, but the trials "
-            f"have from {widths[0]} to {widths[-1]} columns"
-        )
-    values = np.full((len(trials), max(map(len, trials)), widths[0]), np.nan)
-    for row, trial in zip(values, trials, strict=True):
-        row[: len(trial)] = trial
-    return values
-
-
-def _labels(names: Any, what: str) -> tuple[str, ...]:
-    if isinstance(names, str | bytes | set) or not hasattr(names, "__iter__"):
-        raise ValueError(f"{what} must be a list of names, but is {names!r}")
-    if isinstance(names, np.ndarray) and names.ndim != 1:
-        if names.size != max(names.shape, default=1):
-            raise ValueError(f"{what} must be a vector of names, but has shape {names.shape}")
-        names = names.ravel()
-    return tuple(label(name) for name in names)
-
-
-def _conditions_of(column: pd.Series, given: np.ndarray | None) -> np.ndarray:
-    """The labels in the metadata's ``condition`` column, which must agree with any given."""
-    if column.isna().any():
-        raise ValueError(
-            f"metadata's column 'condition' is empty for trial {column.isna().argmax()}; fill it "
-            "in or leave the trial out"
-        )
-    labels = np.array(_labels(column, "conditions"))
-    if given is not None and np.any(labels != given):
-        trial = np.argmax(labels != given)
-        raise ValueError(
-            f"conditions calls trial {trial} {str(given[trial])!r}, but metadata's column "
-            f"'condition' calls it {str(labels[trial])!r}; rename that column, or give only one"
-        )
-    return labels
-
-
-def _check_length(what: str, length: int, shape: tuple[int, ...], axis: int) -> None:
-    if length == shape[axis]:
-        return
-    unit = ("", "time points", "channels")[axis]
-    message = f"{what} has {length} entries, but y has {shape[axis]} {unit}"
-    if length in shape and length > 1:
-        message += ". The axes look swapped"
-    raise ValueError(f"{message}: y was read as (trials, time, channels) = {shape}")
-
-
-def _positions(index: Any, count: int, what: str) -> np.ndarray:
-    try:
-        chosen = np.arange(count)[index if isinstance(index, slice) else several(index)]
-    except IndexError:
-        raise ValueError(
-            f"{what} must be indices from 0 to {count - 1}, or a mask of length {count}, "
-            f"but is {index!r}"
-        ) from None
-    return chosen
+        y[self.splices[:, 1:]] = np.nan
+        return self._at(np.arange(len(self.times)) > 0, y, step)

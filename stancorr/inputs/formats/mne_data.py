@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from stancorr.inputs import limits
-from stancorr.inputs.epochs import BOUNDARY
 from stancorr.inputs.metadata import reconcile
 from stancorr.inputs.names import find_name, label
 from stancorr.inputs.recording import Recording
+from stancorr.inputs.splices import BOUNDARY
 
 _AUXILIARY = ("eog", "ecg", "emg", "misc", "resp", "ref_meg", "chpi", "syst", "exci", "ias")
 _SPLICE = re.compile(r"((bad|edge) )?boundary|new segment.*", re.IGNORECASE)
