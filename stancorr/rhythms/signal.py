@@ -85,6 +85,8 @@ def analytic(recording: Recording, frequencies: str | tuple[float, float]) -> Rh
         parts = taps @ (y[:, centre - half : centre + half + 1] - y[:, centre, None])
         z[:, position] = parts[:, 0] + 1j * parts[:, 1]
     z *= np.exp(-1j * np.pi * (low + high) * seconds[centres])[:, None]
+    joins = np.cumsum(recording.splices, axis=1)
+    z[joins[:, centres + half] > joins[:, centres - half]] = np.nan
 
     held = np.flatnonzero(~np.isnan(z).all(axis=(0, 2)))
     if len(held) < FEWEST_TIMES:

@@ -1,6 +1,7 @@
 """The analytic signal of a band, and the measures of a coherency."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -50,6 +51,15 @@ def test_a_gap_spoils_just_what_the_filter_reaches():
     kept = np.r_[:290, 310:600]
     skipping = analytic(Recording(y[:, kept], TIMES[kept]), (8, 13))
     np.testing.assert_allclose(skipping.z, whole.z[:, ~near])
+
+
+def test_no_value_draws_on_both_sides_of_a_splice():
+    y = np.array([waves(10.5), waves(10.5)])
+    y[1, 310:] += 1000
+    events = {"trial": [1], "time": [TIMES[310]], "label": ["boundary"]}
+    z = analytic(Recording(y, TIMES, events=pd.DataFrame(events)), (8, 13)).z
+    assert np.nanmax(np.abs(z - 1)) < 0.01
+    assert np.isnan(z).sum(axis=1).tolist() == [[0, 0], [6, 6]]
 
 
 def test_a_brief_gap_is_bridged_aloud():
