@@ -25,6 +25,8 @@ LAYERS = [
     "models.noise",
     "priors",
     "results",
+    "plots",
+    "quantities",
     "design",
     "rhythms",
     "inputs",
@@ -44,8 +46,6 @@ LAYERS = [
     "types",
     "version",
 ]
-# Methods such as fit.plot() and fit.save() reach up to their code, inside the function.
-LATE = [("results", "report"), ("detection.result", "report"), ("results.fit", "results.storage")]
 
 
 def within(module, package):
@@ -58,17 +58,17 @@ def layer(module):
     return LAYERS.index(max(names, key=len))
 
 
-def statements(node, late=False):
-    """Each import that runs, and whether it waits for a call."""
+def statements(node):
+    """Each import that runs, even if it waits for a call."""
     if isinstance(node, ast.Import | ast.ImportFrom):
-        yield node, late
+        yield node
     for_types_only = isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)
     for child in node.orelse if for_types_only else ast.iter_child_nodes(node):
-        yield from statements(child, late or isinstance(node, ast.FunctionDef))
+        yield from statements(child)
 
 
 def import_graph(package):
-    """Each module's imports from the package, apart from the late ones that are allowed."""
+    """Each module's imports from the package."""
     files = {
         ".".join(file.relative_to(package).with_suffix("").parts).removesuffix(".__init__"): file
         for file in package.rglob("*.py")
@@ -77,7 +77,7 @@ def import_graph(package):
     graph = {module: set() for module in files}
     for module, file in files.items():
         folder = file.relative_to(package.parent).parts[:-1]
-        for node, late in statements(ast.parse(file.read_text(encoding="utf-8"))):
+        for node in statements(ast.parse(file.read_text(encoding="utf-8"))):
             source = []
             if isinstance(node, ast.ImportFrom):
                 source = list(folder[: len(folder) + 1 - node.level] if node.level else ())
@@ -88,8 +88,7 @@ def import_graph(package):
                     continue
                 target = ".".join(parts) if ".".join(parts) in files else ".".join(parts[:-1])
                 assert target, f"{module} must import {alias.name} from the module that defines it."
-                if not (late and any(within(module, a) and within(target, b) for a, b in LATE)):
-                    graph[module].add(target)
+                graph[module].add(target)
     return graph
 
 
@@ -103,6 +102,13 @@ def test_imports_run_down_the_list():
 
 def test_no_import_runs_in_a_circle():
     graphlib.TopologicalSorter(import_graph(ROOT / "stancorr")).prepare()
+
+
+def test_the_results_name_the_report_once():
+    """`Fit.report` finds the page by name when it is called. Nothing else may hide an import so."""
+    files = [*(ROOT / "stancorr/results").glob("*.py"), *(ROOT / "stancorr/plots").glob("*.py")]
+    calls = [x for file in files for x in file.read_text("utf-8").split("import_module(")[1:]]
+    assert [call.split(")")[0] for call in calls] == ['"stancorr.report.page"']
 
 
 def test_both_faults_are_seen_even_inside_functions(tmp_path):

@@ -199,16 +199,15 @@ def _build(
 def _score(first: DynamicFit, second: DynamicFit) -> dict[str, Any]:
     result = compare(first, second)
     cells = result.difference()
-    pairs = len(cells) // len(first.times)
-    mixing = pd.concat([first.diagnostics(), second.diagnostics()])
+    worst = pd.DataFrame([first._worst(), second._worst()])
     return {
         "cells": ((cells["lower"] > 0) | (cells["upper"] < 0)).mean(),
-        "pairs": len(result.intervals().drop_duplicates(["a", "b"])) / pairs,
+        "pairs": result.ranked()["clear"].mean(),
         "weight_a": first.settings["weight"],
         "weight_b": second.settings["weight"],
-        "r_hat": mixing.loc["corr", "r_hat"].max(),
-        "ess_bulk": mixing.loc["corr", "ess_bulk"].min(),
-        "converged": bool(mixing["converged"].all()),
+        "r_hat": worst["r_hat"].max(),
+        "ess_bulk": worst["ess_bulk"].min(),
+        "converged": first.converged and second.converged,
     }
 
 

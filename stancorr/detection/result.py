@@ -95,13 +95,13 @@ class Detection:
         """For each term, which pairs have ``p_familywise`` at most ``level``, and when."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, but is {level!r}")
-        from stancorr.report import detection_plots
+        from stancorr.plots import detection
 
         terms = {}
         for term, strength in self._strength.items():
             rows = self._ranked(term)
             terms[term] = (rows, strength[rows.index])
-        return detection_plots.overview(terms, self._times, self._channels, level)
+        return detection.overview(terms, self._times, self._channels, level)
 
     def _ranked(self, term: str) -> pd.DataFrame:
         """A term's rows, the clearest first, with each pair's number as the index."""

@@ -1,1 +1,1 @@
-"""Figures and reports."""
+"""The HTML report, and how results show in a notebook."""

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stancorr.plots.canvas import moment, percent
+from stancorr.quantities import Band
 from stancorr.results.comparison import Comparison
 from stancorr.results.curves import Curves
 from stancorr.results.difference import Difference
-from stancorr.results.summaries import Band
 from stancorr.types import Array
 
-from .canvas import percent
 from .markup import cell
 
 PROB = 0.95
@@ -26,22 +25,21 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def moment(time: Any, times: Array) -> str:
-    """A time, with no more digits than the grid ``times`` can resolve."""
-    step = np.diff(times).min() if len(times) > 1 else None
-    if times.dtype.kind == "M":
-        stamp = pd.Timestamp(time)
-        if step is not None:
-            seconds = step / np.timedelta64(1, "s")
-            whole = (times == times.astype("datetime64[D]")).all()
-            stamp = stamp.round("D" if whole else "s" if seconds >= 1 else "us")
-        return cell(stamp)
-    digits = 6 if step is None else max(0, int(np.ceil(-np.log10(step) - 1e-6)) + 1)
-    return f"{round(float(time), digits) + 0.0:.12g}"
-
-
-def of_comparison(result: Comparison, timing: pd.DataFrame) -> list[str]:
-    times, (first, second) = result._times, result.names
+def of_comparison(result: Comparison) -> list[str]:
+    (first, second), title = result.names, result._quantity.title
+    if result._sides[0].steady:
+        clear = result.ranked().query("clear")
+        lines = [_verdict(len(clear), len(result._pairs), "a clear difference", result.prob, True)]
+        for each in clear.head(_TOLD).to_dict("records"):
+            low, high = sorted(map(abs, (each["lower"], each["upper"])))
+            lines.append(
+                f"The {title} of {each['a']} with {each['b']} is "
+                f"{'higher' if each['mean'] > 0 else 'lower'} in {first} than in {second}, by "
+                f"{abs(each['mean']):.2f} ({percent(result.prob)} interval "
+                f"{low:.2f} to {high:.2f})."
+            )
+        return lines + _more(len(clear))
+    times, timing = result._times, result.timing()
     clear = timing[timing["clear"]].sort_values("peak", key=abs, ascending=False)
     lines = [_verdict(len(clear), len(timing), "a clear difference", result.prob)]
     for row in clear.head(_TOLD).to_dict("records"):
@@ -49,7 +47,7 @@ def of_comparison(result: Comparison, timing: pd.DataFrame) -> list[str]:
         low, high = sorted(sign * np.array([row["peak_lower"], row["peak_upper"]]))
         peak, *span = (moment(row[f"peak_time{end}"], times) for end in ("", "_lower", "_upper"))
         line = (
-            f"The {result._quantity} of {row['a']} with {row['b']} is "
+            f"The {title} of {row['a']} with {row['b']} is "
             f"{'higher' if sign > 0 else 'lower'} in {first} than in {second}, by up to "
             f"{abs(row['peak']):.2f} ({percent(result.prob)} interval {low:.2f} to {high:.2f}) at "
             f"{_when(peak, times)} ({span[0]} to {span[1]}). "
@@ -67,58 +65,70 @@ def of_comparison(result: Comparison, timing: pd.DataFrame) -> list[str]:
 
 def of_change(curves: Curves, told: int = _TOLD) -> list[str]:
     """Which pairs depart from their own average over time, with a sentence for ``told``."""
-    curves = curves.affordable()
-    assert curves.times is not None
-    level = np.zeros((curves.chains, len(curves.draws), 1, len(curves.columns)))
+    curves, quantity = curves.affordable(), curves.quantity
+    if curves.times is None or curves.steady:
+        return _of_matrix(curves, told)
+    turn = 2 * np.pi / quantity.span if quantity.circular else 0
+    level = np.zeros((curves.chains, len(curves.draws), 1, len(curves.columns)), complex)
     for (_, columns), block in curves.blocks():
+        block = np.exp(1j * turn * block) if turn else block
         level[..., columns] += block.sum(axis=2, keepdims=True) / len(curves.rows)
-    departure = _against(curves, level)
-    mean, clear = curves.mean(), _clear(departure)
+    departure, side = _against(curves, np.angle(level) / turn if turn else level.real)
+    mean, clear = quantity.gathered(curves.mean(), 0), _clear(departure, side)
     lines = [_verdict(len(clear), len(curves.labels), "a clear change over time", PROB)]
     for k in clear[:told]:
         low, high = (
             f"({mean[at, k]:.2f}) at {_when(moment(curves.times[at], curves.times), curves.times)}"
             for at in (mean[:, k].argmin(), mean[:, k].argmax())
         )
-        lines.append(f"The correlation of {_pair(curves, k)} is lowest {low} and highest {high}.")
+        lines.append(
+            f"The {quantity.title} of {_pair(curves, k)} is lowest {low} and highest {high}."
+        )
     if not clear.size:
         k = int(abs(mean.mean(axis=0)).argmax())
         lines.append(
-            f"The strongest correlation is that of {_pair(curves, k)}, which averages "
+            f"The strongest {quantity.title} is that of {_pair(curves, k)}, which averages "
             f"{mean[:, k].mean():.2f}."
         )
     return lines + _more(len(clear), told)
 
 
 def of_slope(curves: Curves, covariate: str) -> list[str]:
-    assert curves.times is not None
-    slope, pointwise = _against(curves, np.zeros(1)), curves.band(PROB)
-    clear = _clear(slope)
-    lines = [_verdict(len(clear), len(curves.labels), f"a clear link with {covariate}", PROB)]
+    (slope, side), pointwise = _against(curves, np.zeros(1)), curves.band(PROB)
+    clear, link, times = _clear(slope, side), f"a clear link with {covariate}", curves.times
+    lines = [_verdict(len(clear), len(curves.labels), link, PROB, curves.steady)]
     for k in clear[:_TOLD]:
-        at = (abs(slope.mean[:, k]) * _excludes_zero(slope)[:, k]).argmax()
+        at = abs(slope.mean[:, k] * side[:, k]).argmax()
         mean, lower, upper = (part[at, k] for part in pointwise)
-        time = _when(moment(curves.times[at], curves.times), curves.times)
+        one = "One" if times is None else f"At {_when(moment(times[at], times), times)}, one"
         lines.append(
-            f"At {time}, one unit more of {covariate} goes with a change of {mean:+.2g} "
-            f"({percent(PROB)} interval {lower:+.2g} to {upper:+.2g}) in the correlation of "
-            f"{_pair(curves, k)}."
+            f"{one} unit more of {covariate} goes with a change of {mean:+.2g} "
+            f"({percent(PROB)} interval {lower:+.2g} to {upper:+.2g}) in the "
+            f"{curves.quantity.title} of {_pair(curves, k)}."
         )
-    return lines
+    return lines + _more(len(clear))
 
 
-def of_matrix(table: pd.DataFrame) -> list[str]:
-    """For the table of a static fit."""
-    clear = table[(table["lower"] > 0) | (table["upper"] < 0)]
-    strongest = clear.sort_values("mean", key=abs, ascending=False).head(_TOLD)
-    return [
-        f"For {len(clear)} of {count(len(table), 'pair')}, the {percent(PROB)} credible interval "
-        "excludes zero.",
-        *(
-            f"The correlation of {row.a} with {row.b} is {row.mean:.2f} ({row.lower:.2f} to "
-            f"{row.upper:.2f})."
-            for row in strongest.itertuples()
-        ),
+def _of_matrix(curves: Curves, told: int) -> list[str]:
+    """For a static or steady fit."""
+    quantity, band, pairs = curves.quantity, curves.band(PROB), count(len(curves.labels), "pair")
+    if quantity.two_sided:
+        shown, null = _clear(band, quantity.side(band)), quantity.null or "zero"
+        first = (
+            f"For {len(shown)} of {pairs}, the {percent(PROB)} credible interval excludes {null}."
+        )
+    else:
+        shown = np.argsort(-band.mean[0], kind="stable")
+        first = f"Of {pairs}, these have the largest {quantity.title}."
+        if quantity.null is not None:
+            first += (
+                f" Its intervals exclude {quantity.null:g} even where there is nothing to find."
+            )
+    mean, lower, upper = (part[0] for part in band)
+    return [first] + [
+        f"The {quantity.title} of {_pair(curves, k)} is {mean[k]:.2f} ({lower[k]:.2f} to "
+        f"{upper[k]:.2f})."
+        for k in shown[:told]
     ]
 
 
@@ -146,8 +156,8 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
     return lines + _more(len(found))
 
 
-def _verdict(found: int, total: int, what: str, prob: float) -> str:
-    how = f"by {percent(prob)} simultaneous credible bands"
+def _verdict(found: int, total: int, what: str, prob: float, steady: bool = False) -> str:
+    how = f"by {percent(prob)} {'credible intervals' if steady else 'simultaneous credible bands'}"
     if found == 0:
         subject = "The pair does not show" if total == 1 else f"None of {total:,} pairs shows"
         return f"{subject} {what}, {how}. That does not show that there is none."
@@ -166,21 +176,18 @@ def _pair(curves: Curves, column: int) -> str:
     return " with ".join(curves.labels[column])
 
 
-def _against(curves: Curves, level: Array) -> Band:
-    """The simultaneous band of the curves less a level, which may differ by draw and column."""
+def _against(curves: Curves, level: Array) -> tuple[Band, Array]:
+    """The simultaneous band of the curves less a level by draw and column, and its side of 0."""
     shape: Sequence[int] = (curves.chains, len(curves.draws), *curves.shape)
     steady = Curves.stored(np.broadcast_to(level, shape), curves.times, curves.labels)
     # Free of cost, the curves keep all their draws, and so stay paired with their levels.
     sides = replace(curves, cost=0.0), replace(steady, rows=0 * steady.rows)
-    return Difference(*sides, paired=True).summary(PROB)[1]
+    gap = Difference(*sides, paired=True)
+    band = gap.summary(PROB)[1]
+    return band, gap.quantity.side(band)
 
 
-def _excludes_zero(band: Band) -> Array:
-    # Rounding alone must not make a constant curve differ from its own average.
-    return (band.lower > 1e-12) | (band.upper < -1e-12)
-
-
-def _clear(band: Band) -> Array:
-    """The columns whose band excludes zero somewhere, from the largest effect down."""
-    size = (abs(band.mean) * _excludes_zero(band)).max(axis=0)
+def _clear(band: Band, side: Array) -> Array:
+    """The columns whose band excludes the null somewhere, from the largest effect down."""
+    size = abs(band.mean * side).max(axis=0)
     return np.argsort(-size, kind="stable")[: np.count_nonzero(size)]

@@ -8,12 +8,12 @@ import pandas as pd
 
 from stancorr.inputs.recording import Recording, listing
 from stancorr.inputs.times import format_time
+from stancorr.plots.canvas import percent
 from stancorr.results.comparison import Comparison
 from stancorr.results.curve_fit import CurveFit
 from stancorr.results.fit import Fit
 from stancorr.results.study_fit import StudyFit
 
-from .canvas import percent
 from .findings import PROB, count
 
 CITATION = (
@@ -35,9 +35,9 @@ def data_facts(fit: Fit) -> dict[str, str]:
     if fit.idata.attrs["kind"] == "sphere":
         return {}
     facts = {"Channels": f"{len(fit.channels)}: {listing(fit.channels)}"}
-    if isinstance(fit, CurveFit):
-        first, last = map(format_time, fit.times[[0, -1]])
-        facts["Times"] = f"{len(fit.times):,}, from {first} to {last}"
+    if (times := fit._grid()[0]) is not None:
+        first, last = map(format_time, times[[0, -1]])
+        facts["Times"] = f"{len(times):,}, from {first} to {last}"
     if size := _size(fit):
         facts["Data"] = size
     return facts | design_facts(fit)
@@ -80,6 +80,7 @@ def paragraph(
     recording: Recording | None,
     contrasts: Sequence[Comparison],
     detection: Any,
+    measure: str | None = None,
 ) -> str:
     """Several fits share one paragraph, which says what is particular to each by its name."""
     first = next(iter(fits.values()))
@@ -90,9 +91,11 @@ def paragraph(
     if first.idata.attrs["kind"] == "sphere":
         sentences.append(f"A Stan program with parameters on spheres was fitted with {software}.")
     else:
-        kind = "Time-varying correlations" if isinstance(first, CurveFit) else "Correlations"
+        quantity, timed = first._quantity(measure), len(first._grid()[1]) > 1
+        what = "correlations" if quantity.name == "correlation" else f"values of {quantity.title}"
+        what = f"Time-varying {what}" if timed else what[0].upper() + what[1:]
         sentences.append(
-            f"{kind} among {count(len(first.channels), 'channel')} were estimated with "
+            f"{what} among {count(len(first.channels), 'channel')} were estimated with "
             f"{software}, which builds on the Bayesian model of Lan et al."
         )
     each = {name: [*_model(fit), *_sampling(fit)] for name, fit in fits.items()}
@@ -107,10 +110,13 @@ def paragraph(
     if contrasts:
         levels = " or ".join(dict.fromkeys(percent(each.prob) for each in contrasts))
         sentences.append(
-            f"A difference was called clear where its {levels} credible band, simultaneous over "
-            "time but not over pairs, excluded zero. Its peak, and its onset (the last passage "
-            "through half the peak before it), were measured on each draw and summarised by "
-            "their posterior medians."
+            f"A difference was called clear where its {levels} credible interval excluded zero, "
+            "with no allowance for the number of pairs."
+            if all(each._sides[0].steady for each in contrasts)
+            else f"A difference was called clear where its {levels} credible band, simultaneous "
+            "over time but not over pairs, excluded zero. Its peak, and its onset (the last "
+            "passage through half the peak before it), were measured on each draw and "
+            "summarised by their posterior medians."
         )
     if detection is not None:
         how = "; ".join(f"{term}: {text}" for term, text in detection.methods.items())
@@ -192,14 +198,13 @@ def _curves(settings: Mapping[str, Any]) -> list[str]:
 
 
 def _sampling(fit: Fit) -> list[str]:
-    sizes, table = fit.idata["posterior"].sizes, fit.diagnostics()
+    sizes = fit.idata["posterior"].sizes
     sampler = "Markov chain Monte Carlo" if fit.sampler == "stancorr" else fit.sampler
     target = "prior" if fit.settings.get("weight") == 0 else "posterior"
-    judged, what = (table.loc[["corr"]], "correlations") if "corr" in table.index else (table, "")
-    r_hat, (ess, tail) = judged["r_hat"].max(), judged[["ess_bulk", "ess_tail"]].min()
+    (r_hat, ess, tail), what = fit._worst(), "correlations" if fit._pairwise() else "variables"
     scope = "a subset of the" if fit.idata.attrs["kind"] == "low_rank" else "the"
     mixed = (
-        f"Over {scope} {what or 'variables'}, R-hat was at most {r_hat:.3f}, and the effective "
+        f"Over {scope} {what}, R-hat was at most {r_hat:.3f}, and the effective "
         f"sample size at least {ess:.0f} in the bulk and {tail:.0f} in the tails."
     )
     return [

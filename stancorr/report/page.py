@@ -12,13 +12,12 @@ import matplotlib.pyplot as plt
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording, listing
 from stancorr.results.comparison import Comparison, compare
-from stancorr.results.curve_fit import CurveFit
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.results.files import atomic_path
 from stancorr.results.fit import Fit
 from stancorr.results.study_fit import StudyFit
 
-from . import methods, sections
+from . import findings, methods, sections
 from .markup import Html, bullets, facts, join, table, tag
 
 # With more levels than this, each is contrasted with the first alone.
@@ -42,10 +41,8 @@ summary { cursor: pointer; color: #005a8e; }
 .alert { background: #fdeee3; border-left: 4px solid #d55e00; padding: 0.6rem 1rem; }
 """
 _LIMITS = (
-    "A correlation here is between two channels at the same instant. It does not show that one "
-    "drives the other, and in EEG or MEG a shared source or reference can produce it. Credible "
-    "bands make no allowance for the number of pairs, so among many pairs a few clear results "
-    "can be chance."
+    "Credible bands make no allowance for the number of pairs, so among many pairs a few clear "
+    "results can be chance."
 )
 
 
@@ -56,6 +53,7 @@ def write_report(
     recording: Recording | None = None,
     detection: Any = None,
     contrasts: Sequence[Comparison] | None = None,
+    measure: str | None = None,
     title: str | None = None,
     notes: Sequence[str] = (),
     overwrite: bool = False,
@@ -64,18 +62,25 @@ def write_report(
     notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     contrasts = [contrasts] if isinstance(contrasts, Comparison) else contrasts
     _check(fits, recording, detection, contrasts)
-    title = "Correlations" if title is None else str(title)
+    first, heading, limits = next(iter(fits.values())), "Correlations", []
+    if first.idata.attrs["kind"] != "sphere":
+        quantity = first._quantity(measure)
+        if quantity.of == "channels":
+            raise ValueError(f"A report is of pairs, and the {quantity.name} is of channels.")
+        heading = heading if quantity.name == "correlation" else quantity.heading
+        limits = [tag("p", f"{quantity.note} {_LIMITS}".strip(), class_="aside")]
+    title = heading if title is None else str(title)
     with atomic_path(path, overwrite=overwrite) as scratch:
         if contrasts is None:
-            contrasts = list(_usual_contrasts(fits, notes))
-        found = _findings(fits, detection, contrasts, notes)
+            contrasts = list(_usual_contrasts(fits, measure, notes))
+        found = _findings(fits, detection, contrasts, measure, notes) + limits
         parts = {
             "Data": _data(fits, recording),
             "Findings": found,
             "Model": _model(fits),
             "Convergence and warnings": _convergence(fits, notes),
             "Methods": [
-                tag("p", methods.paragraph(fits, recording, contrasts, detection)),
+                tag("p", methods.paragraph(fits, recording, contrasts, detection, measure)),
                 tag("p", methods.CITATION, class_="aside"),
             ],
         }
@@ -103,7 +108,9 @@ def _check(fits: Mapping[str, Fit], recording: Any, detection: Any, contrasts: A
         raise TypeError("contrasts must be a list of results of sc.compare or fit.contrast.")
 
 
-def _usual_contrasts(fits: Mapping[str, Fit], notes: list[str]) -> Iterator[Comparison]:
+def _usual_contrasts(
+    fits: Mapping[str, Fit], measure: str | None, notes: list[str]
+) -> Iterator[Comparison]:
     """One that cannot be made leaves a note."""
 
     def twos(levels: Sequence[Any]) -> list[tuple[Any, Any]]:
@@ -113,18 +120,22 @@ def _usual_contrasts(fits: Mapping[str, Fit], notes: list[str]) -> Iterator[Comp
 
     dynamic = {name: fit for name, fit in fits.items() if isinstance(fit, DynamicFit)}
     for a, b in twos(list(dynamic)):
-        yield compare(dynamic[a], dynamic[b], names=(a, b))
+        yield compare(dynamic[a], dynamic[b], names=(a, b), measure=measure)
     for study in (fit for fit in fits.values() if isinstance(fit, StudyFit)):
         for factor, levels in study.factors.items():
             for a, b in twos(levels):
                 try:
-                    yield study.contrast(factor, a, b)
+                    yield study.contrast(factor, a, b, measure=measure)
                 except ValueError as error:
                     notes.append(f"No contrast of {factor}: {error}")
 
 
 def _findings(
-    fits: Mapping[str, Fit], detection: Any, contrasts: Sequence[Comparison], notes: list[str]
+    fits: Mapping[str, Fit],
+    detection: Any,
+    contrasts: Sequence[Comparison],
+    measure: str | None,
+    notes: list[str],
 ) -> list[Html]:
     """What drawing the figures warns of is added to ``notes``."""
     first = next(iter(fits.values()))
@@ -132,13 +143,11 @@ def _findings(
     with plt.ioff(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if detection is not None:
-            parts += sections.of_test(
-                detection, first.times if isinstance(first, CurveFit) else None
-            )
+            parts += sections.of_test(detection, first._grid()[0])
         for result in contrasts:
             parts += sections.of_comparison(result)
         for name, fit in fits.items():
-            parts += sections.of_fit(name, fit)
+            parts += sections.of_fit(name, fit, measure)
     for warning in caught:
         if "missing from" in str(warning.message) and "Glyph" in str(warning.message):
             notes.append("The figures' font lacks letters of some names. The text has them all.")
@@ -146,7 +155,7 @@ def _findings(
             warnings.warn_explicit(
                 warning.message, warning.category, warning.filename, warning.lineno
             )
-    return parts + [tag("p", _LIMITS, class_="aside")] * (first.idata.attrs["kind"] != "sphere")
+    return parts
 
 
 def _data(fits: Mapping[str, Fit], recording: Recording | None) -> Iterator[Html]:
@@ -226,3 +235,23 @@ def _page(title: str, alerts: Sequence[str], parts: Mapping[str, Html]) -> str:
         *(tag("section", tag("h2", name), part, id=anchors[name]) for name, part in parts.items()),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def fit_html(fit: Fit) -> str:
+    """How a fit shows in a notebook: briefly, and without drawing anything."""
+    summary = repr(fit).partition("\n")[0]
+    known = methods.data_facts(fit)
+    if formula := fit.settings.get("formula"):
+        known = {"Formula": formula} | known
+    checks = table(methods.checks(fit))
+    return _box(tag("p", tag("strong", summary)), facts(known), checks, bullets(fit._complaints()))
+
+
+def comparison_html(result: Comparison) -> str:
+    lines = findings.of_comparison(result)
+    return _box(tag("p", tag("strong", repr(result))), bullets(lines[1:]))
+
+
+def _box(*parts: Html) -> str:
+    # The classes keep MathJax, in its versions 2 and 3, from reading names as formulas.
+    return str(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))

@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.pyplot as plt
-import numpy as np
 from matplotlib.figure import Figure
 
+from stancorr.plots import canvas, fits
 from stancorr.results.comparison import Comparison
 from stancorr.results.curve_fit import CurveFit
+from stancorr.results.curves import clearest
 from stancorr.results.fit import Fit
 from stancorr.results.study_fit import StudyFit
 from stancorr.types import Array
 
-from . import canvas, findings, fit_plots
+from . import findings
 from .markup import Html, bullets, table, tag
 
 # A page is narrower than a figure may be, so it shows fewer panels.
@@ -33,11 +34,15 @@ def of_test(detection: Any, times: Array | None) -> Iterator[Html]:
 
 
 def of_comparison(result: Comparison) -> Iterator[Html]:
-    timing = result.timing()
     yield tag("h3", result._title())
     if result._averaged:
         yield tag("p", f"Averaged with equal weights over {' and '.join(result._averaged)}.")
-    yield from _told(findings.of_comparison(result, timing))
+    yield from _told(findings.of_comparison(result))
+    if result._sides[0].steady:
+        yield picture(result.plot(), "Each pair in both conditions, and their difference.")
+        yield _folded("Table of differences", table(result.ranked(), 100))
+        return
+    timing = result.timing()
     yield picture(
         result.plot(),
         f"Each pair in {result.names[0]} and in {result.names[1]}, above their difference. A "
@@ -52,22 +57,41 @@ def of_comparison(result: Comparison) -> Iterator[Html]:
         yield _folded("Table of clear stretches", table(result.intervals(), 100))
 
 
-def of_fit(name: str, fit: Fit) -> Iterator[Html]:
+def of_fit(name: str, fit: Fit, measure: str | None) -> Iterator[Html]:
     if fit.idata.attrs["kind"] == "sphere":
         for variable in map(str, fit.idata["posterior"].data_vars):
             yield tag("h3", variable)
             yield table(fit.summary(variable))
         return
-    yield tag("h3", f"Correlations in {name}" if name else "Correlations")
-    if isinstance(fit, CurveFit):
-        yield from _curves(fit)
+    quantity = fit._quantity(measure)
+    heading = "Correlations" if quantity.name == "correlation" else quantity.heading
+    yield tag("h3", f"{heading} in {name}" if name else heading)
+    cells, pairs = fit._curves(measure), None
+    if len(cells[0].labels) > _MAX_PANELS and not cells[0].steady:
+        chosen, note = clearest(cells, _SHORTLIST)
+        cells = [curves.pick(chosen) for curves in cells]
+        pairs = [(a, b) for a, b in cells[0].labels]
+        yield tag("p", f"This section looks only at {note}.")
+    for curves in cells:
+        lines = findings.of_change(curves, 5 if len(cells) == 1 else 2)
+        where = ", ".join(map(str, curves.tags.values()))
+        yield from _told([f"{where}: {lines[0]}" if where else lines[0], *lines[1:]])
+    if isinstance(fit, CurveFit) and not cells[0].steady:
+        faint = f" Faint lines are each {fit.settings.get('group')}'s." * fit._has_units(quantity)
+        yield picture(
+            fit.plot(measure, pairs=pairs, prob=findings.PROB),
+            f"Lines are posterior means. At each time, the shaded band holds the {quantity.title} "
+            f"with {canvas.percent(findings.PROB)} probability.{faint}",
+        )
+        if pairs:
+            yield picture(fit.plot_heatmap(measure), "Posterior means, with a row for each pair.")
     else:
-        pairs = fit.correlation(prob=findings.PROB)
-        yield from _told(findings.of_matrix(pairs))
-        matrix = fit_plots.matrices(fit.correlation_matrix(), "corr", np.empty(0))
-        yield picture(matrix, "The posterior mean.")
-        ranked = pairs.sort_values("mean", key=abs, ascending=False)
-        yield _folded("Table of correlations", table(ranked, 100))
+        matrices = fits.matrices(fit.matrix(measure), quantity, cells[0].times)
+        yield picture(matrices, "The posterior mean.")
+        ranked = fit.table(measure, prob=findings.PROB).sort_values(
+            "mean", key=abs, ascending=False
+        )
+        yield _folded(f"Table of {heading.lower()}", table(ranked, 100))
     if fit.idata.attrs["kind"] == "low_rank":
         assert isinstance(fit, CurveFit)
         yield tag("h3", f"Patterns of change in {name}" if name else "Patterns of change")
@@ -78,36 +102,20 @@ def of_fit(name: str, fit: Fit) -> Iterator[Html]:
             "pattern that the data do not need.",
         )
     if isinstance(fit, StudyFit):
-        yield from _study(fit)
+        yield from _study(fit, measure)
 
 
-def _curves(fit: CurveFit) -> Iterator[Html]:
-    cells, pairs = fit._curves("corr"), None
-    if len(cells[0].labels) > _MAX_PANELS:
-        chosen, note = fit_plots.clearest(cells, _SHORTLIST)
-        cells = [curves.pick(chosen) for curves in cells]
-        pairs = [(a, b) for a, b in cells[0].labels]
-        yield tag("p", f"This section looks only at {note}.")
-    for curves in cells:
-        lines = findings.of_change(curves, 5 if len(cells) == 1 else 2)
-        where = ", ".join(map(str, curves.tags.values()))
-        yield from _told([f"{where}: {lines[0]}" if where else lines[0], *lines[1:]])
-    yield picture(
-        fit.plot(pairs=pairs, prob=findings.PROB),
-        f"Lines are posterior means. At each time, the shaded band holds the correlation with "
-        f"{canvas.percent(findings.PROB)} probability."
-        + (f" Faint lines are each {fit.settings['group']}'s." if "units" in fit.idata else ""),
-    )
-    if pairs:
-        yield picture(fit.plot_heatmap(), "Posterior means, with a row for each pair.")
-
-
-def _study(fit: StudyFit) -> Iterator[Html]:
+def _study(fit: StudyFit, measure: str | None) -> Iterator[Html]:
     for covariate in fit._covariates():
-        slope = fit._slope(covariate)
         yield tag("h3", f"Slope of {covariate}")
+        try:
+            slope = fit._slope(covariate, measure)
+        except ValueError as error:
+            yield tag("p", error)
+            continue
         yield from _told(findings.of_slope(slope, covariate))
-        yield picture(fit.plot_slope(covariate), f"The change for one unit of {covariate}.")
+        figure = fit.plot_slope(covariate, measure=measure)
+        yield picture(figure, f"The change for one unit of {covariate}.")
     if fit._stored_name("posterior", "unit_sd"):
         spread = fit.variation()[["effect", "a", "b", "mean", "lower", "upper"]]
         yield tag("h3", f"Variation by {fit.settings['group']}")

@@ -13,8 +13,8 @@ from stancorr.types import Array
 from .curves import Curves
 from .difference import Difference
 from .dynamic_fit import DynamicFit
-from .fit import Fit
-from .pairs import Sets, choose
+from .fit import Fit, page
+from .pairs import Sets, choose, facing
 from .summaries import Band, check_prob, spans
 from .tables import pick_pairs
 from .timing import features, median_and_interval
@@ -22,7 +22,7 @@ from .timing import features, median_and_interval
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DEFAULT_PANELS = 6
+_DEFAULT_PANELS, _DEFAULT_ROWS = 6, 30
 
 
 def compare(
@@ -30,6 +30,7 @@ def compare(
     fit_b: DynamicFit,
     *,
     names: tuple[str, str] = ("A", "B"),
+    measure: str | None = None,
     channels: Sequence[str] | None = None,
     pairs: Sequence[tuple[str, str]] | None = None,
     sets: Sets | None = None,
@@ -45,6 +46,8 @@ def compare(
     ----------
     names
         Labels for the figures.
+    measure
+        Which of the fits' `measures` to compare. The default is the first.
     channels, pairs, sets
         What to compare, as for `Fit.correlation`. The default is every pair.
     partial
@@ -55,12 +58,14 @@ def compare(
     if isinstance(names, str) or len(names) != 2:
         raise ValueError(f'names must be two labels, like ("left", "right"), not {names!r}.')
     _check_fits(fit_a, fit_b)
-    (first,), (second,) = (fit._curves("partial" if partial else "corr") for fit in (fit_a, fit_b))
+    name = fit_a._quantity(measure, partial=partial).name
+    (first,), (second,) = (fit._curves(name) for fit in (fit_a, fit_b))
+    if first.quantity.of != "channels":
+        second = _aligned(first, second)
     first, second = (
-        choose(curves, fit_a.channels, channels, pairs, sets)
-        for curves in (first, _aligned(first, second))
+        choose(curves, fit_a.channels, channels, pairs, sets) for curves in (first, second)
     )
-    return Comparison((fit_a, fit_b), (first, second), names, prob, paired=False, partial=partial)
+    return Comparison((fit_a, fit_b), (first, second), names, prob, paired=False)
 
 
 class Comparison:
@@ -74,26 +79,41 @@ class Comparison:
         prob: float,
         *,
         paired: bool,
-        partial: bool,
         where: str = "",
         averaged: Sequence[str] = (),
     ) -> None:
         check_prob(prob)
         self.fits, self.names, self.prob = fits, (str(names[0]), str(names[1])), prob
-        assert sides[0].times is not None
-        self._sides, self._times, self._pairs = sides, sides[0].times, sides[0].labels
+        self._sides, self._pairs, self._quantity = sides, sides[0].labels, sides[0].quantity
+        if self._quantity.of == "channels":
+            raise ValueError(
+                f"Contrasts are of pairs, and the {self._quantity.name} is of channels."
+            )
         self._paired, self._where, self._averaged = paired, where, averaged
-        self._quantity = "partial correlation" if partial else "correlation"
         self._pointwise, self._simultaneous, self._noise = Difference(*sides, paired).summary(prob)
 
     def difference(self, *, simultaneous: bool = False) -> pd.DataFrame:
-        """The table of differences: time, a, b, mean, lower, upper.
+        """The table of differences: (time,) a, b, mean, lower, upper.
 
         A pointwise band holds at each time by itself. A simultaneous band holds for a pair's
         whole curve at once, and is the one to use when searching over time.
         """
         bands = self._simultaneous if simultaneous else self._pointwise
         return self._sides[0].labelled(bands._asdict())
+
+    def ranked(self) -> pd.DataFrame:
+        """A row for each pair, the clearest first: a, b, (time,) mean, lower, upper, clear.
+
+        A row is the pair's simultaneous band at the time when it stands farthest from zero,
+        against its own width. The pair is ``clear`` if that band excludes zero.
+        """
+        order, times = self._by_clarity(), self._sides[0].times
+        where = self._clarity().argmax(axis=0)[order], order
+        table = self._sides[0].pick(order).names() | (
+            {} if times is None else {"time": times[where[0]]}
+        )
+        table |= {name: part[where] for name, part in self._simultaneous._asdict().items()}
+        return pd.DataFrame(table | {"clear": self._signs(True)[where] != 0})
 
     def intervals(self, *, simultaneous: bool = True) -> pd.DataFrame:
         """The stretches where a pair's band excludes zero: a, b, start, end, peak_time, peak.
@@ -157,9 +177,10 @@ class Comparison:
         zero. The other columns give the mean and the ``prob`` quantile of the norm of a draw's
         departure from that mean: the distance to expect if the conditions were the same.
         """
+        times = self._sides[0].times
         return pd.DataFrame(
             {
-                "time": self._times,
+                **({} if times is None else {"time": times}),
                 "distance": np.sqrt(2 * (self._pointwise.mean**2).sum(axis=1)),
                 "noise_mean": self._noise[0],
                 "noise_upper": self._noise[1],
@@ -175,24 +196,27 @@ class Comparison:
         """Both conditions and their difference for each pair, above the Frobenius distance.
 
         Unless ``channels`` or ``pairs`` say otherwise, it shows at most the six pairs whose
-        differences are clearest.
+        differences are clearest. A steady contrast has a row for each pair, and shows 30.
         """
-        from stancorr.report import comparison_plots
+        from stancorr.plots import comparison
 
         stored = self._pairs
         known = list(dict.fromkeys(name for pair in stored for name in pair[::-1]))
         chosen = pick_pairs(stored, known, channels, pairs)
-        title = None
-        if channels is None and pairs is None and len(chosen) > _DEFAULT_PANELS:
-            chosen = sorted(self._by_clarity()[:_DEFAULT_PANELS].tolist())
+        title, steady = None, self._sides[0].steady
+        most = _DEFAULT_ROWS if steady else _DEFAULT_PANELS
+        if channels is None and pairs is None and len(chosen) > most:
+            chosen = self._by_clarity()[:most].tolist()
+            chosen = chosen if steady else sorted(chosen)
             title = f"The {len(chosen)} of {len(stored)} pairs that differ most clearly"
         bands = [side.pick(chosen).band(self.prob) for side in self._sides]
         for whole in (self._pointwise, self._simultaneous):
             bands.append(Band(*(part[:, chosen] for part in whole)))
         labels = [stored[k] for k in chosen]
         title = "; ".join(filter(None, (self._where, title)))
-        return comparison_plots.overview(
-            bands, labels, self.frobenius(), self.names, self.prob, title, self._quantity
+        drawn = (bands, labels, self.names, self.prob, title, self._quantity)
+        return (
+            comparison.steady(*drawn) if steady else comparison.overview(*drawn, self.frobenius())
         )
 
     def plot_heatmap(self) -> "Figure":
@@ -200,10 +224,10 @@ class Comparison:
 
         Of more pairs than a figure can resolve, it shows the clearest, and says so.
         """
-        from stancorr.report import comparison_plots
+        from stancorr.plots import comparison
 
-        return comparison_plots.heatmap(
-            self._times,
+        return comparison.heatmap(
+            self._sides[0].times,
             self._pointwise.mean,
             self._signs(True) != 0,
             self._pairs,
@@ -215,29 +239,41 @@ class Comparison:
     def __repr__(self) -> str:
         differing = self._signs(True).any(axis=0)
         doubtful = [n for n, fit in zip(self.names, self.fits, strict=True) if not fit.converged]
+        how = (
+            "differ, by {}% intervals"
+            if self._sides[0].steady
+            else "differ somewhere, by {}% simultaneous bands"
+        )
         return (
-            f"Comparison of {self._title()}: {differing.sum()} of "
-            f"{differing.size} pairs differ somewhere, by {100 * self.prob:g}% simultaneous bands"
+            f"Comparison of {self._title()}: {differing.sum()} of {differing.size} pairs "
+            + how.format(f"{100 * self.prob:g}")
         ) + (f" (NOT converged: {', '.join(doubtful)})" if doubtful else "")
 
     def _repr_html_(self) -> str:
-        from stancorr.report.notebook import comparison_html
+        return page().comparison_html(self)
 
-        return comparison_html(self)
+    @property
+    def _times(self) -> Array:
+        if self._sides[0].times is None:
+            raise ValueError("A steady contrast has no times. Use ranked() or difference().")
+        return self._sides[0].times
 
     def _title(self) -> str:
         where = f" at {self._where}" * bool(self._where)
-        what = f" in {self._quantity}" * (self._quantity != "correlation")
+        what = f" in {self._quantity.title}" * (self._quantity.name != "correlation")
         return f"{self.names[0]} minus {self.names[1]}{where}{what}"
 
-    def _by_clarity(self) -> Array:
-        """The pairs, from the one whose difference is largest against its band."""
+    def _clarity(self) -> Array:
+        """The mean difference over its distance to the end of the band that faces zero."""
         mean, lower, upper = self._simultaneous
-        return np.argsort(-(abs(mean) / np.maximum(upper - lower, 1e-12)).max(axis=0))
+        return abs(mean) / np.maximum(np.where(mean > 0, mean - lower, upper - mean), 1e-12)
+
+    def _by_clarity(self) -> Array:
+        return np.argsort(-self._clarity().max(axis=0), kind="stable")
 
     def _signs(self, simultaneous: bool) -> Array:
-        _, lower, upper = self._simultaneous if simultaneous else self._pointwise
-        return (lower > 0).astype(int) - (upper < 0)
+        band = self._simultaneous if simultaneous else self._pointwise
+        return self._quantity.difference().side(band)
 
 
 def _check_fits(fit_a: DynamicFit, fit_b: DynamicFit) -> None:
@@ -253,7 +289,8 @@ def _check_fits(fit_a: DynamicFit, fit_b: DynamicFit) -> None:
             f"The fits have different channels: {listing(fit_a.channels)} against "
             f"{listing(fit_b.channels)}. Fit the same channels, under the same names, in both."
         )
-    _check_times(fit_a.times, fit_b.times)
+    if fit_a._grid()[0] is not None or fit_b._grid()[0] is not None:
+        _check_times(fit_a.times, fit_b.times)
 
 
 def _aligned(first: Curves, second: Curves) -> Curves:
@@ -265,7 +302,7 @@ def _aligned(first: Curves, second: Curves) -> Curves:
             f"The fits hold different pairs: only one has {min(tuple(sorted(p)) for p in odd)}. "
             "Use the same band, groups and channel order in both."
         )
-    return second.pick([place[pair] for pair in wanted])
+    return facing(second.pick([place[pair] for pair in wanted]), first.labels)
 
 
 def _check_times(first: Array, second: Array) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from stancorr.inputs.times import as_times
+from stancorr.quantities import Quantity
 from stancorr.types import Array
 
+from . import figures
 from .curves import Curves
 from .fit import Fit
 from .pairs import Sets
@@ -18,21 +20,16 @@ if TYPE_CHECKING:
 
     from .patterns import Patterns
 
-_QUANTITIES = {
-    "correlation": "corr",
-    "partial_correlation": "partial",
-    "covariance": "cov",
-    "mean": "mean",
-    "sd": "sd",
-}
-
 
 class CurveFit(Fit):
     """Posterior draws of correlations, means and sds over time, in the data's units."""
 
     @property
     def times(self) -> Array:
-        return self._grid()[0]
+        times = self._grid()[0]
+        if times is None:
+            raise ValueError("This fit is steady: it has one matrix for all times.")
+        return times
 
     def mean(self, *, channels: Sequence[str] | None = None, prob: float = 0.95) -> pd.DataFrame:
         """The table of means: time, channel, mean, lower, upper, ess_bulk, r_hat."""
@@ -50,58 +47,64 @@ class CurveFit(Fit):
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The table of covariances between channels: time, a, b, mean, lower, upper."""
-        return self._table(self._chosen("cov", channels, pairs), prob, mixing=False)
+        return self._table(self._chosen("covariance", channels, pairs), prob, mixing=False)
 
     def plot(
         self,
-        quantity: str = "correlation",
+        quantity: str | None = None,
         *,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
         prob: float = 0.95,
+        subjects: bool = True,
     ) -> "Figure":
         """Posterior means with pointwise credible bands, in a panel for each pair or channel.
+
+        A study has a colour for each combination of levels. A steady fit has a row for each pair.
 
         Parameters
         ----------
         quantity
-            "correlation", "partial_correlation", "covariance", "mean" or "sd".
+            One of `measures`, such as "partial_correlation" or "sd". The default is the first.
         channels, pairs, sets
             What to show, as for `correlation`. With none of them, a fit with more than 66 curves
             shows the 12 that change most against the width of their bands.
+        subjects
+            Whether to draw each subject's own values faintly behind, if the fit has them.
         """
-        from stancorr.report import fit_plots
-
-        name = variable_name(quantity)
+        cells, behind = self._chosen(quantity, channels, pairs, sets), []
+        if subjects and self._has_units(cells[0].quantity):
+            behind = self._chosen(quantity, channels, pairs, sets, self.settings["group"])
         crowded = channels is None and pairs is None and sets is None
-        cells = self._chosen(name, channels, pairs, sets)
-        return fit_plots.curves(cells, name, prob, shortlist=crowded)
+        return figures.bands(cells, prob, shortlist=crowded, behind=behind)
 
     def plot_heatmap(
         self,
-        quantity: str = "correlation",
+        quantity: str | None = None,
         *,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
     ) -> "Figure":
         """Posterior means as colours, with a row for each pair or channel. See `plot`."""
-        from stancorr.report import fit_plots
-
-        name = variable_name(quantity)
-        return fit_plots.heatmap(self._chosen(name, channels, pairs, sets), name)
+        cells = self._chosen(quantity, channels, pairs, sets)
+        if cells[0].times is None and pairs is None and sets is None:
+            return self.plot_matrices(None, quantity, channels=channels)
+        return figures.heatmap(cells)
 
     def plot_matrices(
-        self, times: Any, quantity: str = "correlation", *, channels: Sequence[str] | None = None
+        self,
+        times: Any = None,
+        quantity: str | None = None,
+        *,
+        channels: Sequence[str] | None = None,
     ) -> "Figure":
         """The posterior mean matrix at the fitted times nearest to ``times``, side by side."""
-        from stancorr.report import fit_plots
+        from stancorr.plots import fits
 
-        name = variable_name(quantity)
-        if name in ("mean", "sd"):
-            raise ValueError(f"The {name} belongs to single channels, so it has no matrix.")
-        return fit_plots.matrices(self._matrices(name, False, times, channels), name, self.times)
+        means = self.matrix(quantity, times=times, channels=channels)
+        return fits.matrices(means, self._quantity(quantity), self._grid()[0])
 
     def patterns(self, *, prob: float = 0.95) -> "Patterns":
         """The spatial patterns of change of a model with ``rank=``: loadings, curves and a plot."""
@@ -109,13 +112,19 @@ class CurveFit(Fit):
             "Only a fit with rank= has patterns. Build the model with rank=3, say, to get them."
         )
 
-    def _grid(self) -> tuple[Array, Array]:
-        times = self.idata["posterior"].dataset["time"].values
-        return times, np.arange(len(times))
+    def _has_units(self, quantity: Quantity) -> bool:
+        """Whether the fit has each subject's own curves of it."""
+        return False
+
+    def _grid(self) -> tuple[Array | None, Array]:
+        posterior = self.idata["posterior"].dataset
+        if "time" not in posterior.dims:
+            return super()._grid()
+        return posterior["time"].values, np.arange(posterior.sizes["time"])
 
     def _at(self, cells: list[Curves], times: Any) -> list[Curves]:
-        if times is None:
-            return cells
+        if times is None or cells[0].times is None:
+            return super()._at(cells, times)
         wanted, fitted = self._as_times(times), self.times
         # Half a step beyond an end still rounds to it.
         first, last = np.diff(fitted)[[0, -1]] / 2 if len(fitted) > 1 else (fitted - fitted)[[0, 0]]
@@ -140,11 +149,3 @@ class CurveFit(Fit):
                 f"run from {self.times[0]} to {self.times[-1]}."
             )
         return wanted
-
-
-def variable_name(quantity: str) -> str:
-    if quantity in _QUANTITIES.values():
-        return quantity
-    if quantity not in _QUANTITIES:
-        raise ValueError(f"quantity must be one of {', '.join(_QUANTITIES)}, not {quantity!r}.")
-    return _QUANTITIES[quantity]

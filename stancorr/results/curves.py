@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stancorr.quantities import Band, Label, Quantity, named
 from stancorr.types import Array
 
 from .mixing import Mixing, mixing_of
-from .summaries import Band, band, is_fixed, spans
+from .summaries import band, is_fixed, spans
 
-# A channel, or the two channels of a pair.
-Label = tuple[str, ...]
 # From a slice of each chain's draws, and places of rows and of columns, to the values
 # (chain, draw, row, column).
 Reader = Callable[[slice, Array, Array], Array]
@@ -26,6 +25,8 @@ Reader = Callable[[slice, Array, Array], Array]
 # A request that would compute more values than this uses fewer draws, down to LEAST_DRAWS.
 MOST_VALUES = 2**28
 LEAST_DRAWS = 400
+# Enough draws to rank curves, or to place a faint line.
+_GLANCE = 64
 _ALL = slice(None)
 
 
@@ -39,7 +40,7 @@ class Curves:
         Which of the reader's draws, rows and columns these curves are. Several times share a row
         if the model's grid is coarser than the data's.
     times
-        None for a static fit, which has one row.
+        None for a static or steady fit, which has one row.
     cost
         The work of making one value, in products of two loadings. Stored values cost nothing.
     whole_rows
@@ -61,6 +62,7 @@ class Curves:
     whole_rows: bool = True
     tags: Mapping[str, Any] = field(default_factory=dict)
     known_mixing: Callable[[], Sequence[Array]] | None = None
+    quantity: Quantity = field(default_factory=partial(named, "correlation"))
 
     @classmethod
     def computed(
@@ -85,7 +87,8 @@ class Curves:
 
     def derive(self, reader: Reader, labels: Sequence[Label], **options: Any) -> "Curves":
         """Other curves at the same times, whose reader takes draws and rows as `fetch` does."""
-        options = {"cost": self.cost, "whole_rows": self.whole_rows, "tags": self.tags} | options
+        kept = ("cost", "whole_rows", "tags", "quantity")
+        options = {name: getattr(self, name) for name in kept} | options
         samples = (self.chains, len(self.draws))
         return self.computed(reader, samples, self.times, labels, self.rows, **options)
 
@@ -97,6 +100,11 @@ class Curves:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
+
+    @property
+    def steady(self) -> bool:
+        """Whether there is no time axis to speak of."""
+        return len(self.rows) == 1
 
     def read(self, draws: slice, times: Array | slice, columns: Array | slice) -> Array:
         """One block, which the caller must not change."""
@@ -112,13 +120,17 @@ class Curves:
         return replace(self, columns=self.columns[np.asarray(columns)], labels=labels)
 
     def at(self, rows: Array) -> "Curves":
-        assert self.times is not None
-        return replace(self, rows=self.rows[rows], times=self.times[rows])
+        times = None if self.times is None else self.times[rows]
+        return replace(self, rows=self.rows[rows], times=times)
 
     def thinned(self, count: float) -> "Curves":
         """With evenly spaced draws, at least ``count`` in all if there are so many."""
         step = int(self.count // count)
         return self if step < 2 else replace(self, draws=self.draws[::step], known_mixing=None)
+
+    def glance(self) -> "Curves":
+        """With few draws, unless they are free."""
+        return self.thinned(_GLANCE) if self.cost else self
 
     def affordable(self) -> "Curves":
         """Thinned, if computing every draw would take minutes."""
@@ -144,7 +156,7 @@ class Curves:
         rows, repeats = np.unique(self.rows, return_inverse=True)
         distinct, result = replace(self, rows=rows, times=None), None
         for (times, columns), block in distinct.blocks():
-            values = statistics(block)
+            values = statistics(self.quantity.gathered(block, (0, 1)))
             result = np.empty((len(values), *distinct.shape)) if result is None else result
             result[:, times, columns] = values
         assert result is not None
@@ -164,7 +176,7 @@ class Curves:
         """A row for each time and column: labels, mean, lower, upper, and perhaps diagnostics."""
         if not mixing:
             return self.labelled(self.band(prob)._asdict())
-        if self.known_mixing is None:
+        if self.known_mixing is None or self.quantity.circular:
             values = list(self.affordable().summarise(lambda x: (*band(x, prob), *diagnose(x))))
         else:
             where = np.ix_(self.rows, self.columns)
@@ -173,15 +185,18 @@ class Curves:
             dict(zip((*Band._fields, "ess_bulk", "r_hat"), values[:5], strict=True))
         )
 
+    def names(self) -> dict[str, Array]:
+        """The labels as columns of a table."""
+        sides = np.array(self.labels, object).T
+        return dict(zip(("a", "b") if len(sides) == 2 else ("channel",), sides, strict=True))
+
     def labelled(self, values: Mapping[str, Array]) -> pd.DataFrame:
         """Put the tags, times and labels beside arrays (time, column)."""
         length, width = self.shape
         table: dict[str, Any] = dict(self.tags)
         if self.times is not None:
             table["time"] = np.repeat(self.times, width)
-        sides = np.array(self.labels, object).T
-        for name, side in zip(("a", "b") if len(sides) == 2 else ("channel",), sides, strict=True):
-            table[name] = np.tile(side, length)
+        table |= {name: np.tile(side, length) for name, side in self.names().items()}
         return pd.DataFrame(table | {name: np.ravel(cells) for name, cells in values.items()})
 
 
@@ -209,14 +224,37 @@ def _as_slice(places: Array) -> Array | slice:
     return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
 
 
+def combine(formula: Callable[..., Array], parts: Sequence[Curves], **options: Any) -> Curves:
+    """A function of curves that share their draws, times and columns, draw by draw."""
+    options.setdefault("cost", sum(part.cost for part in parts))
+    return parts[0].derive(partial(_combine, formula, parts), parts[0].labels, **options)
+
+
+def _combine(formula: Callable[..., Array], parts: Sequence[Curves], *where: Any) -> Array:
+    return formula(*(part.fetch(*where) for part in parts))
+
+
 def average(parts: Sequence[Curves]) -> Curves:
-    """The mean of curves that share their draws, times and columns, draw by draw."""
-    first = parts[0]
     if len(parts) == 1:
-        return replace(first, tags={})
-    cost = sum(part.cost for part in parts)
-    return first.derive(partial(_average, parts), first.labels, cost=cost, tags={})
+        return replace(parts[0], tags={})
+    return combine(partial(_average, parts[0].quantity), parts, tags={})
 
 
-def _average(parts: Sequence[Curves], draws: slice, rows: Array, columns: Array) -> Array:
-    return np.asarray(sum(part.fetch(draws, rows, columns) for part in parts)) / len(parts)
+def _average(quantity: Quantity, *blocks: Array) -> Array:
+    return quantity.gathered(np.array(blocks), 0).mean(axis=0)
+
+
+def clearest(cells: Sequence[Curves], count: int, *, from_null: bool = False) -> tuple[Array, str]:
+    """The columns that vary most over times and cells against their uncertainty, and a caption.
+
+    With ``from_null``, or with nothing to vary over, it is those that lie farthest from the null.
+    """
+    mean, sd = np.concatenate([each.glance().moments() for each in cells], axis=1)
+    quantity, labels = cells[0].quantity, cells[0].labels
+    signal, what = quantity.gathered(mean, 0).std(axis=0), "change most clearly"
+    if from_null or len(mean) == 1:
+        signal, what = abs(mean - (quantity.null or 0)).max(axis=0), "stand out most clearly"
+    noise = np.maximum(sd.mean(axis=0), np.finfo(float).tiny ** 0.5)
+    noun = "pairs" if len(labels[0]) == 2 else "channels"
+    chosen = np.sort(np.argsort(-signal / noise, kind="stable")[:count])
+    return chosen, f"the {count} of {len(labels)} {noun} that {what}"

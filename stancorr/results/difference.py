@@ -15,7 +15,7 @@ class Difference:
         # Times at which both sides repeat a row are worked out once.
         both = np.stack([first.rows, second.rows], axis=1)
         _, distinct, repeats = np.unique(both, axis=0, return_index=True, return_inverse=True)
-        self._repeats = repeats.ravel()
+        self._repeats, self.quantity = repeats.ravel(), first.quantity.difference()
         self.sides = [side.at(distinct).affordable() for side in (first, second)]
         counts = [side.count for side in self.sides]
         self.count = max(counts)
@@ -63,7 +63,8 @@ class Difference:
                 reach = np.maximum(draws / above[..., None], draws / -below[..., None])
                 stretch = np.maximum(stretch, reach.max(axis=0))
             factor[columns] = np.maximum(np.quantile(stretch, prob, axis=-1), 1.0)
-        wide = [np.clip(edge + (factor - 1) * (edge - median), -2, 2) for edge in (lower, upper)]
+        limit = np.inf if self.quantity.circular else self.quantity.range[1]
+        wide = [np.clip(x + (factor - 1) * (x - median), -limit, limit) for x in (lower, upper)]
         mean, lower, upper, *wide = (part[self._repeats] for part in (mean, lower, upper, *wide))
         return Band(mean, lower, upper), Band(mean, *wide), noise[:, self._repeats]
 
@@ -73,6 +74,9 @@ class Difference:
         a, b = (block.reshape(-1, *block.shape[2:]) for block in blocks)
         draws = np.moveaxis(a[self._rows[0]] - b[self._rows[1]], 0, -1)
         mean = a.mean(axis=0, dtype=float) - b.mean(axis=0, dtype=float)
+        if self.quantity.circular:
+            draws = self.quantity.gathered(draws, -1)
+            mean = draws.mean(axis=-1)
         return mean, np.ascontiguousarray(draws, float)
 
 

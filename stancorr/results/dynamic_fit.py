@@ -116,10 +116,10 @@ class DynamicFit(CurveFit):
         likelihood: str | None = None,
     ) -> "Figure":
         """`predictive_check` as a figure, with a panel for each statistic."""
-        from stancorr.report import fit_plots
+        from stancorr.plots import fits
 
         table = self.predictive_check(seed=seed, draws=draws, prob=prob, likelihood=likelihood)
-        return fit_plots.checks(table, prob)
+        return fits.checks(table, prob)
 
     def log_likelihood(self, *, likelihood: str | None = None) -> xr.DataArray:
         """Each trial's log likelihood (chain, draw, trial), without the likelihood weight.

@@ -6,20 +6,23 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stancorr.quantities import QUANTITIES, Label, Quantity, named
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
 from stancorr.user import stacklevel
 
-from .curves import Curves, Label, diagnose
+from .curves import Curves, diagnose
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
+from .formats import save
 from .mixing import MIN_DRAWS, Mixing
-from .pairs import Sets, choose, covariances, fill_matrices, partial_correlations, variances
+from .pairs import Sets, choose, evaluate, fill_matrices
 from .summaries import band, is_fixed, require_memory
 from .tables import cell_table, pick_channels
 from .tree import SAMPLE_DIMS
@@ -33,6 +36,11 @@ if TYPE_CHECKING:
 
 # A table has about eight columns, and is copied twice on its way.
 _VALUES_IN_A_ROW = 24
+
+
+def page() -> Any:
+    """The HTML page is built on top of the results. This is the one way up to it."""
+    return import_module("stancorr.report.page")
 
 
 class Fit:
@@ -50,6 +58,12 @@ class Fit:
     @property
     def channels(self) -> tuple[str, ...]:
         return tuple(self._variable("sd")["channel"].values.tolist())
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The quantities that `table`, `matrix` and the plots can show, the default one first."""
+        held = [row.name for row in QUANTITIES if all(map(self._holds, row.stored()))]
+        return tuple(sorted(held, key=lambda name: name != self.settings.get("measure")))
 
     @property
     def seed(self) -> int:
@@ -97,13 +111,13 @@ class Fit:
         mixing = self._judged()
         names = list(mixing)
         unjudged = {name for name in names if np.isnan(mixing[name][0]).all()}
+        # A user's generated quantities may well be constant or infinite, but pairs may not.
+        pairwise = set(self._pairwise()).intersection(names)
+        broken = {name for name in pairwise if np.isnan(mixing[name][0]).any()}
         if posterior.sizes["draw"] < MIN_DRAWS or unjudged == set(names):
             broken = set(names)
-        elif self.idata.attrs["kind"] == "sphere":
-            broken = set()  # A user's generated quantities may well be constant or infinite.
-        else:
-            broken = {"corr"} if "corr" in mixing and np.isnan(mixing["corr"][0]).any() else set()
-        strict = {"corr", "slope"} if self.idata.attrs["kind"] != "sphere" else set(names)
+        strict = pairwise | {"slope", *(f"slope_{name}" for name in pairwise)}
+        strict = set(names) if self.idata.attrs["kind"] == "sphere" else strict
         return diagnostic_table(mixing, strict, broken)
 
     def warn_if_unconverged(self) -> None:
@@ -127,6 +141,17 @@ class Fit:
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
         return lines
+
+    def _pairwise(self) -> list[str]:
+        """The stored variables from which every quantity of a pair follows."""
+        stored = [row for row in QUANTITIES if row.formula is None and row.of == "pairs"]
+        return [row.variable for row in stored if self._holds(row)]
+
+    def _worst(self) -> pd.Series:
+        """The largest ``r_hat`` and least ``ess_bulk`` and ``ess_tail`` of the pairs, if any."""
+        table = self.diagnostics()
+        table = table.loc[[name for name in self._pairwise() if name in table.index] or table.index]
+        return table.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"})
 
     def _judged(self) -> dict[str, Mixing]:
         """The ESS and R-hat on which convergence is judged, by variable."""
@@ -153,35 +178,55 @@ class Fit:
         columns = {**interval._asdict(), "ess_bulk": ess, "r_hat": r_hat}
         return cell_table(self._variable(name), columns)
 
-    def correlation(
+    def table(
         self,
+        measure: str | None = None,
         *,
+        by: str | None = None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The table of correlations: (time,) a, b, mean, lower, upper, ess_bulk, r_hat.
+        """A study's factors, (time,) a and b or channel, mean, lower, upper, ess_bulk, r_hat.
 
         Parameters
         ----------
+        measure
+            One of `measures`. The default is the first.
+        by
+            A study's grouping factor, such as "subject", for each subject's own values in place
+            of the population's.
         channels
-            Only the pairs among these channels.
+            Only these channels, or the pairs among them.
         pairs
             Only these pairs, each either way round, like ``[("C3", "C4")]``.
         sets
-            Named lists of channels. The table then holds the mean correlation within each set
+            Named lists of channels. The table then holds the mean over the pairs within each set
             and between every two, with the sets' names under ``a`` and ``b``.
         prob
             The probability between ``lower`` and ``upper``.
         """
-        if self.idata.attrs["kind"] == "sphere" and (channels, pairs, sets) == (None,) * 3:
+        return self._table(self._chosen(measure, channels, pairs, sets, by), prob)
+
+    def correlation(
+        self,
+        *,
+        by: str | None = None,
+        channels: Sequence[str] | None = None,
+        pairs: Sequence[tuple[str, str]] | None = None,
+        sets: Sets | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The `table` of correlations."""
+        if self.idata.attrs["kind"] == "sphere" and (by, channels, pairs, sets) == (None,) * 4:
             return self.summary("corr", prob=prob)
-        return self._table(self._chosen("corr", channels, pairs, sets), prob)
+        return self._table(self._chosen("correlation", channels, pairs, sets, by), prob)
 
     def partial_correlation(
         self,
         *,
+        by: str | None = None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
@@ -191,34 +236,70 @@ class Fit:
 
         Every pair has one, even a pair whose correlation the model fixes at zero.
         """
-        return self._table(self._chosen("partial", channels, pairs, sets), prob)
+        return self._table(self._chosen("partial_correlation", channels, pairs, sets, by), prob)
 
-    def correlation_matrix(
-        self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
+    def matrix(
+        self,
+        measure: str | None = None,
+        *,
+        times: Any = None,
+        channels: Sequence[str] | None = None,
+        draws: bool = False,
     ) -> xr.DataArray:
         """Full matrices (time, a, b): the posterior mean, or with ``draws`` every draw's own.
 
         ``times`` keeps the fitted times nearest to those given, and ``channels`` those rows and
         columns. Pairs that the model leaves out, by ``band=`` or ``groups=``, are zero.
         """
-        return self._matrices("corr", draws, times, channels)
+        quantity, known = self._quantity(measure), self.channels
+        if quantity.of == "channels":
+            raise ValueError(
+                f"The {quantity.name} belongs to single channels, so it has no matrix."
+            )
+        cells = self._at(self._curves(quantity.name), times)
+        places = list(dict.fromkeys(pick_channels(known, channels)))
+        names = [known[k] for k in places]
+        among, first = set(names), cells[0]
+        inside = [k for k, pair in enumerate(first.labels) if among.issuperset(pair)]
+        parts = [[each.pick(inside)] if inside else [] for each in cells]
+        if isinstance(quantity.diagonal, str):
+            diagonals = self._at(self._curves(quantity.diagonal), times)
+            parts = [[*part, own.pick(places)] for part, own in zip(parts, diagonals, strict=True)]
+        levels = {key: list(dict.fromkeys(each.tags[key] for each in cells)) for key in first.tags}
+        samples = {dim: self.idata["posterior"][dim].values for dim in SAMPLE_DIMS if draws}
+        axes: dict[str, Any] = {**samples, **levels}
+        axes |= {"time": [0] if first.times is None else first.times}
+        axes |= {"a": names, "b": names}
+        shape = [len(values) for values in axes.values()]
+        require_memory(math.prod(shape), "Choose some times= or channels=, or thin the draws.")
+        result = np.full(shape, np.nan)
+        for curves, part in zip(cells, parts, strict=True):
+            cell = [levels[key].index(level) for key, level in curves.tags.items()]
+            place: Any = (*[slice(None)] * len(samples), *cell)
+            fill_matrices(result[place], quantity, part, names)
+        labelled = xr.DataArray(result, axes, list(axes), name=quantity.variable)
+        return labelled.squeeze("time", drop=True) if first.times is None else labelled
+
+    def correlation_matrix(
+        self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
+    ) -> xr.DataArray:
+        """The `matrix` of correlations."""
+        return self.matrix("correlation", times=times, channels=channels, draws=draws)
 
     def partial_correlation_matrix(
         self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
     ) -> xr.DataArray:
-        """Like `correlation_matrix`, for partial correlations, with ones on the diagonal."""
-        return self._matrices("partial", draws, times, channels)
+        """The `matrix` of partial correlations, with ones on the diagonal."""
+        return self.matrix("partial_correlation", times=times, channels=channels, draws=draws)
 
     def covariance_matrix(
         self, *, times: Any = None, channels: Sequence[str] | None = None, draws: bool = False
     ) -> xr.DataArray:
-        """Like `correlation_matrix`, for covariances."""
-        return self._matrices("cov", draws, times, channels)
+        """The `matrix` of covariances."""
+        return self.matrix("covariance", times=times, channels=channels, draws=draws)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `stancorr.load` and ArviZ open, whole or not at all."""
-        from .storage import save
-
         save(self.idata, path, overwrite=overwrite)
 
     def report(
@@ -228,6 +309,7 @@ class Fit:
         recording: "Recording | None" = None,
         detection: Any = None,
         contrasts: "Sequence[Comparison] | None" = None,
+        measure: str | None = None,
         title: str | None = None,
         notes: Sequence[str] = (),
         overwrite: bool = False,
@@ -246,26 +328,25 @@ class Fit:
         contrasts
             Results of `stancorr.compare` or `StudyFit.contrast`. By default a study shows those
             between the levels of each of its factors.
+        measure
+            Which of `measures` to report. The default is the first.
         notes
             Warnings or remarks to show beside the convergence check, as plain text.
         """
-        from stancorr.report.page import write_report
-
-        write_report(
+        page().write_report(
             path,
             {"": self},
             recording=recording,
             detection=detection,
             contrasts=contrasts,
+            measure=measure,
             title=title,
             notes=notes,
             overwrite=overwrite,
         )
 
     def _repr_html_(self) -> str:
-        from stancorr.report.notebook import fit_html
-
-        return fit_html(self)
+        return page().fit_html(self)
 
     def __repr__(self) -> str:
         sizes = dict(self.idata["posterior"].sizes)
@@ -292,23 +373,43 @@ class Fit:
         return self._variable(name).values
 
     def _pair_names(self) -> list[Label]:
-        corr = self._variable("corr")
-        return list(zip(corr["a"].values.tolist(), corr["b"].values.tolist(), strict=True))
+        a, b = (self.idata["posterior"].dataset[side].values.tolist() for side in "ab")
+        return list(zip(a, b, strict=True))
 
     def _cells(self) -> list[dict[str, Any]]:
         """The levels of each combination of factors. Only a study has any."""
         return [{}]
 
-    def _curves(self, name: str) -> list[Curves]:
-        """The curves of "corr", "partial", "cov", "mean" or "sd", for each cell."""
+    def _holds(self, stored: Quantity) -> bool:
+        """Whether `_stored` can read it. A user's own variable may merely share its name."""
+        variable = self.idata["posterior"].dataset.get(stored.variable)
+        return variable is not None and variable.dims[-1] in ("pair", "channel")
+
+    def _quantity(self, measure: str | None, *, partial: bool = False) -> Quantity:
         if self.idata.attrs["kind"] == "sphere":
             raise ValueError("A SphereModel has no named channels. Use fit.summary(variable).")
-        if name == "partial":
-            return [partial_correlations(corr, self.channels) for corr in self._curves("corr")]
-        if name == "cov":
-            return list(map(covariances, self._curves("corr"), self._curves("sd")))
-        variable, (times, rows) = self._variable(name), self._grid()
-        labels = self._pair_names() if name == "corr" else [(each,) for each in self.channels]
+        quantity = named(self.measures[0] if measure is None else measure)
+        if partial and quantity.of != "matrix":
+            quantity = named(f"partial_{quantity.name}")
+        for stored in quantity.stored():
+            if not self._holds(stored):
+                known = f"Its measures are {', '.join(self.measures)}. {stored.advice}"
+                raise ValueError(f"This fit has no {quantity.title}. {known}".strip())
+        return quantity
+
+    def _curves(self, measure: str | None = None, by: str | None = None) -> list[Curves]:
+        """A quantity's curves for each cell, or with ``by`` for each subject in each cell."""
+        stored = self._stored if by is None else partial(self._of_units, by)
+        return evaluate(self._quantity(measure), stored, self.channels)
+
+    def _of_units(self, by: str, stored: Quantity) -> list[Curves]:
+        raise ValueError(f"Only a study's fit has curves for each {by}, so leave by unset.")
+
+    def _stored(self, stored: Quantity) -> list[Curves]:
+        """A structure that keeps other parameters overrides this, and `_holds`."""
+        name, (times, rows) = stored.variable, self._grid()
+        variable, single = self._variable(name), [(each,) for each in self.channels]
+        labels: Sequence[Label] = single if stored.of == "channels" else self._pair_names()
         return [
             Curves.stored(
                 self._in_cell(name, k, variable.values),
@@ -330,7 +431,9 @@ class Fit:
 
         What does not vary between cells, or over time, need not have that dimension.
         """
-        values = values[:, :, cell] if "cell" in self._variable(name).dims else values
+        return self._timed(values[:, :, cell] if "cell" in self._variable(name).dims else values)
+
+    def _timed(self, values: Array) -> Array:
         if values.ndim == 4:
             return values
         length = self._grid()[1].max() + 1
@@ -342,48 +445,26 @@ class Fit:
 
     def _chosen(
         self,
-        name: str,
+        measure: str | None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
+        by: str | None = None,
     ) -> list[Curves]:
-        return [choose(each, self.channels, channels, pairs, sets) for each in self._curves(name)]
+        cells = self._curves(measure, by)
+        return [choose(each, self.channels, channels, pairs, sets) for each in cells]
 
     def _at(self, cells: list[Curves], times: Any) -> list[Curves]:
         if times is not None:
-            raise ValueError("A static fit has one matrix for all times, so leave times unset.")
+            raise ValueError(
+                "A static or steady fit has one matrix for all times, so leave times unset."
+            )
         return cells
 
     def _table(self, cells: list[Curves], prob: float, *, mixing: bool = True) -> pd.DataFrame:
         rows = sum(math.prod(curves.shape) for curves in cells)
         require_memory(_VALUES_IN_A_ROW * rows, "Choose some pairs= or channels=.")
         return pd.concat([curves.table(prob, mixing=mixing) for curves in cells], ignore_index=True)
-
-    def _matrices(
-        self, name: str, draws: bool, times: Any, channels: Sequence[str] | None
-    ) -> xr.DataArray:
-        cells, known = self._at(self._curves(name), times), self.channels
-        places = list(dict.fromkeys(pick_channels(known, channels)))
-        names = [known[k] for k in places]
-        among, first = set(names), cells[0]
-        inside = [k for k, pair in enumerate(first.labels) if among.issuperset(pair)]
-        diagonals: Sequence[Curves | None] = [None] * len(cells)
-        if name == "cov":
-            diagonals = [variances(sd.pick(places)) for sd in self._at(self._curves("sd"), times)]
-        levels = {key: list(dict.fromkeys(each.tags[key] for each in cells)) for key in first.tags}
-        samples = {dim: self.idata["posterior"][dim].values for dim in SAMPLE_DIMS if draws}
-        axes: dict[str, Any] = {**samples, **levels}
-        axes |= {"time": [0] if first.times is None else first.times}
-        axes |= {"a": names, "b": names}
-        shape = [len(values) for values in axes.values()]
-        require_memory(math.prod(shape), "Choose some times= or channels=, or thin the draws.")
-        result = np.full(shape, np.nan)
-        for curves, diagonal in zip(cells, diagonals, strict=True):
-            cell = [levels[key].index(level) for key, level in curves.tags.items()]
-            place: Any = (*[slice(None)] * len(samples), *cell)
-            fill_matrices(result[place], curves.pick(inside) if inside else None, diagonal, names)
-        labelled = xr.DataArray(result, axes, list(axes), name=name)
-        return labelled.squeeze("time", drop=True) if first.times is None else labelled
 
     def _mixing(
         self, name: str, draws: Array, measure: Callable[[Array], Any] = diagnose

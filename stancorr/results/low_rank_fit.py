@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from stancorr.geometry.low_rank import pair_index
+from stancorr.quantities import Label, Quantity, named
 from stancorr.types import Array
 
 from .curve_fit import CurveFit
-from .curves import Curves, Label, diagnose
+from .curves import Curves, diagnose
 from .dynamic_fit import DynamicFit
 from .low_rank_pairs import Inverse, Steady
 from .mixing import Mixing
@@ -50,8 +51,16 @@ class _LowRank(CurveFit):
     def _cell_curves(self) -> list[Array]:
         return [self._in_cell("curve", k, self._draws("curve")) for k in range(len(self._cells()))]
 
-    def _curves(self, name: str) -> list[Curves]:
-        (times, rows), cells = self._grid(), self._cells()
+    def _holds(self, stored: Quantity) -> bool:
+        return stored.name in ("correlation", "mean", "sd")
+
+    def _curves(self, measure: str | None = None, by: str | None = None) -> list[Curves]:
+        if by is None and self._quantity(measure).name == "partial_correlation":
+            return self._stored(named("partial_correlation"))  # `Inverse` is far quicker.
+        return super()._curves(measure, by)
+
+    def _stored(self, stored: Quantity) -> list[Curves]:
+        name, (times, rows), cells = stored.variable, self._grid(), self._cells()
         samples = self._draws("curve").shape[:2]
         if name == "mean":
             means, names = self.idata["constant_data"].dataset["mean"].values, self.channels
@@ -61,13 +70,11 @@ class _LowRank(CurveFit):
                 for k, tags in enumerate(cells)
             ]
         if name == "sd":  # Diagnostics for all of them would take far longer than for the chosen.
-            return [replace(each, known_mixing=None, cost=1.0) for each in super()._curves(name)]
-        if name == "cov":
-            return super()._curves(name)
+            return [replace(each, known_mixing=None, cost=1.0) for each in super()._stored(stored)]
         steady = Steady(self._draws("steady"), self._draws("loading"))
         read = (steady if name == "corr" else Inverse(steady)).correlations
         labels = self._pair_names()
-        options: dict[str, Any] = {"cost": 1.0, "whole_rows": False}
+        options: dict[str, Any] = {"cost": 1.0, "whole_rows": False, "quantity": stored}
         return [
             Curves.computed(
                 partial(read, curve), samples, times, labels, rows, tags=tags, **options

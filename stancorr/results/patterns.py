@@ -59,11 +59,13 @@ class Patterns:
             Whether to add a map of the loadings on the scalp. By default there is one if MNE is
             installed and knows every position.
         """
-        from stancorr.report import pattern_plots
+        from stancorr.plots import patterns
 
-        return pattern_plots.overview(
-            self._loadings, self._channels, self._cells, self.prob, info, scalp
-        )
+        cells = [(each.tags, each.band(self.prob)) for each in self._cells]
+        times, numbers = self._cells[0].times, [number for (number,) in self._cells[0].labels]
+        assert times is not None
+        drawn = (self._loadings, self._channels, numbers, times, cells, self.prob)
+        return patterns.overview(drawn, info, scalp)
 
     def __repr__(self) -> str:
         strengths = self.strengths.to_string(index=False, float_format="{:.3f}".format)

@@ -1,4 +1,4 @@
-"""Fits on disk: netCDF in ArviZ's layout, with no pickle."""
+"""Open a saved fit, of any format so far, as the class that it belongs to."""
 
 import os
 from collections.abc import Callable
@@ -7,15 +7,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from stancorr.run.progress import deferred_interrupt
-
 from .dynamic_fit import DynamicFit
-from .files import ForgivingFile, atomic_path
 from .fit import Fit
-from .formats import format_of
+from .formats import FIXED
 from .low_rank_fit import low_rank_fit
 from .study_fit import StudyFit
-from .summaries import is_fixed
 
 # The class that each kind of fit loads as.
 KINDS: dict[str, Callable[[xr.DataTree], Fit]] = {
@@ -25,28 +21,6 @@ KINDS: dict[str, Callable[[xr.DataTree], Fit]] = {
     "static": Fit,
     "study": StudyFit,
 }
-# A plug-in is the same in every draw, so a file holds it once, in this group.
-_FIXED = "fixed_posterior"
-
-
-def save(idata: xr.DataTree, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    groups = idata.to_dict()
-    version = max(idata.attrs["format_version"], format_of(idata.attrs["kind"]))
-    groups["/"] = groups["/"].assign_attrs(format_version=version)
-    posterior = groups["/posterior"]
-    fixed = [name for name, variable in posterior.items() if is_fixed(variable.values)]
-    if fixed:
-        groups[f"/{_FIXED}"] = posterior[fixed].isel(chain=0, draw=0, drop=True).drop_attrs()
-        groups["/posterior"] = posterior.drop_vars(fixed)
-    # To HDF5, Ctrl-C in the middle of a write would be one more failure that it cannot survive.
-    with (
-        deferred_interrupt() as interrupted,
-        atomic_path(path, overwrite=overwrite) as scratch,
-        ForgivingFile(scratch) as file,
-    ):
-        xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
-    if interrupted.is_set():
-        raise KeyboardInterrupt
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -83,7 +57,7 @@ def _read_groups(tree: xr.DataTree) -> xr.DataTree:
     groups = tree.load().to_dict()
     posterior = groups["/posterior"]
     samples = (posterior.sizes["chain"], posterior.sizes["draw"])
-    for name, variable in groups.pop(f"/{_FIXED}", {}).items():
+    for name, variable in groups.pop(f"/{FIXED}", {}).items():
         repeated = np.broadcast_to(variable.values, samples + variable.shape)
         posterior[name] = (("chain", "draw", *variable.dims), repeated)
     return xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})

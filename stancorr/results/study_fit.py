@@ -2,17 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stancorr.inputs.recording import label, listing
+from stancorr.quantities import UNBOUNDED, Quantity
+from stancorr.types import Array
 
+from . import figures
 from .comparison import Comparison
-from .curve_fit import CurveFit, variable_name
-from .curves import Curves, average
-from .pairs import Sets, choose, partial_correlations
+from .curve_fit import CurveFit
+from .curves import Curves, average, combine
+from .pairs import Sets, choose, evaluate
 from .tree import storable
 
 if TYPE_CHECKING:
@@ -37,40 +42,13 @@ class StudyFit(CurveFit):
         """The levels of each factor in the formula."""
         return dict(self.settings.get("factors") or {})
 
-    def correlation(
-        self,
-        *,
-        by: str | None = None,
-        channels: Sequence[str] | None = None,
-        pairs: Sequence[tuple[str, str]] | None = None,
-        sets: Sets | None = None,
-        prob: float = 0.95,
-    ) -> pd.DataFrame:
-        """The table of correlations: the factors, time, a, b, mean, lower, upper, ess_bulk, r_hat.
-
-        ``by``, the formula's grouping factor such as "subject", gives each subject's own curves
-        in place of the population's. See `Fit.correlation` for the other arguments.
-        """
-        return self._table(self._by("corr", by, channels, pairs, sets), prob)
-
-    def partial_correlation(
-        self,
-        *,
-        by: str | None = None,
-        channels: Sequence[str] | None = None,
-        pairs: Sequence[tuple[str, str]] | None = None,
-        sets: Sets | None = None,
-        prob: float = 0.95,
-    ) -> pd.DataFrame:
-        """Like `correlation`, with all the other fitted channels held fixed."""
-        return self._table(self._by("partial", by, channels, pairs, sets), prob)
-
     def contrast(
         self,
         factor: str,
         a: Any,
         b: Any,
         *,
+        measure: str | None = None,
         at: Mapping[str, Any] | None = None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
@@ -82,6 +60,8 @@ class StudyFit(CurveFit):
 
         Parameters
         ----------
+        measure
+            Which of `measures` to compare. The default is the first.
         at
             Levels of other factors, like ``{"group": "patient"}``. The contrast is averaged with
             equal weights over the levels of those that are not given.
@@ -100,7 +80,9 @@ class StudyFit(CurveFit):
             raise ValueError(f"at fixes {factor!r}, which is the factor being contrasted.")
         columns = self._column_names()
         found: dict[str, dict[tuple[str, ...], Curves]] = {name: {} for name in names}
-        for curves in self._chosen("partial" if partial else "corr", channels, pairs, sets):
+        for curves in self._chosen(
+            self._quantity(measure, partial=partial).name, channels, pairs, sets
+        ):
             levels = {name: label(curves.tags[columns[name]]) for name in self.factors}
             if (own := levels.pop(factor)) in found and held.items() <= levels.items():
                 found[own][tuple(levels.values())] = curves
@@ -118,7 +100,6 @@ class StudyFit(CurveFit):
             names,
             prob,
             paired=True,
-            partial=partial,
             where=where,
             averaged=[other for other in self.factors if other != factor and other not in held],
         )
@@ -127,13 +108,14 @@ class StudyFit(CurveFit):
         self,
         covariate: str,
         *,
+        measure: str | None = None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The change in correlation for one unit of a covariate: time, a, b, mean, lower, upper."""
-        curves = choose(self._slope(covariate), self.channels, channels, pairs, sets)
+        """The change in a measure for one unit of a covariate: (time,) a, b, mean, lower, upper."""
+        curves = choose(self._slope(covariate, measure), self.channels, channels, pairs, sets)
         return curves.table(prob, mixing=False)
 
     def variation(self, *, prob: float = 0.95) -> pd.DataFrame:
@@ -154,45 +136,20 @@ class StudyFit(CurveFit):
         levels = pd.DataFrame(self._cells(), index=variable["cell"].values)
         return pd.concat([levels.loc[table.pop("cell")].reset_index(drop=True), table], axis=1)
 
-    def plot(
-        self,
-        quantity: str = "correlation",
-        *,
-        channels: Sequence[str] | None = None,
-        pairs: Sequence[tuple[str, str]] | None = None,
-        sets: Sets | None = None,
-        prob: float = 0.95,
-        subjects: bool = True,
-    ) -> "Figure":
-        """The population's curves with credible bands, a colour for each combination of levels.
-
-        Each subject's correlations are drawn faintly behind them, unless ``subjects`` is False.
-        The other arguments are those of `DynamicFit.plot`.
-        """
-        from stancorr.report import fit_plots
-
-        name = variable_name(quantity)
-        cells, behind = self._chosen(name, channels, pairs, sets), []
-        if subjects and name in ("corr", "partial") and "units" in self.idata:
-            behind = self._by(name, self.settings["group"], channels, pairs, sets)
-        crowded = channels is None and pairs is None and sets is None
-        return fit_plots.curves(cells, name, prob, shortlist=crowded, behind=behind)
-
     def plot_slope(
         self,
         covariate: str,
         *,
+        measure: str | None = None,
         channels: Sequence[str] | None = None,
         pairs: Sequence[tuple[str, str]] | None = None,
         sets: Sets | None = None,
         prob: float = 0.95,
     ) -> "Figure":
         """`slope` as a figure, with a panel for each pair."""
-        from stancorr.report import fit_plots
-
-        curves = choose(self._slope(covariate), self.channels, channels, pairs, sets)
+        curves = choose(self._slope(covariate, measure), self.channels, channels, pairs, sets)
         crowded = channels is None and pairs is None and sets is None
-        return fit_plots.slopes(curves, covariate, prob, shortlist=crowded)
+        return figures.bands([curves], prob, shortlist=crowded, covariate=covariate)
 
     def _cells(self) -> list[dict[str, Any]]:
         return self._tags(self.idata["posterior"].dataset, "cell")
@@ -236,9 +193,9 @@ class StudyFit(CurveFit):
 
     def _covariates(self) -> list[str]:
         posterior = self.idata["posterior"].dataset
-        return posterior["covariate"].values.tolist() if "slope" in posterior else []
+        return posterior["covariate"].values.tolist() if "covariate" in posterior.dims else []
 
-    def _slope(self, covariate: str) -> Curves:
+    def _slope(self, covariate: str, measure: str | None = None) -> Curves:
         known = self._covariates()
         if covariate not in known:
             hint = " It is a factor: use fit.contrast." * (covariate in self.factors)
@@ -246,34 +203,56 @@ class StudyFit(CurveFit):
                 f"The formula has no numeric covariate {covariate!r}.{hint} Its covariates are: "
                 f"{listing(known)}."
             )
-        draws = self._variable("slope").isel(covariate=known.index(covariate)).values
-        return Curves.stored(draws, self.times, self._pair_names())
+        quantity, cells = self._quantity(measure), range(len(self._cells()))
+        rates = {}
+        for stored in quantity.stored():
+            name = "slope" if stored.variable == "corr" else f"slope_{stored.variable}"
+            rate = self.idata["posterior"].dataset.get(name)
+            if rate is None or (quantity.formula and len(cells) > 1 and "cell" not in rate.dims):
+                raise ValueError(f"This fit did not keep what slopes of {quantity.title} need.")
+            draws = rate.isel(covariate=known.index(covariate)).values
+            rates[stored] = [self._in_cell(name, k, draws) for k in cells]
+        rate_of = replace(quantity.difference(), range=UNBOUNDED, circular=False)
+        # Central differences, over a step that moves no stored value by more than 1e-6.
+        step = 1e-6 / (max(abs(x).max() for each in rates.values() for x in each) or 1.0)
 
-    def _by(
-        self,
-        name: str,
-        by: str | None,
-        channels: Sequence[str] | None,
-        pairs: Sequence[tuple[str, str]] | None,
-        sets: Sets | None,
-    ) -> list[Curves]:
-        if by is None:
-            return self._chosen(name, channels, pairs, sets)
+        def moved(by: float | None, stored: Quantity) -> list[Curves]:
+            pairs = []
+            for value, draws in zip(self._stored(stored), rates[stored], strict=True):
+                pairs.append(
+                    [value, Curves.stored(draws, value.times, value.labels, rows=value.rows)]
+                )
+            return [pair[1] if by is None else combine(partial(_moved, by), pair) for pair in pairs]
+
+        if quantity.formula is None:
+            return average([replace(each, quantity=rate_of) for each in moved(None, quantity)])
+        ends = [evaluate(quantity, partial(moved, by), self.channels) for by in (-step, step)]
+        rate_between = partial(_rate, quantity, step)
+        return average(
+            [combine(rate_between, pair, quantity=rate_of) for pair in zip(*ends, strict=True)]
+        )
+
+    def _has_units(self, quantity: Quantity) -> bool:
+        names = (f"unit_{stored.variable}" for stored in quantity.stored())
+        return "units" in self.idata and all(self._stored_name("units", name) for name in names)
+
+    def _of_units(self, by: str, stored: Quantity) -> list[Curves]:
         group = self.settings.get("group")
         if by in self.factors:
             raise ValueError(f"The table already has a column for the factor {by!r}: drop by=.")
         if group is not None and by != group:
             raise ValueError(f"by must be the formula's grouping factor, {group!r}, not {by!r}.")
-        if group is None or "units" not in self.idata:
-            raise ValueError(self._no_subjects(f"curves for each {by}", by))
-        units, names, labels = self.idata["units"].dataset, self.channels, self._pair_names()
-        draws = units[self._stored_name("units", "unit_corr")].values
-        result = []
-        for k, tags in enumerate(self._tags(units, "unit")):
-            curves = Curves.stored(draws[:, :, k], self.times, labels)
-            curves = partial_correlations(curves, names) if name == "partial" else curves
-            result.append(replace(choose(curves, names, channels, pairs, sets), tags=tags))
-        return result
+        if group is None or not self._has_units(stored):
+            what = "curves" if stored.of == "pairs" else f"the {stored.title}"
+            raise ValueError(self._no_subjects(f"{what} for each {by}", by))
+        units, like = self.idata["units"].dataset, self._stored(stored)[0]
+        draws = units[self._stored_name("units", f"unit_{stored.variable}")].values
+        return [
+            Curves.stored(
+                self._timed(draws[:, :, k]), like.times, like.labels, rows=like.rows, tags=tags
+            )
+            for k, tags in enumerate(self._tags(units, "unit"))
+        ]
 
     def _no_subjects(self, wanted: str, group: str = "subject") -> str:
         if self.settings.get("group") is not None:
@@ -290,3 +269,11 @@ class StudyFit(CurveFit):
 
     def _judged(self) -> dict[str, Any]:
         return super()._judged() | (self._mixing_in("units") if "units" in self.idata else {})
+
+
+def _moved(step: float, value: Array, rate: Array) -> Array:
+    return value + step * rate.astype(float)
+
+
+def _rate(quantity: Quantity, step: float, low: Array, high: Array) -> Array:
+    return np.diff(quantity.gathered(np.array([low, high]), 0), axis=0)[0] / (2 * step)

@@ -3,25 +3,17 @@
 import math
 from collections.abc import Iterator
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 
 from stancorr import memory
+from stancorr.quantities import Band as Band
 from stancorr.types import Array
 
 _BLOCK_VALUES = 2**19
 THINNING = (
     "Thin the draws: fit.idata = fit.idata.isel(draw=slice(0, None, 10), missing_dims='ignore')."
 )
-
-
-class Band(NamedTuple):
-    """A posterior mean and a credible interval."""
-
-    mean: Array
-    lower: Array
-    upper: Array
 
 
 def spans(count: int, values_each: int) -> Iterator[slice]:

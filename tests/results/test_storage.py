@@ -15,7 +15,7 @@ from synthetic_fit import MATERN, make_fit, static_fit
 
 import stancorr as sc
 from stancorr.results import storage
-from stancorr.results.files import atomic_path
+from stancorr.results.files import ForgivingFile, atomic_path
 
 
 @pytest.fixture
@@ -124,8 +124,8 @@ def test_ctrl_c_waits_for_the_save(path, monkeypatch, ctrl_c):
         signal.raise_signal(signal.SIGINT)
         return truncate(file, size)
 
-    truncate, fit = storage.ForgivingFile.truncate, make_fit()
-    monkeypatch.setattr(storage.ForgivingFile, "truncate", interrupted)
+    truncate, fit = ForgivingFile.truncate, make_fit()
+    monkeypatch.setattr(ForgivingFile, "truncate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     assert sc.load(path).idata.identical(fit.idata)

@@ -1,4 +1,4 @@
-"""Figures of the difference between two fits."""
+"""Figures of the difference between two fits, or two levels of a factor."""
 
 from collections.abc import Sequence
 
@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from stancorr.results.summaries import Band
+from stancorr.quantities import Band, Label, Quantity
 from stancorr.types import Array
 
 from . import canvas
-from .canvas import LITERAL, Label
+from .canvas import LITERAL
 
 _FADED = 0.25
 
@@ -19,14 +19,16 @@ _FADED = 0.25
 def overview(
     bands: Sequence[Band],
     labels: Sequence[Label],
-    distance: pd.DataFrame,
     names: tuple[str, str],
     prob: float,
     title: str,
-    quantity: str,
+    quantity: Quantity,
+    distance: pd.DataFrame,
 ) -> Figure:
     """``bands``: each condition, then the pointwise and the simultaneous difference."""
-    first, second, pointwise, simultaneous = bands
+    first, second = (canvas.unwrapped(quantity, band) for band in bands[:2])
+    pointwise, simultaneous = bands[2:]
+    clear = quantity.difference().side(simultaneous) != 0
     times = distance["time"].to_numpy()
     columns = 2 if len(labels) == 4 else min(len(labels), 3)
     blocks = -(-len(labels) // columns)
@@ -46,7 +48,7 @@ def overview(
         lower, upper = simultaneous.lower[:, k], simultaneous.upper[:, k]
         bottom.fill_between(times, lower, upper, color="black", alpha=0.1, linewidth=0)
         canvas.draw_band(bottom, times, pointwise, k, "0.15")
-        credible = np.where((lower > 0) | (upper < 0), 0.04, np.nan)
+        credible = np.where(clear[:, k], 0.04, np.nan)
         (marks,) = bottom.plot(
             times,
             credible,
@@ -60,9 +62,9 @@ def overview(
         bottom.update_datalim([(0, 0)], updatex=False)
         bottom.margins(y=0.12)
         top.set_title(canvas.caption(label), fontsize=10, **LITERAL)
-        for axes, meaning in zip(panels, (quantity.capitalize(), "Difference"), strict=True):
+        for axes, meaning in zip(panels, (quantity.heading, "Difference"), strict=True):
             canvas.time_axis(axes, times, 8 if columns == 1 else 5)
-            canvas.zero_line(axes)
+            canvas.zero_line(axes, 0.0 if axes is bottom else quantity.null)
             axes.tick_params(labelbottom=axes is bottom, labelleft=column == 0)
             axes.xaxis.get_offset_text().set_visible(axes is bottom)
             if column == 0:
@@ -78,16 +80,15 @@ def overview(
     axes.set_ylim(bottom=0)
     axes.set_xlabel(canvas.time_label(times), fontsize=9)
     axes.set_ylabel("Distance", fontsize=9)
-    axes.set_title(f"Frobenius distance between the {quantity} matrices", fontsize=10)
+    axes.set_title(f"Frobenius distance between the {quantity.title} matrices", fontsize=10)
     figure.align_ylabels()
     a, b = (canvas.caption((name,)) for name in names)
-    anywhere = (simultaneous.lower > 0).any() or (simultaneous.upper < 0).any()
     entries = [
         (lines[0], a),
         (lines[1], b),
         (Patch(color="0.7", linewidth=0), f"{a} − {b}, {level} pointwise"),
         (Patch(color="0.9", linewidth=0), f"{level} simultaneous"),
-        (marks, "Simultaneous band excludes 0" + ("" if anywhere else " (nowhere)")),
+        (marks, "Simultaneous band excludes 0" + ("" if clear.any() else " (nowhere)")),
         (noise, f"Distance from noise alone ({level})"),
     ]
     canvas.legend(figure, entries, 3)
@@ -96,22 +97,50 @@ def overview(
     return figure
 
 
+def steady(
+    bands: Sequence[Band],
+    labels: Sequence[Label],
+    names: tuple[str, str],
+    prob: float,
+    title: str,
+    quantity: Quantity,
+) -> Figure:
+    """Like `overview`, with a row for each pair."""
+    figure = canvas.new_figure(8, min(1.6 + 0.24 * len(labels), 30))
+    left, right = figure.subplots(1, 2, sharey=True)
+    points = canvas.draw_intervals(left, bands[:2], [canvas.BLUE, canvas.ORANGE])
+    points += canvas.draw_intervals(right, bands[2:3], ["0.15"])
+    right.update_datalim([(0, 0)], updatey=False)
+    canvas.zero_line(left, quantity.null, upright=True)
+    canvas.zero_line(right, upright=True)
+    canvas.row_labels(left, [canvas.caption(label) for label in labels], most=120)
+    left.set_xlabel(quantity.heading, fontsize=9)
+    right.set_xlabel("Difference", fontsize=9)
+    a, b = (canvas.caption((name,)) for name in names)
+    meanings = (a, b, f"{a} − {b}, {canvas.percent(prob)} interval")
+    canvas.legend(figure, list(zip(points, meanings, strict=True)), 3)
+    figure.suptitle(title, fontsize=10, **LITERAL)
+    return figure
+
+
 def heatmap(
-    times: Array,
+    times: Array | None,
     means: Array,
     credible: Array,
     labels: Sequence[Label],
     names: tuple[str, str],
-    quantity: str,
+    quantity: Quantity,
     ranking: Array,
 ) -> Figure:
     """``ranking`` lists the columns from the clearest down."""
-    title = f"Difference in {quantity}, faded where its band includes 0"
+    title = f"Difference in {quantity.title}, faded where its band includes 0"
     if len(labels) > canvas.MAX_ROWS:
         kept = np.sort(ranking[: canvas.SHORT_ROWS])
         title += f"\nThe {len(kept)} of {len(labels)} pairs that differ most clearly"
         means, credible, labels = means[:, kept], credible[:, kept], [labels[k] for k in kept]
-    style = canvas.diverging_colours(means) | {"alpha": np.where(credible.T, 1.0, _FADED)}
+    style = canvas.colour_scale(quantity.difference(), means) | {
+        "alpha": np.where(credible.T, 1.0, _FADED)
+    }
     meaning = " − ".join(canvas.caption((name,)) for name in names)
     figure = canvas.colour_rows(times, means, labels, meaning, style)
     figure.axes[0].set_title(title, fontsize=10)

@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from synthetic_fit import make_fit, rank_fit, study_fit
 
 import stancorr as sc
-from stancorr.report import canvas
+from stancorr.plots import canvas
 
 matplotlib.use("Agg")
 # The first is not valid mathtext, so drawing fails if it is ever parsed.

@@ -1,18 +1,20 @@
 """What all figures share: colours, axes, and text that is never read as markup."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from stancorr.results.summaries import Band
+from stancorr.inputs.times import format_time
+from stancorr.quantities import Band, Label, Quantity
 from stancorr.types import Array
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -23,7 +25,8 @@ _MAX_ROW_LABELS = 70
 # A heat map of more rows than MAX_ROWS shows only SHORT_ROWS of them.
 MAX_ROWS, SHORT_ROWS = 2500, 70
 
-Label = tuple[str, ...]
+# The levels of a study's factors, and a band (time, column).
+Cell = tuple[Mapping[str, Any], Band]
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -51,6 +54,20 @@ def colours(count: int) -> list[Any]:
 
 def percent(prob: float) -> str:
     return f"{100 * prob:g}%"
+
+
+def moment(time: Any, times: Array) -> str:
+    """A time, with no more digits than the grid ``times`` can resolve."""
+    step = np.diff(times).min() if len(times) > 1 else None
+    if times.dtype.kind == "M":
+        stamp = pd.Timestamp(time)
+        if step is not None:
+            seconds = step / np.timedelta64(1, "s")
+            whole = (times == times.astype("datetime64[D]")).all()
+            stamp = stamp.round("D" if whole else "s" if seconds >= 1 else "us")
+        return format_time(stamp.to_datetime64())
+    digits = 6 if step is None else max(0, int(np.ceil(-np.log10(step) - 1e-6)) + 1)
+    return f"{round(float(time), digits) + 0.0:.12g}"
 
 
 def tidy(axes: Axes) -> None:
@@ -90,10 +107,39 @@ def draw_band(axes: Axes, times: Array, curves: Band, column: int, colour: Any) 
     return axes.plot(times, mean, "-" if len(times) > 1 else "o", color=colour, linewidth=1.2)[0]
 
 
-def zero_line(axes: Axes) -> None:
-    """Mark zero without stretching the axis to reach it."""
+def unwrapped(quantity: Quantity, curves: Band) -> Band:
+    """Angles (time, column) go on past the ends of their range, so that a curve never jumps."""
+    if not quantity.circular:
+        return curves
+    turns = np.unwrap(curves.mean, period=quantity.span, axis=0) - curves.mean
+    turns -= np.round(np.median(turns, axis=0) / quantity.span) * quantity.span
+    return Band(*(part + turns for part in curves))
+
+
+def draw_intervals(axes: Axes, bands: Sequence[Band], tints: Sequence[Any]) -> list[Artist]:
+    """A row for each column of bands that have one time. Returns each band's points."""
+    points: list[Artist] = []
+    for k, ((mean, lower, upper), colour) in enumerate(zip(bands, tints, strict=True)):
+        places = np.arange(mean.size) + row_offset(k, len(bands))
+        axes.hlines(places, lower[0], upper[0], color=colour, alpha=0.45, linewidth=2.5)
+        points += axes.plot(mean[0], places, "o", color=colour, markersize=3.5)
+    tidy(axes)
+    axes.grid(axis="y", color="0.93")
+    axes.set_axisbelow(True)
+    return points
+
+
+def row_offset(place: int, count: int) -> float:
+    return 0.7 * (place - (count - 1) / 2) / count
+
+
+def zero_line(axes: Axes, null: float | None = 0.0, *, upright: bool = False) -> None:
+    """Mark the null value without stretching the axis to reach it."""
     style: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "zorder": 0.5}
-    axes.add_artist(Line2D([0, 1], [0, 0], transform=axes.get_yaxis_transform(), **style))
+    if null is not None and upright:
+        axes.add_artist(Line2D([null] * 2, [0, 1], transform=axes.get_xaxis_transform(), **style))
+    elif null is not None:
+        axes.add_artist(Line2D([0, 1], [null] * 2, transform=axes.get_yaxis_transform(), **style))
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Any, str]], columns: int) -> None:
@@ -113,8 +159,15 @@ def row_labels(axes: Axes, labels: Sequence[str], most: int = _MAX_ROW_LABELS) -
     axes.set_ylim(len(labels) - 0.5, -0.5)
 
 
+def name_sides(axes: Axes, channels: Sequence[str], most: int) -> None:
+    """Name the rows and columns of a matrix."""
+    row_labels(axes, [caption((name,)) for name in channels], most)
+    shown = [text.get_text() for text in axes.get_yticklabels()]
+    axes.set_xticks(axes.get_yticks(), shown, fontsize=7.5, rotation=90, **LITERAL)
+
+
 def colour_rows(
-    times: Array,
+    times: Array | None,
     values: Array,
     labels: Sequence[Label],
     meaning: str,
@@ -125,6 +178,7 @@ def colour_rows(
 
     Cells reach half-way to the neighbouring times.
     """
+    timed, times = times is not None, np.zeros(1) if times is None else times
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     blocks = -(-len(titles) // columns)
     height = float(np.clip(1.3 + 0.14 * len(labels), 2.2, 10))
@@ -138,6 +192,7 @@ def colour_rows(
         mesh = axes.pcolormesh(edges, rows, panel.T, rasterized=True, **style)
         time_axis(axes, times, 8 if columns == 1 else 4)
         axes.set_xlabel(time_label(times))
+        axes.xaxis.set_visible(timed)
         axes.set_title(titles[k], fontsize=10, **LITERAL)
         row_labels(axes, [caption(label) for label in labels])
         axes.tick_params(labelleft=k % columns == 0)
@@ -153,6 +208,16 @@ def colour_bar(figure: Figure, colours: Any, meaning: str, axes: Any = None) -> 
     bar.ax.tick_params(labelsize=8)
 
 
-def diverging_colours(values: Array) -> dict[str, Any]:
-    limit = float(abs(values).max()) or 1.0
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+def colour_scale(quantity: Quantity, values: Array) -> dict[str, Any]:
+    """Cyclic for angles, diverging about a null with two sides, and otherwise sequential."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if quantity.circular:
+        return {"cmap": "twilight_shifted", "vmin": quantity.range[0], "vmax": quantity.range[1]}
+    if quantity.null is None or not quantity.two_sided:
+        return {
+            "cmap": "viridis",
+            "vmin": low if quantity.null is None else min(low, quantity.null),
+            "vmax": high,
+        }
+    limit = max(high - quantity.null, quantity.null - low) or 1.0
+    return {"cmap": "RdBu_r", "vmin": quantity.null - limit, "vmax": quantity.null + limit}

@@ -65,9 +65,7 @@ def _which(axes: Axes, rows: pd.DataFrame, channels: tuple[str, ...], level: flo
         linewidth=0.5,
         rasterized=True,
     )
-    canvas.row_labels(axes, [canvas.caption((name,)) for name in channels], most=32)
-    names = [text.get_text() for text in axes.get_yticklabels()]
-    axes.set_xticks(axes.get_yticks(), names, rotation=90, fontsize=7.5, **LITERAL)
+    canvas.name_sides(axes, channels, 32)
     axes.set_aspect("equal")
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
