@@ -54,9 +54,7 @@ bench: .venv/bench-ready
 	$(BENCH).speed $(WITH_EEG)
 	$(BENCH).static_speed
 	$(BENCH).scaling
-	$(BENCH).shares
 	$(BENCH).startup
-	$(BENCH).overheads
 	$(BENCH).pairs_on_demand
 	$(BENCH).special_cases
 	$(BENCH).convergence $(WITH_EEG)

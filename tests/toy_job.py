@@ -13,6 +13,7 @@ import numpy as np
 from stancorr.mcmc.scan import Scan, State
 from stancorr.run.checkpoint import Checkpoint
 from stancorr.run.driver import run_chains
+from stancorr.run.options import Sampling
 from stancorr.run.workers import local_pool, run_segment
 
 
@@ -97,7 +98,7 @@ class InWorkers:
 
 def run(job=None, **options):
     defaults = {"seed": 1, "chains": 3, "tune": 40, "draws": 160, "cores": 1, "progress": False}
-    return run_chains(job or ToyJob(), **defaults | options)
+    return run_chains(job or ToyJob(), Sampling(**defaults | options))
 
 
 def assert_same_run(first, second):

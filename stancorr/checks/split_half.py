@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stancorr.arguments import checked_seed, whole_number
 from stancorr.inputs.reading import as_recording
 from stancorr.inputs.recording import Recording, listing
 from stancorr.models.dynamic import DynamicModel
@@ -15,7 +16,6 @@ from stancorr.results.comparison import compare
 from stancorr.results.diagnostics import ConvergenceWarning
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.batch import sample_many
-from stancorr.run.driver import checked_seed, whole_number
 
 _LIMITS = {"cells": 0.10, "pairs": 0.15}
 

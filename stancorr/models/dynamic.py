@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -23,9 +24,10 @@ from stancorr.models.distributions import (
     Process,
 )
 from stancorr.models.noise.influence import FEWEST_REPLICATES
+from stancorr.run.options import Sampling
 
 from .adaptive.one_cell import AdaptivePriorModel
-from .front import INFERRED, CurveModel, named_processes, prepare, refuse_with_rank
+from .front import INFERRED, CurveModel, Model, named_processes, prepare, refuse_with_rank
 from .prepared import Prepared
 
 if TYPE_CHECKING:
@@ -77,7 +79,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
 
     _as_printed = False  # the paper's model: no standardising, and its count of coordinates
     _is_shared = False
-    _shared: Callable[[], Any] | None = None  # for the paper's sampler
+    _shared: Callable[[], Model] | None = None  # for the paper's sampler
 
     def __init__(
         self,
@@ -233,8 +235,8 @@ class DynamicModel(CurveModel["DynamicFit"]):
             "paper" runs the paper's Gibbs scan, which is exact but far slower. It is a sampler
             for the shared prior, so it makes ``prior="auto"`` mean that one.
         """
-        check_choice("sampler", sampler, ("default", "paper"))
-        model, options = self._model, {}
+        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
+        model = self._model
         if sampler == "paper" and not self._is_shared:
             if self._shared is None:
                 raise ValueError(
@@ -242,24 +244,10 @@ class DynamicModel(CurveModel["DynamicFit"]):
                     "prior='shared', or leave sampler unset."
                 )
             model = self._shared()
-        if sampler == "paper" or self._is_shared:
-            options["sampler"] = sampler
-        self._check_memory(chains, draws, cores)
-        fit = model.sample(
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-            **options,
-        )
-        return self._fit(fit)
+        return self._sample(model, replace(options, sampler=sampler))
 
 
-def _shared_model(prepared: Prepared, **options: Any) -> Any:
+def _shared_model(prepared: Prepared, **options: Any) -> Model:
     """Like the model of ``rank``, it is imported only by the fits that use it."""
     from .paper.model import SharedKernelModel
 

@@ -1,6 +1,8 @@
 """What a user's copy of a Stan program changes."""
 
 import difflib
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from stancorr.bridge.program import Program
 
@@ -21,3 +23,17 @@ def changed_lines(shipped: Program, copy: Program) -> list[str]:
 
 def _lines(program: Program) -> list[str]:
     return [" ".join(line.split()) for line in program.code.code.splitlines() if line.strip()]
+
+
+def own_data(
+    program: Program, data: Mapping[str, Any] | None, supplied: Collection[str]
+) -> dict[str, Any]:
+    """The user's ``data``, which must be declared by the program and not ``supplied`` by us."""
+    for name in data or ():
+        if name in supplied or name not in program.data_names:
+            why = "the model supplies" if name in supplied else "the program does not declare"
+            raise ValueError(
+                f"data holds {name!r}, which {why}. Pass only the variables that you added to "
+                f"the data block of {program.name}."
+            )
+    return dict(data or {})

@@ -1,16 +1,16 @@
 """What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
 
 import os
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
 
-from stancorr.arguments import check_choice, whole_number
+from stancorr.arguments import check_choice
 from stancorr.geometry.structure import Groups, build_structure
 from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
 from stancorr.models.units import choose_units
-from stancorr.run.workers import usable_cores
+from stancorr.run.options import Nuts, Sampling
 
 from .channel_order import warn_if_correlated_outside
 from .prepared import Prepared
@@ -23,10 +23,26 @@ FitType = TypeVar("FitType", bound="Fit")
 INFERRED = Process()
 
 
+class Model(Protocol):
+    """A covariance structure, a design and a Stan program, with its data."""
+
+    @property
+    def weight(self) -> float: ...
+
+    def describe(self) -> str: ...
+
+    def check_memory(self, draws: int, workers: int) -> None:
+        """Refuse a run that cannot fit in memory. ``draws`` counts over all chains."""
+
+    def sample(self, options: Sampling) -> "Fit": ...
+
+    def sample_nuts(self, options: Nuts) -> "Fit": ...
+
+
 class CurveModel(Generic[FitType]):
     """A model of correlations over time."""
 
-    _model: Any
+    _model: Model
 
     @property
     def weight(self) -> float:
@@ -64,18 +80,8 @@ class CurveModel(Generic[FitType]):
         checkpoint
             A file that records the run, from which the same call resumes it.
         """
-        self._check_memory(chains, draws, cores)
-        fit = self._model.sample(
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-        )
-        return self._fit(fit)
+        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
+        return self._sample(self._model, options)
 
     def sample_prior(
         self,
@@ -88,11 +94,8 @@ class CurveModel(Generic[FitType]):
         progress: bool | None = None,
     ) -> FitType:
         """Draw from the prior, with the same sampler and no likelihood."""
-        self._check_memory(chains, draws, cores)
-        fit = self._model.sample_prior(
-            seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
-        )
-        return self._fit(fit)
+        options = Sampling(seed, chains, tune, draws, cores, progress, prior_only=True)
+        return self._sample(self._model, options)
 
     def sample_nuts(
         self,
@@ -111,28 +114,17 @@ class CurveModel(Generic[FitType]):
 
         This is a check on `sample`, for small models. "auto" uses CmdStan if it is installed.
         """
-        self._check_memory(chains, 4 * whole_number("draws", draws, 1), cores)
-        fit = self._model.sample_nuts(
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
-        )
-        return self._fit(fit)
+        options = Nuts(seed, chains, tune, draws, cores, progress, engine, target_accept, max_depth)
+        self._model.check_memory(4 * options.chains * options.draws, options.processes)
+        return self._fit(self._model.sample_nuts(options))
 
-    def _check_memory(self, chains: int, draws: int, cores: int | None) -> None:
-        chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-        cores = None if cores is None else whole_number("cores", cores, 1)
-        self._model.check_memory(chains * draws, usable_cores(cores, chains))
+    def _sample(self, model: Model, options: Sampling) -> FitType:
+        model.check_memory(options.chains * options.draws, options.processes)
+        return self._fit(model.sample(options))
 
-    def _fit(self, fit: FitType) -> FitType:
+    def _fit(self, fit: "Fit") -> FitType:
         fit.warn_if_unconverged()
-        return fit
+        return cast(FitType, fit)
 
     def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
         if not prepared.structure.is_full:

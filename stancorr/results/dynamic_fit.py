@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stancorr.arguments import checked_seed, whole_number
 from stancorr.geometry.stored_pairs import Pattern
-from stancorr.run.driver import checked_seed, whole_number
 from stancorr.types import Array
 
 from . import observation

@@ -98,12 +98,13 @@ def sample_many(
 
 def _check_memory(models: list[Any], chains: int, draws: int | None) -> None:
     """Each model checks its own draws, but all are held at once: at least n times the smallest."""
-    if len(models) < 2 or not all(hasattr(model, "_check_memory") for model in models):
+    if len(models) < 2 or not all(hasattr(model, "_model") for model in models):
         return
     for model in models:
         default = inspect.signature(model.sample).parameters["draws"].default
         try:
-            model._check_memory(chains * len(models), default if draws is None else draws, 1)
+            each = default if draws is None else whole_number("draws", draws, 1)
+            model._model.check_memory(chains * len(models) * each, 1)
             return
         except MemoryError as error:
             refusal = error

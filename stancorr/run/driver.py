@@ -1,20 +1,19 @@
 """Run several chains of a job to the end, a segment at a time, and gather their draws."""
 
-import os
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent import futures
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stancorr.arguments import checked_seed, whole_number
 from stancorr.mcmc.scan import Job
 from stancorr.types import Array
 
 from .checkpoint import Checkpoint
+from .options import Sampling
 from .progress import deferred_interrupt, progress_bar
 from .segment import Chain, Limits, Segment, advance, new_chains
 from .workers import (
@@ -23,7 +22,6 @@ from .workers import (
     local_pool,
     run_segment,
     single_threaded_blas,
-    usable_cores,
 )
 
 _SEGMENT_SECONDS = 1.0
@@ -49,59 +47,44 @@ class Run(NamedTuple):
     interrupted: bool = False
     sampler: str = "stancorr"
 
+    def recorded(self, record: Callable[[dict[str, Array]], dict[str, Array]]) -> "Run":
+        """The same run, with ``record`` applied to each draw in turn, chain after chain."""
+        shape, draws = self.stats["diverging"].shape, {}
+        for index in np.ndindex(shape):
+            for name, value in record({k: v[index] for k, v in self.draws.items()}).items():
+                if name not in draws:
+                    draws[name] = np.empty(shape + np.shape(value), np.asarray(value).dtype)
+                draws[name][index] = value
+        return self._replace(draws=draws)
 
-def run_chains(
-    job: Job,
-    *,
-    seed: int | None,
-    chains: int,
-    tune: int,
-    draws: int,
-    cores: int | None,
-    progress: bool | None,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> Run:
-    """Sample ``job``. The draws depend on the job, ``seed`` and ``tune``, and on nothing else.
 
-    Parameters
-    ----------
-    seed
-        None picks one, which the result records.
-    cores
-        Processes, this one included. None uses all cores. Ignored with ``executor``.
-    progress
-        None shows a bar in a terminal or a notebook.
-    executor
-        A ``concurrent.futures`` executor or a Dask client, which is left open.
-    checkpoint
-        A file that records the run as it goes. The same call resumes from it.
+def run_chains(job: Job, options: Sampling) -> Run:
+    """Sample ``job``. The draws depend on the job, the seed and the warm-up, and on nothing else.
 
     After Ctrl-C the result holds the draws that every chain has reached, and is marked
     ``interrupted``. If there are none yet, the KeyboardInterrupt goes on to the caller.
     """
     started = time.perf_counter()
-    seed = checked_seed(seed, resumable=checkpoint is not None)
-    chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
-    tune = whole_number("tune", tune, 0)
-    cores = None if cores is None else whole_number("cores", cores, 1)
-    executor = None if executor is None else as_executor(executor)
+    seed, chains, tune, draws = options.seed, options.chains, options.tune, options.draws
+    executor = None if options.executor is None else as_executor(options.executor)
     trace = _Trace(new_chains(seed, chains), tune, draws)
 
     with ExitStack() as stack:
         journal = None
-        if checkpoint is not None:
+        if options.checkpoint is not None:
             identity = {"seed": seed, "chains": chains, "tune": tune, "draws": draws}
-            journal = Checkpoint(checkpoint, {"job": job.fingerprint, **identity})
+            journal = Checkpoint(options.checkpoint, {"job": job.fingerprint, **identity})
             stack.callback(journal.close)
             for segment in journal.replay():
                 trace.add(segment)
         stack.enter_context(single_threaded_blas())
         stop = stack.enter_context(deferred_interrupt())
-        bar = stack.enter_context(progress_bar(progress, chains * trace.length, trace.iterations))
+        bar = stack.enter_context(
+            progress_bar(options.progress, chains * trace.length, trace.iterations)
+        )
         if executor is not None:
             segments = _run_on([executor] * chains, [], job, trace, stop)
-        elif (processes := usable_cores(cores, chains)) > 1:
+        elif (processes := options.processes) > 1:
             # This process has everything loaded, so it samples while the others start.
             here = futures.ThreadPoolExecutor(1)
             stack.callback(here.shutdown, wait=False)

@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
+from stancorr.design.cells import Cells
 from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import build_basis
 from stancorr.mcmc.basis_curves.rehearsal import rehearse
 from stancorr.memory import require_memory
+from stancorr.models.edits import own_data
 from stancorr.models.noise.influence import FEWEST_REPLICATES, fast_evoked
+from stancorr.models.noise.survey import survey
 from stancorr.results.mixing import MIN_DRAWS, mixing_of
 from stancorr.run.driver import Run, run_chains
+from stancorr.run.options import Nuts, Sampling
 from stancorr.run.workers import import_early, single_threaded_blas, spare_worker
 from stancorr.types import Array
 
 from . import shortcuts
-from .cells import Cells
 from .layout import Layout
 from .nuts import run_baseline
-from .problem import Problem, survey
+from .problem import Problem
 from .programs import choose_program, model_lines
 from .recipe import AdaptiveJob
 from .recorder import Rows, check_generated
@@ -90,17 +93,10 @@ class AdaptiveModel:
                 weight=weight,
             )
         self.problem = Problem(*inputs, inferred, *found, design, reported is not None)
-        self._data = dict(data or {})
-        supplied = self._stan_data(self.problem, self.problem.trials())
-        for name in self._data:
-            if name in self._supplied or name not in self.program.data_names:
-                why = "the model supplies" if name in self._supplied else "it does not declare"
-                raise ValueError(
-                    f"data holds {name!r}, which {why}. Pass only the variables that you added to "
-                    f"the data block of {self.program.name}."
-                )
+        supplied = self.problem.stan_data(self.problem.trials(), np.ones(len(cells.count)))
+        self._data = own_data(self.program, data, supplied)
         if self._chosen.changes or self._data:
-            checked = self.program.check(supplied)
+            checked = self.program.check(supplied | self._data)
             digest.update(b"".join(checked[name].tobytes() for name in sorted(self._data)))
         self._identity = digest.hexdigest()
 
@@ -166,19 +162,18 @@ class AdaptiveModel:
         advice = f"Its draws take {stored / 1e9:.1f} GB. Use {fixes}."
         require_memory(stored, "This fit", advice, per_worker=working, workers=workers)
 
-    def sample(self, *, prior_only: bool = False, **options: Any) -> Run:
-        """``options`` are those of `run_chains`."""
-        if pool := spare_worker(options["cores"], options["chains"], options.get("executor")):
+    def sample(self, options: Sampling) -> Run:
+        if pool := spare_worker(options.cores, options.chains, options.executor):
             pool.submit(import_early, AdaptiveJob.__module__)
-        job = self.job(prior_only=prior_only, helper=pool)
+        job = self.job(prior_only=options.prior_only, helper=pool)
         import_early("stancorr.results.fit")  # while the workers are still starting
-        return run_chains(job, **options)
+        return run_chains(job, options)
 
-    def sample_nuts(self, **options: Any) -> Run:
+    def sample_nuts(self, options: Nuts) -> Run:
         job = self.job()
         with single_threaded_blas():
             data = job.data or self._fewest_data(job.problem, job.layout)
-            return run_baseline(job, data, **options)
+            return run_baseline(job, data, options)
 
     def job(self, *, prior_only: bool = False, helper: Executor | None = None) -> AdaptiveJob:
         """The recipe for the chains, by the fastest route that gives the program's density.
@@ -220,7 +215,6 @@ class AdaptiveModel:
         self, problem: Problem, trials: dict[int, Array], factors: Array | float = 1.0
     ) -> dict[str, Any]:
         supplied = problem.stan_data(trials, np.full(len(trials), problem.weight) * factors)
-        self._supplied = tuple(supplied)
         return supplied | self._data
 
     def _fewest_data(

@@ -1,16 +1,17 @@
 """Stan's NUTS on an adaptive program, in unconstrained coordinates that suit it."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from stancorr.arguments import checked_seed, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
 from stancorr.mcmc.basis_curves.sweep import pilot_information
 from stancorr.mcmc.basis_curves.target import Target
 from stancorr.run.driver import Run
+from stancorr.run.options import Nuts
 from stancorr.types import Array
 
 from .layout import INTERNAL
@@ -88,15 +89,13 @@ def baseline(
     return program, {**data, **_guesses(job.problem, target)}
 
 
-def run_baseline(
-    job: AdaptiveJob, data: Mapping[str, Any], *, seed: int | None, chains: int, **options: Any
-) -> Run:
+def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Run:
     """Chains start near where the default sampler's do, and their draws are recorded as its are."""
-    seed, layout, problem = checked_seed(seed), job.layout, job.problem
-    (sampler, recorder), rng = job.parts(), np.random.default_rng(seed)
+    layout, problem = job.layout, job.problem
+    (sampler, recorder), rng = job.parts(), np.random.default_rng(options.seed)
     program, extended = baseline(job, sampler.target, data)
     before, after = job.program.bind(data), program.bind(extended)
-    starts = rng.standard_normal((whole_number("chains", chains, 1), after.size))
+    starts = rng.standard_normal((options.chains, after.size))
     for position in starts:
         point = sampler.walker(sampler.start(rng)).point
         ours = layout.position_of(point)
@@ -110,21 +109,12 @@ def run_baseline(
     run = run_nuts(
         program,
         extended,
-        seed=seed,
-        chains=chains,
         inits=starts,
         keep=[name for name, shape in before.shapes.items() if all(shape) and name not in unwanted],
-        **options,
+        **vars(options),
     )
-    shape = run.draws["corr"].shape[:2]
-    recorded: dict[str, Array] = {}
-    for index in np.ndindex(shape):
-        variables = {name: values[index] for name, values in run.draws.items()}
-        for name, value in recorder.convert(variables, index[1] % len(job.rows.turns)).items():
-            if name not in recorded:
-                recorded[name] = np.empty(shape + np.shape(value), value.dtype)
-            recorded[name][index] = value
-    return run._replace(draws=recorded)
+    turns = cycle(draw % len(job.rows.turns) for draw in range(options.draws))
+    return run.recorded(lambda variables: recorder.convert(variables, next(turns)))
 
 
 def _guesses(problem: Problem, target: Target) -> dict[str, Array]:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stancorr.arguments import given_weight
+from stancorr.design.cells import gather
 from stancorr.models.prepared import Prepared
 from stancorr.run.driver import Run
+from stancorr.run.options import Nuts, Sampling
 
-from .cells import gather
 from .model import AdaptiveModel
 
 if TYPE_CHECKING:
@@ -55,14 +56,12 @@ class AdaptivePriorModel:
         prepared = self.prepared
         return "\n".join([prepared.heading(), *prepared.restrictions(), *self.core.describe()])
 
-    def sample(self, **options: Any) -> "DynamicFit":
-        return self._label(self.core.sample(**options), scan="default")
+    def sample(self, options: Sampling) -> "DynamicFit":
+        weight = 0.0 if options.prior_only else self.weight
+        return self._label(self.core.sample(options), scan="default", weight=weight)
 
-    def sample_prior(self, **options: Any) -> "DynamicFit":
-        return self._label(self.core.sample(prior_only=True, **options), scan="default", weight=0.0)
-
-    def sample_nuts(self, **options: Any) -> "DynamicFit":
-        return self._label(self.core.sample_nuts(**options))
+    def sample_nuts(self, options: Nuts) -> "DynamicFit":
+        return self._label(self.core.sample_nuts(options))
 
     def _label(self, run: Run, **settings: Any) -> "DynamicFit":
         processes = self.core.processes()

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stancorr.design import Design
+from stancorr.design.cells import wide_design
 from stancorr.types import Array
 
-from .cells import wide_design
 from .recorder import Rows
 
 _SLOPE_STEP = 0.01  # in sds of the covariate

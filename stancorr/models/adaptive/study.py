@@ -8,13 +8,14 @@ import numpy as np
 
 from stancorr.arguments import given_weight
 from stancorr.design import Design
+from stancorr.design.cells import gather
 from stancorr.models.prepared import Prepared
 from stancorr.results.study_fit import StudyFit
 from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run
+from stancorr.run.options import Nuts, Sampling
 from stancorr.types import Array
 
-from .cells import gather
 from .model import AdaptiveModel
 from .reported import choose_rows, subjects_draws
 from .subjects import replicates, standardise
@@ -84,14 +85,12 @@ class FullRankStudy:
             )
         return "\n".join([*lines, *self._prepared.restrictions(), *self.core.describe()])
 
-    def sample(self, **options: Any) -> StudyFit:
-        return self._label(self.core.sample(**options))
+    def sample(self, options: Sampling) -> StudyFit:
+        weight = 0.0 if options.prior_only else self.weight
+        return self._label(self.core.sample(options), weight=weight)
 
-    def sample_prior(self, **options: Any) -> StudyFit:
-        return self._label(self.core.sample(prior_only=True, **options), weight=0.0)
-
-    def sample_nuts(self, **options: Any) -> StudyFit:
-        return self._label(self.core.sample_nuts(**options))
+    def sample_nuts(self, options: Nuts) -> StudyFit:
+        return self._label(self.core.sample_nuts(options))
 
     def _trial_cells(self) -> Array:
         """Each trial's place among the combinations of the factors' levels."""

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.arguments import check_choice, checked_seed, given_weight, whole_number
+from stancorr.arguments import check_choice, given_weight, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
 from stancorr.design import Design
@@ -18,11 +18,12 @@ from stancorr.inputs.recording import Recording
 from stancorr.mcmc.scan import Job
 from stancorr.memory import require_memory
 from stancorr.models.distributions import Process
-from stancorr.models.edits import changed_lines
+from stancorr.models.edits import changed_lines, own_data
 from stancorr.models.units import choose_units
 from stancorr.results.low_rank_fit import LowRankFit, LowRankStudyFit
 from stancorr.run.driver import Run, run_chains
-from stancorr.run.workers import single_threaded_blas, usable_cores
+from stancorr.run.options import Nuts, Sampling
+from stancorr.run.workers import single_threaded_blas
 from stancorr.types import Array
 
 from . import labelling
@@ -96,7 +97,7 @@ class LowRankModel:
         self._program = shipped_program() if stan_file is None else Program.from_file(stan_file)
         changes = [] if stan_file is None else changed_lines(shipped_program(), self._program)
         self._edited = bool(changes) or not shipped_is_intact()
-        self._data = self._own_data(dict(data or {}))
+        self._data = own_data(self._program, data, self._problem.stan_data() if data else ())
         edits = []
         if self._edited:
             check_memory(self._problem, 0, 1, in_stan=True)
@@ -131,43 +132,30 @@ class LowRankModel:
         """``draws`` counts over all chains."""
         check_memory(self._problem, draws, workers, in_stan=self._edited)
 
-    def sample(self, **options: Any) -> LowRankFit | LowRankStudyFit:
-        """Draw from the posterior."""
-        return self._fit(run_chains(self._job(), **options))
-
-    def sample_prior(self, *, tune: int, **options: Any) -> LowRankFit | LowRankStudyFit:
-        """Draw from the prior: independently, or for an edited program by MCMC."""
+    def sample(self, options: Sampling) -> LowRankFit | LowRankStudyFit:
+        """The prior is drawn independently, or for an edited program by MCMC."""
+        if not options.prior_only:
+            return self._fit(run_chains(self._job(), options))
         problem = replace(self._problem, weight=0.0)
-        job: Job = PriorJob(problem)
-        if self._edited:
-            job = ProgramJob(problem, self._first, self._program, self._data, self._backend)
-        tune = whole_number("tune", tune, 0) if self._edited else 0
-        return self._fit(run_chains(job, tune=tune, **options), weight=0.0)
+        if not self._edited:
+            return self._fit(run_chains(PriorJob(problem), replace(options, tune=0)), weight=0.0)
+        job = ProgramJob(problem, self._first, self._program, self._data, self._backend)
+        return self._fit(run_chains(job, options), weight=0.0)
 
-    def sample_nuts(
-        self, *, seed: int | None, chains: int, draws: int, cores: int | None, **options: Any
-    ) -> LowRankFit | LowRankStudyFit:
+    def sample_nuts(self, options: Nuts) -> LowRankFit | LowRankStudyFit:
         """Sample the same program with Stan's NUTS."""
         # NUTS returns every variable of the program, in double precision.
-        workers = usable_cores(cores, chains)
-        check_memory(self._problem, 12 * chains * draws, workers, in_stan=True)
+        count = 12 * options.chains * options.draws
+        check_memory(self._problem, count, options.processes, in_stan=True)
         bound = self._program.bind(self._stan_data())
         run = run_nuts(
             self._program,
             self._stan_data(),
-            seed=checked_seed(seed),
-            chains=chains,
-            draws=draws,
-            cores=cores,
-            inits=np.tile(stan_position(bound, self._first), (chains, 1)),
+            inits=np.tile(stan_position(bound, self._first), (options.chains, 1)),
             keep=[n for n, shape in bound.shapes.items() if all(shape) and n not in INTERNAL],
-            **options,
+            **vars(options),
         )
-        record, shape = Recorder(self._problem, self._first), run.draws["steady"].shape[:2]
-        each = [record({k: v[at] for k, v in run.draws.items()}) for at in np.ndindex(shape)]
-        stacked = {name: np.array([draw[name] for draw in each]) for name in each[0]}
-        recorded = {name: v.reshape(shape + v.shape[1:]) for name, v in stacked.items()}
-        return self._fit(run._replace(draws=recorded))
+        return self._fit(run.recorded(Recorder(self._problem, self._first)))
 
     @cached_property
     def _first(self) -> Point:
@@ -181,17 +169,6 @@ class LowRankModel:
 
     def _stan_data(self) -> dict[str, Any]:
         return self._problem.stan_data() | self._data
-
-    def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
-        supplied = self._problem.stan_data() if data else {}
-        for name in data:
-            if name in supplied or name not in self._program.data_names:
-                why = "the model supplies" if name in supplied else "the program does not declare"
-                raise ValueError(
-                    f"data holds {name!r}, which {why}. Pass only the variables that you added to "
-                    f"the data block of {self._program.name}."
-                )
-        return data
 
     def _fit(self, run: Run, **settings: Any) -> LowRankFit | LowRankStudyFit:
         return labelling.to_fit(

@@ -11,11 +11,12 @@ from stancorr.mcmc.sphere_curves.approximation.guide import Guide
 from stancorr.mcmc.sphere_curves.approximation.laplace import approximate
 from stancorr.mcmc.sphere_curves.approximation.no_change import no_change_reference
 from stancorr.models.distributions import Matern, PoweredExponential, Process
-from stancorr.models.edits import changed_lines
+from stancorr.models.edits import changed_lines, own_data
 from stancorr.models.observations import arrange
 from stancorr.models.prepared import Prepared
 from stancorr.results.dynamic_fit import DynamicFit
 from stancorr.run.driver import Run, run_chains
+from stancorr.run.options import Nuts, Sampling
 from stancorr.run.workers import single_threaded_blas
 
 from . import labelling
@@ -85,7 +86,9 @@ class SharedKernelModel:
             covariance=covariance,
             count_all=as_printed,
         )
-        self._data = self._own_data(dict(data or {}))
+        supplied = self.problem.stan_data()
+        self._data = own_data(self.program, data, supplied)
+        self.program.check(supplied | self._data)
         self._settings = {
             "prior": "shared",
             "likelihood": likelihood,
@@ -111,74 +114,13 @@ class SharedKernelModel:
         """Refuse a run of ``draws`` over all chains that cannot fit in memory."""
         check_memory(self.problem, draws, workers)
 
-    def sample(
-        self,
-        *,
-        seed: int | None,
-        chains: int,
-        tune: int,
-        draws: int,
-        cores: int | None,
-        progress: bool | None,
-        executor: Any,
-        checkpoint: str | os.PathLike[str] | None,
-        sampler: str,
-    ) -> DynamicFit:
-        run = run_chains(
-            self.job(sampler),
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-        )
-        return self._label(run, scan=sampler)
+    def sample(self, options: Sampling) -> DynamicFit:
+        run = run_chains(self.job(options.sampler, prior_only=options.prior_only), options)
+        weight = 0.0 if options.prior_only else self.weight
+        return self._label(run, scan=options.sampler, weight=weight)
 
-    def sample_prior(
-        self,
-        *,
-        seed: int | None,
-        chains: int,
-        tune: int,
-        draws: int,
-        cores: int | None,
-        progress: bool | None,
-    ) -> DynamicFit:
-        job = self.job(prior_only=True)
-        run = run_chains(
-            job, seed=seed, chains=chains, tune=tune, draws=draws, cores=cores, progress=progress
-        )
-        return self._label(run, scan="default", weight=0.0)
-
-    def sample_nuts(
-        self,
-        *,
-        seed: int | None,
-        chains: int,
-        tune: int,
-        draws: int,
-        cores: int | None,
-        progress: bool | None,
-        engine: Literal["auto", "cmdstan", "stanli"],
-        target_accept: float,
-        max_depth: int,
-    ) -> DynamicFit:
-        run = run_baseline(
-            self.job(),
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
-        )
-        return self._label(run)
+    def sample_nuts(self, options: Nuts) -> DynamicFit:
+        return self._label(run_baseline(self.job(), options))
 
     def job(self, sampler: str = "default", *, prior_only: bool = False) -> DynamicJob:
         """Find where the chains start, and return the recipe for them."""
@@ -206,18 +148,6 @@ class SharedKernelModel:
             no_change,
             shipped=self._is_shipped,
         )
-
-    def _own_data(self, data: dict[str, Any]) -> dict[str, Any]:
-        supplied = self.problem.stan_data()
-        for name in data:
-            if name in supplied or name not in self.program.data_names:
-                why = "the model supplies" if name in supplied else "the program does not declare"
-                raise ValueError(
-                    f"data holds {name!r}, which {why}. Pass only the variables that you added to "
-                    f"the data block of {self.program.name}."
-                )
-        self.program.check(supplied | data)
-        return data
 
     def _label(self, run: Run, **settings: Any) -> DynamicFit:
         return self.prepared.to_fit(

@@ -1,7 +1,5 @@
 """Stan's NUTS on a dynamic program, rewritten in non-centred unconstrained coordinates."""
 
-from typing import Literal
-
 import numpy as np
 
 from stancorr.bridge.nuts import run_nuts
@@ -9,7 +7,8 @@ from stancorr.bridge.program import Program, stan_path
 from stancorr.gp.priors import prior_at
 from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
 from stancorr.mcmc.sphere_curves.approximation.laplace import draw_start
-from stancorr.run.driver import Run, checked_seed, whole_number
+from stancorr.run.driver import Run
+from stancorr.run.options import Nuts
 from stancorr.types import Array
 
 from .recipe import DynamicJob
@@ -65,48 +64,20 @@ def whiten(problem: Problem, target: SeriesTarget, position: Array) -> Array:
     return np.concatenate([np.delete(position, target.curve_span), white.ravel()])
 
 
-def run_baseline(
-    job: DynamicJob,
-    *,
-    seed: int | None,
-    chains: int,
-    tune: int,
-    draws: int,
-    cores: int | None,
-    progress: bool | None,
-    engine: Literal["auto", "cmdstan", "stanli"],
-    target_accept: float,
-    max_depth: int,
-) -> Run:
+def run_baseline(job: DynamicJob, options: Nuts) -> Run:
     """Chains start where the default sampler's do, and their draws are recorded as its are."""
-    problem, seed = job.problem, checked_seed(seed, resumable=False)
+    problem = job.problem
     bound, target = bind(problem, job.family, job.program, job.data, "stanli")
-    guide, rng = Guide(target, job.laplace.position), np.random.default_rng(seed)
+    guide, rng = Guide(target, job.laplace.position), np.random.default_rng(options.seed)
     starts = [
         whiten(problem, target, draw_start(guide, job.laplace.covariance, rng).position)
-        for _ in range(whole_number("chains", chains, 1))
+        for _ in range(options.chains)
     ]
-    program = noncentred(job.program, problem.covariance)
     run = run_nuts(
-        program,
+        noncentred(job.program, problem.covariance),
         problem.stan_data() | dict(job.data),
-        seed=seed,
-        chains=chains,
-        tune=tune,
-        draws=draws,
-        cores=cores,
-        progress=progress,
         inits=np.array(starts),
-        engine=engine,
-        target_accept=target_accept,
-        max_depth=max_depth,
         keep=[name for name, shape in bound.shapes.items() if all(shape)],
+        **vars(options),
     )
-    record, shape = Recorder(problem, bound), run.draws["l"].shape[:2]
-    recorded: dict[str, Array] = {}
-    for index in np.ndindex(shape):
-        for name, value in record.convert({k: v[index] for k, v in run.draws.items()}).items():
-            if name not in recorded:
-                recorded[name] = np.empty(shape + np.shape(value))
-            recorded[name][index] = value
-    return run._replace(draws=recorded)
+    return run.recorded(Recorder(problem, bound).convert)

@@ -6,6 +6,7 @@ from typing import Any
 
 from stancorr.results.fit import Fit
 from stancorr.run.driver import Run
+from stancorr.run.options import Nuts, Sampling
 
 from .target import Target
 
@@ -52,19 +53,10 @@ class SphereSampling(ABC):
             Raise it towards 1 for smaller steps if there are divergences. By default it is 0.9 for
             `SphereModel` and 0.95 for `StaticModel`.
         """
-        run = self._target.sample(
-            seed=seed,
-            chains=chains,
-            tune=self._default_tune if tune is None else tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-            stopping=stopping,
-            target_accept=self._default_accept if target_accept is None else target_accept,
-        )
-        fit = self._fit(run)
+        tune = self._default_tune if tune is None else tune
+        accept = self._default_accept if target_accept is None else target_accept
+        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
+        fit = self._fit(self._target.sample(options, stopping, accept))
         fit.warn_if_unconverged()
         return fit
 
@@ -86,18 +78,8 @@ class SphereSampling(ABC):
         ``engine`` is "cmdstan", "stanli", or "auto" for CmdStan where it is installed. The fit's
         ``sampler`` says which ran.
         """
-        run = self._target.sample_nuts(
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
-        )
-        fit = self._fit(run)
+        options = Nuts(seed, chains, tune, draws, cores, progress, engine, target_accept, max_depth)
+        fit = self._fit(self._target.sample_nuts(options))
         fit.warn_if_unconverged()
         return fit
 

@@ -2,10 +2,9 @@
 
 import hashlib
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,8 @@ from stancorr.mcmc.spheres.paper_hmc import STOPPING_RULES, SphericalHMC
 from stancorr.mcmc.spheres.quarter_turns import QuarterTurns
 from stancorr.mcmc.spheres.reflections import Reflections
 from stancorr.memory import require_memory
-from stancorr.run.driver import Run, checked_seed, run_chains, whole_number
+from stancorr.run.driver import Run, run_chains
+from stancorr.run.options import Nuts, Sampling
 from stancorr.types import Array
 
 from .embedding import PREFIX, Embedding
@@ -144,74 +144,25 @@ class Target:
         )
         self.job.first_position(bound, np.random.default_rng(0))
 
-    def sample(
-        self,
-        *,
-        seed: int | None,
-        chains: int,
-        tune: int,
-        draws: int,
-        cores: int | None,
-        progress: bool | None,
-        executor: Any,
-        checkpoint: str | os.PathLike[str] | None,
-        stopping: str | None,
-        target_accept: float,
-    ) -> Run:
+    def sample(self, options: Sampling, stopping: str | None, target_accept: float) -> Run:
         if stopping is not None and stopping not in STOPPING_RULES:
             raise ValueError(f"stopping must be None or one of {STOPPING_RULES}, not {stopping!r}.")
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        count = whole_number("chains", chains, 1) * whole_number("draws", draws, 1)
+        count = options.chains * options.draws
         require_memory(8 * count * len(self.job.columns), "This fit", "Use fewer draws or chains.")
-        run = run_chains(
-            replace(self.job, stopping=stopping, target_accept=target_accept),
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            executor=executor,
-            checkpoint=checkpoint,
-        )
+        run = run_chains(replace(self.job, stopping=stopping, target_accept=target_accept), options)
         return run._replace(
             draws=unpack(run.draws["values"], self.shapes),
             sampler=f"{run.sampler} ({stopping})" if stopping else run.sampler,
         )
 
-    def sample_nuts(
-        self,
-        *,
-        seed: int | None,
-        chains: int,
-        tune: int,
-        draws: int,
-        cores: int | None,
-        progress: bool | None,
-        engine: str,
-        target_accept: float,
-        max_depth: int,
-    ) -> Run:
-        seed = checked_seed(seed)
+    def sample_nuts(self, options: Nuts) -> Run:
         # Both rewritten programs have the same parameters, so a start suits either.
-        bound, rng = self.job.program.bind(self.job.data), np.random.default_rng(seed)
-        count = whole_number("chains", chains, 1)
-        return run_nuts(
-            self.embedding.rewrite(unconstrained=True),
-            self.job.data,
-            seed=seed,
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=cores,
-            progress=progress,
-            inits=np.array([self.job.first_position(bound, rng) for _ in range(count)]),
-            engine=engine,
-            target_accept=target_accept,
-            max_depth=max_depth,
-            keep=list(self.shapes),
-        )
+        bound, rng = self.job.program.bind(self.job.data), np.random.default_rng(options.seed)
+        inits = np.array([self.job.first_position(bound, rng) for _ in range(options.chains)])
+        program = self.embedding.rewrite(unconstrained=True)
+        return run_nuts(program, self.job.data, inits=inits, keep=[*self.shapes], **vars(options))
 
 
 def _visible(
