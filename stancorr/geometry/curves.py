@@ -89,6 +89,21 @@ class Frames:
         """Invert ``chart`` into ``out``. The log density is -inf outside the chart's range."""
         return _unchart(self._flat, self._sizes, self._mirror, coordinates, out)
 
+    def derivative(self, coordinates: Array) -> Array:
+        """Of ``unchart``, with shape (row, tangent row, time)."""
+        out, ends = np.zeros((self._shape[0], *coordinates.shape)), np.empty((2, *self._shape))
+        out[range(self._flat), range(self._flat)] = 1
+        start = self._flat
+        for s, size in enumerate(self._sizes.tolist()):
+            for row in range(start - s, start - s + size - 1):
+                for end, shift in zip(ends, (1e-5, -1e-5), strict=True):
+                    nudged = coordinates.copy()
+                    nudged[row] += shift
+                    self.unchart(nudged, end)
+                out[:, row] = (ends[0] - ends[1]) / 2e-5
+            start += size
+        return out
+
 
 def _enclosing_centre(points: Array) -> Array:
     """Roughly the centre of the smallest cap around the columns (Bădoiu and Clarkson)."""

@@ -4,10 +4,12 @@ They mirror the shipped Stan programs, but only the speed of a sampler depends o
 Hyperparameters are one vector: each process's log amplitude, then each one's log length scale.
 """
 
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import lapack
 
 from stancorr.types import Array
 
@@ -71,42 +73,48 @@ class DensePrior:
 
     def __init__(self, kernels: Kernels, hyper: Array) -> None:
         amplitude, length = np.exp(hyper).reshape(2, -1)
-        self.covariance = [
-            amplitude[g] ** 2 * correlation(kernels, g, length[g]) + kernels.level[g] ** 2
-            for g in range(len(length))
-        ]
-        self.factor = [cholesky(k, lower=True, check_finite=False) for k in self.covariance]
-        self.log_det = np.array([-2 * np.log(np.diag(f)).sum() for f in self.factor])
+        self.covariance, self._factor, self._whitener = [], [], []
+        for g, level in enumerate(kernels.level):
+            self.covariance.append(
+                amplitude[g] ** 2 * correlation(kernels, g, length[g]) + level**2
+            )
+            # SciPy's own wrappers cost ten times as much as a small factorisation.
+            factor, failed = lapack.dpotrf(self.covariance[g].T, lower=True)
+            if failed:
+                raise np.linalg.LinAlgError("The kernel matrix is numerically singular.")
+            self._factor.append(factor)
+            self._whitener.append(lapack.dtrtri(factor, lower=True)[0])
+        self.log_det = np.array([-2 * np.log(f.diagonal()).sum() for f in self._factor])
 
-    def _divide(self, process: Array, curves: Array, transposed: bool) -> Array:
-        out = np.empty_like(curves)
-        for g in set(process.tolist()):
-            rows = process == g
-            out[rows] = solve_triangular(
-                self.factor[g], curves[rows].T, lower=True, trans=transposed, check_finite=False
-            ).T
-        return out
+    @cached_property
+    def inverse(self) -> list[Array]:
+        return [whitener.T @ whitener for whitener in self._whitener]
 
     def root(self, process: Array, curves: Array) -> Array:
-        return self._divide(process, curves, transposed=False)
+        return _each([whitener.T for whitener in self._whitener], process, curves)
 
     def root_transposed(self, process: Array, noise: Array) -> Array:
-        return self._divide(process, noise, transposed=True)
+        return _each(self._whitener, process, noise)
 
     def add_gradient(self, process: Array, mean: Array, curves: Array, out: Array) -> None:
-        out -= self.root_transposed(process, self.root(process, curves - mean[:, None]))
+        out -= _each(self.inverse, process, curves - mean[:, None])
 
     def draw(self, process: Array, rng: np.random.Generator) -> Array:
-        return np.array(
-            [self.factor[g] @ rng.standard_normal(len(self.factor[g])) for g in process]
-        )
+        noise = rng.standard_normal((len(process), len(self._factor[0])))
+        return _each([factor.T for factor in self._factor], process, noise)
 
     def multiply(self, process: Array, curves: Array) -> Array:
         """The covariance times each curve."""
-        out = np.empty_like(curves)
-        for g in set(process.tolist()):
-            out[process == g] = curves[process == g] @ self.covariance[g]
-        return out
+        return _each(self.covariance, process, curves)
+
+
+def _each(matrices: list[Array], process: Array, curves: Array) -> Array:
+    """Each curve times the matrix of its process."""
+    out, start = np.empty_like(curves), 0
+    for g, run in groupby(process.tolist()):
+        end = start + len(list(run))
+        out[start:end], start = curves[start:end] @ matrices[g], end
+    return out
 
 
 Prior = MarkovPrior | DensePrior
@@ -121,9 +129,10 @@ def correlation(kernels: Kernels, process: int, length: float) -> Array:
     count = len(kernels.times)
     if kernels.order[process] == 0:
         reach = np.abs(kernels.times[:, None] - kernels.times) / length
-        return np.exp(-0.5 * reach ** kernels.power[process]) + kernels.nugget[process] * np.eye(
-            count
-        )
+        # The limit keeps out subnormal numbers, which are slow.
+        shape = np.exp(-0.5 * np.minimum(reach ** float(kernels.power[process]), 200))
+        shape.flat[:: count + 1] += kernels.nugget[process]
+        return shape
     order = kernels.order[process : process + 1]
     lattice = markov.lattices(kernels.span, kernels.span_at, order, np.array([length]))
     taps, _, _ = markov.filters(lattice, np.ones(1), np.zeros(1))

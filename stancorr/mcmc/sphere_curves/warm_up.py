@@ -134,7 +134,7 @@ def _new_reference(guide: Guide, average: Array, state: State) -> Array:
     middle, _ = guide.place(average, hyper, guide.frames.chart(target.curves(average))[0])
     if not target.density.log_density(middle) > -np.inf:
         return mode.reference
-    gain = _support(Guide(target, middle), state) - _support(mode, state)
+    gain = _support(target.guide(target, middle), state) - _support(mode, state)
     return middle if gain > _CLEARLY_BETTER else mode.reference
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from stancorr.bridge.program import Program, stan_path
+from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide
 from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide
 from stancorr.mcmc.sphere_curves.approximation.guide import Guide
 from stancorr.mcmc.sphere_curves.approximation.laplace import approximate
@@ -132,8 +133,10 @@ class SharedKernelModel:
             guess = first_guess(problem, bound, target)
             fused = fused_gradient_agrees(problem, family, target, guess)
             target = with_fused_gradient(problem, family, target) if fused else target
+            guide: type[Guide] = BentGuide if BentGuide.is_affordable(target, guess) else Guide
+            target = replace(target, guide=guide)
             laplace = approximate(target, guess)
-            guide = family.curvature_guide if ObservedGuide.is_needed(target, laplace) else Guide
+            guide = family.curvature_guide if ObservedGuide.is_needed(target, laplace) else guide
             no_change = no_change_reference(target, laplace)
         return DynamicJob(
             problem,

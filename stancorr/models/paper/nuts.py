@@ -5,7 +5,7 @@ import numpy as np
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program, stan_path
 from stancorr.gp.priors import prior_at
-from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
+from stancorr.mcmc.sphere_curves.approximation.guide import SeriesTarget
 from stancorr.mcmc.sphere_curves.approximation.laplace import draw_start
 from stancorr.run.driver import Run
 from stancorr.run.options import Nuts
@@ -14,7 +14,6 @@ from stancorr.types import Array
 from .recipe import DynamicJob
 from .recorder import Recorder
 from .specification import Problem
-from .target import bind
 
 
 def noncentred(program: Program, covariance: bool) -> Program:
@@ -66,9 +65,8 @@ def whiten(problem: Problem, target: SeriesTarget, position: Array) -> Array:
 
 def run_baseline(job: DynamicJob, options: Nuts) -> Run:
     """Chains start where the default sampler's do, and their draws are recorded as its are."""
-    problem = job.problem
-    bound, target = bind(problem, job.family, job.program, job.data, "stanli")
-    guide, rng = Guide(target, job.laplace.position), np.random.default_rng(options.seed)
+    problem, (bound, target) = job.problem, job.bind("stanli")
+    guide, rng = target.guide(target, job.laplace.position), np.random.default_rng(options.seed)
     starts = [
         whiten(problem, target, draw_start(guide, job.laplace.covariance, rng).position)
         for _ in range(options.chains)

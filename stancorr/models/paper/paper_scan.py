@@ -14,7 +14,7 @@ from stancorr.gp.priors import Prior, prior_at
 from stancorr.mcmc.adaptation import acceptance_probability
 from stancorr.mcmc.scan import Clock, Info, State, Transition
 from stancorr.mcmc.slices import elliptical_slice, slice_coordinate
-from stancorr.mcmc.sphere_curves.approximation.guide import Block, Guide, SeriesTarget
+from stancorr.mcmc.sphere_curves.approximation.guide import Block, SeriesTarget
 from stancorr.mcmc.sphere_curves.approximation.laplace import Laplace, draw_start
 from stancorr.mcmc.sphere_curves.approximation.precision import Information, Precision
 from stancorr.mcmc.spheres.paper_hmc import SphericalHMC
@@ -49,7 +49,7 @@ def paper_scan(
         transitions.append(rows)
 
     def start(rng: np.random.Generator) -> State:
-        state = draw_start(Guide(target, laplace.position), laplace.covariance, rng)
+        state = draw_start(target.guide(target, laplace.position), laplace.covariance, rng)
         return state._replace(tuning=rows.start_tuning() if rows else {})
 
     return start, transitions

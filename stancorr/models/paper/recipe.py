@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from stancorr.bridge.program import Program
+from stancorr.bridge.program import BoundProgram, Program
 from stancorr.mcmc.scan import Scan
-from stancorr.mcmc.sphere_curves.approximation.guide import Guide
+from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
 from stancorr.mcmc.sphere_curves.approximation.laplace import Laplace
 from stancorr.mcmc.sphere_curves.sampler import CurveSampler
 from stancorr.types import Array
@@ -45,10 +46,14 @@ class DynamicJob:
         )
         return hashlib.sha256(f"dynamic {posterior} {options}".encode()).hexdigest()
 
-    def build(self) -> Scan:
-        bound, target = bind(self.problem, self.family, self.program, self.data, self.backend)
+    def bind(self, backend: str) -> tuple[BoundProgram, SeriesTarget]:
+        bound, target = bind(self.problem, self.family, self.program, self.data, backend)
         if self.fused:
             target = with_fused_gradient(self.problem, self.family, target)
+        return bound, replace(target, guide=BentGuide) if self.guide is BentGuide else target
+
+    def build(self) -> Scan:
+        bound, target = self.bind(self.backend)
         record = Recorder(self.problem, bound, self.shipped)
         if self.sampler == "paper":
             return Scan(*paper_scan(self.problem, target, self.laplace), record)

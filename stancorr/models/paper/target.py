@@ -9,7 +9,7 @@ import numpy as np
 
 from stancorr.bridge.program import BoundProgram, Program, StanError
 from stancorr.gp.priors import prior_at
-from stancorr.mcmc.sphere_curves.approximation.guide import SeriesTarget
+from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
 from stancorr.models.distributions import LogNormal
 from stancorr.types import Array
 
@@ -45,6 +45,7 @@ def bind(
         prior_mean=problem.prior_mean,
         fisher=partial(Fisher, problem, family, Sampling(problem)),
         fast_gradient=None,
+        guide=Guide,
     )
 
 

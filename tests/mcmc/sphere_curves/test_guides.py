@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import stancorr as sc
+from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide
 from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.mcmc.sphere_curves.approximation.guide import Guide
 
@@ -14,7 +15,7 @@ def job_for(y):
 
 
 def target_of(job):
-    return job.build().transitions[0].__self__.target
+    return job.bind("stanli")[1]
 
 
 def test_with_many_trials_the_observed_curvature_is_the_expected_one():
@@ -45,3 +46,22 @@ def test_a_draw_that_rounding_has_ruined_is_refused():
     absurd = guide.precision(hyper + np.array([0, 0, 16, 0, 0, 2]))
     with pytest.raises(np.linalg.LinAlgError):
         absurd.draw(noise)
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_only_the_bent_guide_is_close_to_the_papers_posterior(channels):
+    data = sc.simulate.waves(trials=100, length=20, channels=channels, seed=2)
+    job = sc.DynamicModel.paper(data.y, mean=data.mean, sd=data.sd)._model.job()
+    target, mode, rng = target_of(job), job.laplace.position, np.random.default_rng(0)
+
+    def spread_of_log_weights(guide):
+        hyper, weights = mode[target.hyper], []
+        for _ in range(100):
+            residual, log_guide = guide.precision(hyper).draw(guide.precision(hyper).noise(rng, 20))
+            position, volume = guide.place(mode, hyper, guide.centre(hyper) + residual)
+            weights.append(target.density.log_density(position) + volume - log_guide)
+        return np.std(weights)
+
+    assert job.guide is BentGuide
+    bent, plain = (spread_of_log_weights(kind(target, mode)) for kind in (BentGuide, Guide))
+    assert bent < channels and plain > 4 * bent

@@ -20,6 +20,7 @@ from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.scan import Clock, State
 from stancorr.mcmc.sphere_curves import hyper_moves as transport
 from stancorr.mcmc.sphere_curves import trajectories as series_hmc
+from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide, BentPrecision
 from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
 from stancorr.models.paper import paper_scan as gibbs
 
@@ -102,6 +103,7 @@ def scans(model):
         "default": default,
         "observed": replace(default, guide=ObservedGuide),
         "refitted": replace(default, guide=RefittedGuide),
+        "bent": replace(default, guide=BentGuide),
         "steady": replace(default, no_change=reference),
         "paper": paper,
     }
@@ -143,6 +145,7 @@ STEPS = {
     "transport": ("default", slice(1, 2)),
     "observed curvature": ("observed", slice(0, 2), 1),
     "refitted curvature and leaps": ("refitted", slice(0, 2), 1),
+    "the bent guide": ("bent", slice(0, 2), 1),
     "a second guide": ("steady", slice(0, 4, 3)),
     "conjugate amplitude": ("paper", slice(0, 3)),
     "slice": ("paper", slice(3, 6)),
@@ -202,7 +205,19 @@ def eager_leaps(propose):
     return spoilt
 
 
+def without_determinant(build):
+    def spoilt(self, *parts):
+        build(self, *parts)
+        self.log_det = 0.0
+
+    return spoilt
+
+
 FAULTS = {
+    "no Jacobian for the bent guide's transport": (
+        "the bent guide",
+        (BentPrecision, "__init__", without_determinant),
+    ),
     "a wrong kinetic energy under the observed curvature": (
         "observed curvature",
         (series_hmc, "kinetic_energy", lambda f: lambda *a: 0.5 * f(*a)),

@@ -153,3 +153,11 @@ VARIANTS = {
 def test_every_variant_agrees_with_nuts(name):
     model = VARIANTS[name]()
     assert_same(everything(ours(model, 6000)), everything(nuts(model, 2000)))
+
+
+@long
+@pytest.mark.parametrize("trials", [10, 100])
+def test_the_papers_model_converges_on_its_periodic_example(trials):
+    data = sc.simulate.periodic(trials=trials, length=20, seed=3)
+    model = sc.DynamicModel.paper(data.y, data.times, b=(0.1, 1e-3, 0.2), V=(1, 0.5, 1))
+    assert model.sample(seed=1, cores=1).converged

@@ -35,7 +35,8 @@ class ObservedGuide(Guide):
     @staticmethod
     def is_needed(target: SeriesTarget, laplace: Laplace) -> bool:
         """Whether it is likely to repay its cost."""
-        if target.fast_gradient is None or len(target.tangent_process) > _MOST_ROWS:
+        rows = len(target.tangent_process)
+        if target.fast_gradient is None or target.guide is not Guide or rows > _MOST_ROWS:
             return False
         guide = ObservedGuide(target, laplace.position, np.sqrt(np.diag(laplace.covariance)))
         if len(target.kernels.times) < _LEAST_TIMES_A_KNOT * len(guide.information.knots):

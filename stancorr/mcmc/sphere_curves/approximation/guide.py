@@ -76,6 +76,7 @@ class SeriesTarget:
     # From curves and extras, writes the likelihood's gradient in the curves, and returns the
     # density's in the extras. If None, the density supplies the whole gradient.
     fast_gradient: Callable[[Array, Array, Array], Array] | None
+    guide: "type[Guide]"  # the kind that finds the start, and that other kinds refine
 
     def curves(self, position: Array) -> Array:
         """A view of the curves, with shape (row, time)."""
@@ -114,7 +115,7 @@ class Guide:
         self.frames = Frames(target.spheres, target.curves(reference))
         fisher = target.fisher(target.curves(reference), reference[target.extras], self.frames)
         self.diagonal = fisher.diagonal()
-        self.information = _information(target, reference, spread, fisher)
+        self.information = self._gather(fisher, spread)
         self.extra_mass = _curvatures(target, reference)
         self._recent: dict[bytes, Precision] = {}
         self._centres: dict[bytes, Array] = {}
@@ -163,6 +164,17 @@ class Guide:
         moved[self.target.hyper] = hyper
         return moved, self.frames.unchart(coordinates, self.target.curves(moved))
 
+    def _gather(self, fisher: Fisher, spread: Array | float) -> Information:
+        target, diagonal = self.target, self.diagonal
+        # Data with a few per cent of the prior's precision at a frequency hardly change its
+        # posterior. Where they have more and the knots miss it, trajectories turn unstable.
+        usual, rough = self.reference[target.hyper], self.reference[target.hyper].copy()
+        rough[target.sampled] += spread * np.repeat([1.0, -2.0], len(target.sampled) // 2)
+        knots = _knots(target, [(usual, diagonal / 0.03), (rough, diagonal / 0.1)])
+        if len(knots) * fisher.cost() > _CHEAP_KNOTS * diagonal.size:
+            knots = _knots(target, [(usual, diagonal / 0.3), (rough, diagonal / 3)])
+        return gather_information(fisher, knots, target.kernels.times)
+
 
 class Guides:
     """The guides of the chains in one process, each built once."""
@@ -186,19 +198,7 @@ class Guides:
         return self._latest[2]
 
 
-def _information(
-    target: SeriesTarget, reference: Array, spread: Array | float, fisher: Fisher
-) -> Information:
-    times = target.kernels.times
-    diagonal = fisher.diagonal()
-    # Data with a few per cent of the prior's precision at a frequency hardly change its posterior.
-    # Where they have more and the knots miss it, trajectories turn unstable.
-    usual, rough = reference[target.hyper], reference[target.hyper].copy()
-    rough[target.sampled] += spread * np.repeat([1.0, -2.0], len(target.sampled) // 2)
-    knots = _knots(target, [(usual, diagonal / 0.03), (rough, diagonal / 0.1)])
-    if len(knots) * fisher.cost() > _CHEAP_KNOTS * diagonal.size:
-        knots = _knots(target, [(usual, diagonal / 0.3), (rough, diagonal / 3)])
-
+def gather_information(fisher: Fisher, knots: Array, times: Array) -> Information:
     def gather(block: Array) -> Array:
         total = gather_at(knots, times, block)
         # The ridge keeps the information invertible where data are missing.

@@ -87,7 +87,7 @@ def _search(target: SeriesTarget, position: Array) -> tuple[Laplace, Guide]:
     if bound >= least:
         return Laplace(position, covariance), guide
     found = next(found for bound, found in reversed(rounds) if bound >= least)
-    return found, Guide(target, found.position)
+    return found, target.guide(target, found.position)
 
 
 def _objective(guide: Guide, hyper: Array) -> tuple[Callable[[Array], float], float]:
@@ -112,10 +112,10 @@ def find_mode(target: SeriesTarget, position: Array) -> Guide:
     """
     hyper, gradient = position[target.hyper], np.zeros_like(position)
     value = target.density.log_density(position)
-    guide, most = Guide(target, position), -math.inf
+    guide, most = target.guide(target, position), -math.inf
     for attempt in range(30):
         try:
-            latest = Guide(target, position) if attempt else guide
+            latest = target.guide(target, position) if attempt else guide
             mass = value - 0.5 * latest.precision(hyper).log_det
         except np.linalg.LinAlgError:
             break

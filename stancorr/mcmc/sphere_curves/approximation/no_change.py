@@ -21,7 +21,7 @@ _MISSED = 2.0  # by how much the main guide must understate it
 def no_change_reference(target: SeriesTarget, laplace: Laplace) -> Array | None:
     """The mode at a much longer length scale of the rows, if it matters and needs its own guide."""
     spheres, position = target.spheres, laplace.position.copy()
-    if not spheres.sizes.size:
+    if not spheres.sizes.size or target.guide is not Guide:
         return None
     hyper = position[target.hyper]
     hyper[target.factor.length] += _FURTHER

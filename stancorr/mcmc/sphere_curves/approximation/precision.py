@@ -26,7 +26,7 @@ class Information:
     """
 
     def __init__(self, knots: Array, members: Array, blocks: list[Array]) -> None:
-        self.knots, self.members = knots, members
+        self.knots, self.members, self.blocks = knots, members, blocks
         self.bounds = np.cumsum([0] + [block.shape[1] for block in blocks])
         roots = [np.linalg.cholesky(block) for block in blocks]
         self.roots = np.concatenate([root.ravel() for root in roots])
@@ -40,24 +40,27 @@ class Precision:
 
     def __init__(self, prior: Prior, process: Array, information: Information) -> None:
         self.prior, self._process, self._information = prior, process, information
-        solver = (
+        self._solver = (
             _MarkovSolver(prior, process, information)
             if isinstance(prior, MarkovPrior)
             else _DenseSolver(prior, process, information)
         )
-        self.solve = solver.solve
-        self.log_det = float(prior.log_det[process].sum() + information.log_det) + solver.log_det
+        self.log_det = float(prior.log_det[process].sum() + information.log_det)
+        self.log_det += self._solver.log_det
+
+    def solve(self, vector: Array) -> Array:
+        return self._solver.solve(vector)
 
     def noise(self, rng: np.random.Generator, times: int) -> Noise:
         """Standard normals, which ``root_transposed`` turns into a draw from N(0, H)."""
-        curves, knots = len(self._process), len(self._information.knots)
-        return rng.standard_normal((curves, times)), rng.standard_normal((knots, curves))
+        at_knots = len(self._information.knots), len(self._information.members)
+        return rng.standard_normal((len(self._process), times)), rng.standard_normal(at_knots)
 
     def root(self, curves: Array) -> Noise:
         """C times the curves."""
         f = self._information
         observed = _observe(f.roots, f.bounds, f.members, f.knots, curves)
-        return self.prior.root(self._process, curves), observed
+        return self._prior_root(curves), observed
 
     def log_gaussian(self, residual: Array) -> float:
         """The log density of N(0, H⁻¹), up to a constant that is the same for every prior."""
@@ -80,9 +83,15 @@ class Precision:
 
     def root_transposed(self, noise: Noise) -> Array:
         f = self._information
-        out = self.prior.root_transposed(self._process, noise[0])
+        out = self._prior_root_transposed(noise[0])
         _add_observed(f.roots, f.bounds, f.members, f.knots, noise[1], out)
         return out
+
+    def _prior_root(self, curves: Array) -> Array:
+        return self.prior.root(self._process, curves)
+
+    def _prior_root_transposed(self, noise: Array) -> Array:
+        return self.prior.root_transposed(self._process, noise)
 
 
 class _MarkovSolver:
