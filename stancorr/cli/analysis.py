@@ -105,18 +105,19 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
     given = {key: value for key, value in given.items() if value is not None}
     if plan.design:
         given["formula"] = plan.design.formula
+    build: Any = StudyModel if plan.design else DynamicModel
+    if options.prior == "paper":
+        build = DynamicModel.paper
+    else:
+        given |= {"likelihood": options.likelihood, "weight": options.weight}
+        given |= {"prior": options.prior} if options.prior else {}
     prefix = f"condition {name!r}: " if name else ""
     show: Any = warnings.showwarning
     with warnings.catch_warnings():
         # At once, since a warning may be about the wait that follows it.
         warnings.showwarning = lambda message, *rest, **_: show(f"{prefix}{message}", *rest)
         try:
-            return (StudyModel if plan.design else DynamicModel)(
-                recording.select(condition=name) if name else recording,
-                likelihood=options.likelihood,
-                weight=options.weight,
-                **given,
-            )
+            return build(recording.select(condition=name) if name else recording, **given)
         except ValueError as error:
             if type(error) is not ValueError:  # Stan's errors are about the program
                 raise

@@ -14,6 +14,10 @@ from typing import Any, NoReturn
 from stancorr import __version__
 
 FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
+_NOT_WITH_PRIOR = {
+    "shared": ("formula", "rank"),
+    "paper": ("formula", "rank", "likelihood", "weight", "groups", "stan_file"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     if options.rank and options.separate:
         parser.error("--rank shares its patterns between the conditions, so leave out --separate")
+    for flag in _NOT_WITH_PRIOR.get(options.prior, ()):
+        if getattr(options, flag) not in (None, "normal", "auto"):
+            parser.error(f"--prior {options.prior} does not take --{flag.replace('_', '-')}")
     if len(options.file) == 1:
         options.file = options.file[0]
     shown: set[str] = set()
@@ -76,7 +83,7 @@ def _in_flags(message: str) -> str:
     message = re.sub(r"\bthe (time|trial|condition|channel) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
     message = re.sub(r"\b(tune|draws|band|rank)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
-    message = re.sub(r"\b(sd|likelihood)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
+    message = re.sub(r"\b(sd|likelihood|prior)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
     message = re.sub(
         r"(?:read the file with )missing=(\S+), or put NaN in its place",
         r"give --missing \1",
@@ -252,6 +259,12 @@ def _parser() -> argparse.ArgumentParser:
         "(default: condition)",
     )
     add("--rank", type=count, metavar="K", help="for many channels: at most K patterns of change")
+    add(
+        "--prior",
+        choices=list(_NOT_WITH_PRIOR),
+        help="in place of the default: one Gaussian process for all pairs, or the model as Lan "
+        "et al. print it; each condition is then fitted alone",
+    )
     add("--separate", action="store_true", help="fit each condition alone, not all in one model")
     add("--no-test", action="store_true", help="skip the permutation test")
     add("--likelihood", choices=["normal", "student-t"], default="normal", help="default: normal")

@@ -91,8 +91,9 @@ def make_plan(recording: Recording, options: Namespace) -> Plan:
 
 
 def _separate(options: Namespace) -> bool:
-    """An edited program is a single condition's, and each needs a plugged-in sd of its own."""
-    return bool(options.separate or options.stan_file or options.sd in ("steady", "empirical"))
+    """An edited program or another prior is a single condition's, and so is a plugged-in sd."""
+    asked = options.separate or options.stan_file or options.prior
+    return bool(asked or options.sd in ("steady", "empirical"))
 
 
 def _conditions(recording: Recording, options: Namespace) -> list[str]:

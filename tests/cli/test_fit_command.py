@@ -257,3 +257,20 @@ sys.exit(main({arguments}))
         plain = sc.DynamicModel("one.csv").sample(seed=seed, chains=1, tune=20, draws=100)
     resumed = sc.load("results/fit.nc")
     assert_array_equal(resumed.idata.posterior["corr"], plain.idata.posterior["corr"])
+
+
+@pytest.mark.parametrize("name", ["shared", "paper"])
+def test_a_prior_by_name_gives_the_librarys_draws(name, capsys):
+    assert main(["fit", "one.csv", "--prior", name, *QUICK]) == 0
+    data = sc.read("one.csv")
+    model = sc.DynamicModel.paper(data) if name == "paper" else sc.DynamicModel(data, prior=name)
+    with pytest.warns(sc.ConvergenceWarning):
+        fit = model.sample(seed=1, chains=2, tune=30, draws=30, cores=1)
+    saved = sc.load("results/fit.nc")
+    assert_array_equal(saved.idata.posterior["corr"], fit.idata.posterior["corr"])
+    capsys.readouterr()
+    assert main(["fit", "two.csv", "--prior", name, "--dry-run"]) == 0
+    assert capsys.readouterr().out.count("UnitVectorGP") == 2
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", "two.csv", "--prior", name, "--formula", "condition"])
+    assert f"--prior {name} does not take --formula" in capsys.readouterr().err
