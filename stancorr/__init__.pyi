@@ -23,6 +23,8 @@ from .results.comparison import compare as compare
 from .results.diagnostics import ConvergenceWarning as ConvergenceWarning
 from .results.dynamic_fit import DynamicFit as DynamicFit
 from .results.fit import Fit as Fit
+from .results.rhythms import plot_bands as plot_bands
+from .results.rhythms import to_mne_connectivity as to_mne_connectivity
 from .results.storage import load as load
 from .results.study_fit import StudyFit as StudyFit
 from .run.batch import sample_many as sample_many

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from stancorr.rhythms.measures import DIRECTED, FORMULAS
 from stancorr.types import Array
 
 # A channel, or the two channels of a pair.
@@ -46,6 +48,12 @@ class Quantity:
         Whether it changes sign when ``a`` and ``b`` swap.
     circular
         Whether the ends of its range are the same point. A band may then reach past them.
+    in_cycles
+        Whether formula and range are in cycles of the fit's band, and it is reported in seconds.
+    over_subjects
+        Whether a study reports the mean of its subjects' values, and not a typical subject's.
+    on_request
+        Whether only a fit that was made with this ``measure`` has it.
     note
         What the report says that it does and does not show.
     advice
@@ -63,6 +71,9 @@ class Quantity:
     diagonal: float | str = 1.0
     directed: bool = False
     circular: bool = False
+    in_cycles: bool = False
+    over_subjects: bool = False
+    on_request: bool = False
     note: str = ""
     advice: str = ""
 
@@ -70,7 +81,8 @@ class Quantity:
         object.__setattr__(self, "variable", self.variable or self.name)
 
     def __reduce_ex__(self, protocol: Any) -> Any:  # A formula need not pickle.
-        return (named, (self.name,)) if self.formula else super().__reduce_ex__(protocol)
+        listed = self.formula and self in QUANTITIES
+        return (named, (self.name,)) if listed else super().__reduce_ex__(protocol)
 
     @property
     def heading(self) -> str:
@@ -88,6 +100,12 @@ class Quantity:
     def stored(self) -> list["Quantity"]:
         """The stored quantities that it comes from."""
         return [part for name in self.needs for part in named(name).stored()] or [self]
+
+    def in_seconds(self, frequency: float) -> "Quantity":
+        """For a quantity ``in_cycles``."""
+        low, high = (end / frequency for end in self.range)
+        formula = partial(_divided, self.formula, frequency)
+        return replace(self, formula=formula, range=(low, high), in_cycles=False)
 
     def difference(self) -> "Quantity":
         """The quantity that a difference between two of its values is."""
@@ -134,6 +152,45 @@ def partial_correlation(matrices: Array) -> Array:
     return precision / (-scale[..., :, None] * scale[..., None, :])
 
 
+def _divided(formula: Any, divisor: float, *values: Array) -> Array:
+    return formula(*values) / divisor
+
+
+def _of_parts(formula: Callable[[Array], Array], real: Array, imaginary: Array) -> Array:
+    return formula(real + 1j * imaginary)
+
+
+def _coupling(name: str, title: str, note: str, formula: Any = None, **shape: Any) -> Quantity:
+    """A function of a pair's coherency."""
+    formula, shape = formula or FORMULAS[name], {"directed": name in DIRECTED} | shape
+    parts = "correlation", "imaginary"
+    return Quantity(name, title, parts, partial(_of_parts, formula), note=note, **shape)
+
+
+def _angle(half_turn: float) -> dict[str, Any]:
+    return {"range": (-half_turn, half_turn), "circular": True}
+
+
+def _partial_coupling(name: str, title: str, **shape: Any) -> Quantity:
+    return _coupling(
+        f"partial_{name}",
+        f"partial {title}",
+        f"A partial {title} holds all the other fitted channels fixed.",
+        lambda matrices: FORMULAS[name](partial_correlation(matrices)),
+        of="matrix",
+        **shape,
+    )
+
+
+_LEADS = "It is positive when the pair's first channel leads. A lead does not show a cause."
+_LAGGED = (
+    "Mixing two sources cannot create it or change its size, though it can turn its sign. It is "
+    "blind to coupling at zero lag, and with three or more sources a change of power can move it."
+)
+_LEAKS = "A shared source or reference moves it, and so does a change in a source's power."
+_NORMAL = "It is the value that normal signals with the fitted coherency would have."
+_SIZE: dict[str, Any] = {"range": (0.0, 1.0)}
+_OF_GROUPS: dict[str, Any] = {"over_subjects": True, "diagonal": 0.0}
 _SAME_INSTANT = (
     "A correlation here is between two channels at the same instant. It does not show that one "
     "drives the other, and in EEG or MEG a shared source or reference can produce it."
@@ -159,6 +216,40 @@ QUANTITIES = [
         UNBOUNDED,
         variable="cov",
         diagonal="variance",
+    ),
+    Quantity(
+        "imaginary",
+        "imaginary coherency",
+        variable="imag",
+        directed=True,
+        note=f"{_LEADS} Mixing cannot create it, but a change in a source's power moves it.",
+        advice="Build the model with a band, such as frequencies=(8, 13).",
+    ),
+    _coupling("lagged", "lagged coherence", f"{_LEADS} {_LAGGED}"),
+    _coupling("unsigned", "unsigned lagged coherence", _LAGGED, **_SIZE, **_OF_GROUPS),
+    _coupling("coherence", "coherence", _LEAKS, **_SIZE),
+    _coupling("phase", "phase", f"It is in radians. {_LEADS} {_LEAKS}", **_angle(math.pi)),
+    _coupling(
+        "delay",
+        "delay",
+        f"It is in seconds, and known only up to whole cycles of the band's centre. {_LEADS}",
+        partial(_divided, np.angle, 2 * math.pi),
+        directed=True,
+        in_cycles=True,
+        **_angle(0.5),
+    ),
+    _coupling("plv", "phase-locking value", f"{_NORMAL} {_LEAKS}", **_SIZE),
+    _coupling("pli", "phase-lag index", f"{_NORMAL} {_LEADS} {_LAGGED}"),
+    _coupling("wpli", "weighted phase-lag index", f"{_NORMAL} {_LEADS} {_LAGGED}"),
+    _partial_coupling("lagged", "lagged coherence", directed=True),
+    _partial_coupling("coherence", "coherence", **_SIZE),
+    Quantity(
+        "envelope",
+        "envelope correlation",
+        variable="corr",
+        on_request=True,
+        note="It is that of the amplitudes, after what the channels share at zero lag was removed.",
+        advice="Envelopes need a fit of their own: pass frequencies= and measure='envelope'.",
     ),
     Quantity("mean", "mean", range=UNBOUNDED, null=None, of="channels"),
     Quantity("sd", "standard deviation", **_SPREAD),

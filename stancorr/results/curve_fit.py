@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stancorr.inputs.times import as_times
-from stancorr.quantities import Quantity
+from stancorr.quantities import Quantity, named
 from stancorr.types import Array
 
 from . import figures
@@ -30,6 +30,25 @@ class CurveFit(Fit):
         if times is None:
             raise ValueError("This fit is steady: it has one matrix for all times.")
         return times
+
+    def coupling(
+        self,
+        measure: str | None = None,
+        *,
+        by: str | None = None,
+        channels: Sequence[str] | None = None,
+        pairs: Sequence[tuple[str, str]] | None = None,
+        sets: Sets | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The `table` of a measure of coupling, for a model that was given ``frequencies``.
+
+        ``measure`` is "lagged", "unsigned", "correlation", "imaginary", "coherence", "phase",
+        "delay", "plv", "pli", "wpli" or "envelope". A sign is positive when ``a`` leads.
+        """
+        if not self.settings.get("frequencies"):
+            raise ValueError(f"This fit is of no rhythm. {named('imaginary').advice}")
+        return self.table(measure, by=by, channels=channels, pairs=pairs, sets=sets, prob=prob)
 
     def mean(self, *, channels: Sequence[str] | None = None, prob: float = 0.95) -> pd.DataFrame:
         """The table of means: time, channel, mean, lower, upper, ess_bulk, r_hat."""

@@ -145,7 +145,7 @@ class Fit:
     def _pairwise(self) -> list[str]:
         """The stored variables from which every quantity of a pair follows."""
         stored = [row for row in QUANTITIES if row.formula is None and row.of == "pairs"]
-        return [row.variable for row in stored if self._holds(row)]
+        return list(dict.fromkeys(row.variable for row in stored if self._holds(row)))
 
     def _worst(self) -> pd.Series:
         """The largest ``r_hat`` and least ``ess_bulk`` and ``ess_tail`` of the pairs, if any."""
@@ -382,6 +382,8 @@ class Fit:
 
     def _holds(self, stored: Quantity) -> bool:
         """Whether `_stored` can read it. A user's own variable may merely share its name."""
+        if stored.on_request and self.settings.get("measure") != stored.name:
+            return False
         variable = self.idata["posterior"].dataset.get(stored.variable)
         return variable is not None and variable.dims[-1] in ("pair", "channel")
 
@@ -395,6 +397,8 @@ class Fit:
             if not self._holds(stored):
                 known = f"Its measures are {', '.join(self.measures)}. {stored.advice}"
                 raise ValueError(f"This fit has no {quantity.title}. {known}".strip())
+        if quantity.in_cycles:
+            return quantity.in_seconds(sum(self.settings["frequencies"]) / 2)
         return quantity
 
     def _curves(self, measure: str | None = None, by: str | None = None) -> list[Curves]:

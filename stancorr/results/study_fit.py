@@ -204,6 +204,8 @@ class StudyFit(CurveFit):
                 f"{listing(known)}."
             )
         quantity, cells = self._quantity(measure), range(len(self._cells()))
+        if quantity.over_subjects and self.settings.get("group"):
+            raise ValueError(f"The {quantity.title} has no slope. Test it with stancorr.detect.")
         rates = {}
         for stored in quantity.stored():
             name = "slope" if stored.variable == "corr" else f"slope_{stored.variable}"
@@ -231,6 +233,28 @@ class StudyFit(CurveFit):
         return average(
             [combine(rate_between, pair, quantity=rate_of) for pair in zip(*ends, strict=True)]
         )
+
+    def _curves(self, measure: str | None = None, by: str | None = None) -> list[Curves]:
+        """A mean over subjects weighs them anew in each draw, by the Bayesian bootstrap.
+
+        Its band then allows for who happened to be in the study.
+        """
+        group = self.settings.get("group")
+        if by is not None or group is None or not self._quantity(measure).over_subjects:
+            return super()._curves(measure, by)
+        units, column = super()._curves(measure, group), self._column_names()[group]
+        rng, samples = (
+            np.random.default_rng(self.seed),
+            (units[0].chains, len(units[0].draws), 1, 1),
+        )
+        weights = {unit.tags[column]: rng.exponential(size=samples) for unit in units}
+        cells = []
+        for tags in self._cells():
+            if members := [unit for unit in units if tags.items() <= unit.tags.items()]:
+                own = np.array([weights[unit.tags[column]] for unit in members])
+                reader = partial(_weighted, members, own / own.sum(axis=0))
+                cells.append(members[0].derive(reader, members[0].labels, tags=tags))
+        return cells
 
     def _has_units(self, quantity: Quantity) -> bool:
         names = (f"unit_{stored.variable}" for stored in quantity.stored())
@@ -269,6 +293,11 @@ class StudyFit(CurveFit):
 
     def _judged(self) -> dict[str, Any]:
         return super()._judged() | (self._mixing_in("units") if "units" in self.idata else {})
+
+
+def _weighted(parts: Sequence[Curves], weights: Array, draws: slice, *where: Array) -> Array:
+    terms = zip(parts, weights[:, :, draws], strict=True)
+    return np.asarray(sum(part.fetch(draws, *where) * weight for part, weight in terms))
 
 
 def _moved(step: float, value: Array, rate: Array) -> Array:

@@ -23,6 +23,10 @@ def lagged(c: np.ndarray) -> np.ndarray:
     return np.clip(c.imag / np.sqrt(np.maximum(1 - c.real**2, 1e-300)), -1, 1)
 
 
+def unsigned(c: np.ndarray) -> np.ndarray:
+    return np.abs(lagged(c))
+
+
 def wpli(c: np.ndarray) -> np.ndarray:
     """E[Im x] / E|Im x| for x = a conj(b): the weighted phase-lag index, with its sign."""
     return 2 * lagged(c) / (1 + lagged(c) ** 2)
@@ -39,6 +43,7 @@ def plv(c: np.ndarray) -> np.ndarray:
 FORMULAS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "correlation": np.real,
     "lagged": lagged,
+    "unsigned": unsigned,
     "imaginary": np.imag,
     "coherence": np.abs,
     "phase": np.angle,
