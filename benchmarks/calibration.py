@@ -1,13 +1,15 @@
 """Are the bands honest? False differences on real data, and coverage and power on simulated data.
 
-    python -m benchmarks.calibration [--eeg FILE.npz]
+    python -m benchmarks.calibration [--data FOLDER]
 
-The EEG file holds y (trials, time, channels), times, channels and conditions of the UCI EEG
-database. Without it that study is left out. Every fit is one short chain.
+The folder holds motor_eeg.npz, uci_eeg.npz, cueing_eeg.npz, arithmetic_eeg.npz and
+semantic_fmri.npz, each with y (trials, time, channels) and, for EEG, conditions. Without it those
+studies are left out. Every fit is one short chain.
 """
 
 import warnings
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -22,24 +24,41 @@ from stancorr.simulate import Simulation
 from stancorr.types import Array
 
 CHAIN: dict[str, Any] = {"chains": 1, "tune": 100, "draws": 300, "cores": 1, "progress": False}
-SPLITS = ("meg-raw", "meg-beta", "eeg", "unequal-20", "unequal-10", "unequal-5")
+SHORT = CHAIN | {"tune": 60, "draws": 150}
+# The times that are kept of each file's trials.
+FILES = {
+    "motor_eeg": slice(320, 704, 3),
+    "uci_eeg": slice(None, None, 2),
+    "cueing_eeg": slice(128),
+    "arithmetic_eeg": slice(128),
+    "semantic_fmri": slice(128),
+}
+RAW = tuple(
+    f"{name}-{trials}"
+    for name in ("offsets", "gains", "meg", "blinks", *FILES)
+    for trials in (10, 20)
+)
+SPLITS = ("meg-beta", "unequal-20", "unequal-10", "unequal-5")
 COVERAGE = (
     *("independent", "ar-0.9", "20-40-hz", "missing", "gap"),
     *("single-1500", "single-300", "spikes", "spikes-student"),
 )
 SAMPLING_RATE = 1000  # The paper's recordings have this rate.
-RUNS = dict.fromkeys(SPLITS, 30) | dict.fromkeys(COVERAGE, 10) | {"planted": 30, "weights": 200}
+RUNS = dict.fromkeys(RAW, 100) | dict.fromkeys(SPLITS, 30) | dict.fromkeys(COVERAGE, 10)
+RUNS |= {"planted": 30, "weights": 200}
 
 
-def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | None = None) -> Row:
+def measure(study: str, runs: int, seed: int, weight: str | None, data: str | None = None) -> Row:
     model = partial(sc.DynamicModel, weight=weight)
+    if study in RAW:
+        return raw_halves(study, runs, seed, model, data)
     if study in COVERAGE:
         return coverage(study, runs, seed, model)
     if study == "planted":
         return planted(runs, seed, model)
     if study == "weights":
         return weights(runs, seed)
-    recording = one_condition(study, seed, eeg)
+    recording = one_condition(study, seed)
     trials = int(study.removeprefix("unequal-")) if study.startswith("unequal") else 20
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ConvergenceWarning)
@@ -50,19 +69,71 @@ def measure(study: str, runs: int, seed: int, weight: str | None, eeg: str | Non
     return table[["cells", "pairs", "weights", "ess"]].to_dict("list")
 
 
-def one_condition(study: str, seed: int, eeg: str | None) -> sc.Recording:
+def one_condition(study: str, seed: int) -> sc.Recording:
     if study.startswith("unequal"):
         # White noise, but each trial has its own steady correlation.
         rng = np.random.default_rng(seed)
         y, rho = rng.standard_normal((200, 200, 2)), rng.uniform(-0.3, 0.3, (200, 1))
         y[..., 1] = rho * y[..., 0] + np.sqrt(1 - rho**2) * y[..., 1]
         return sc.Recording(y)
-    if study == "eeg":
-        with np.load(str(eeg)) as file:
-            whole = sc.Recording(*(file[key] for key in ("y", "times", "channels", "conditions")))
-        return whole.select(condition="control", channels=["O1", "PO7", "F3", "F1"])
-    meg = datasets.meg().select(condition="left", channels=slice(4))
-    return meg.bandpass("beta") if study == "meg-beta" else meg
+    return datasets.meg().select(condition="left", channels=slice(4)).bandpass("beta")
+
+
+def raw_halves(
+    study: str, runs: int, seed: int, model: Any = sc.DynamicModel, data: str | None = None
+) -> Row:
+    """Compare at least ``runs`` pairs of samples of one population of unfiltered trials.
+
+    Each deal takes four random channels and up to four samples that share no trial, and compares
+    every two of them. A row is the mean over one deal, so that the rows are independent.
+    """
+    name, _, size = study.rpartition("-")
+    whole = None if name in ("offsets", "gains") else _unfiltered(name, data)
+    rows: list[Row] = []
+    while sum(row["compared"] for row in rows) < runs:
+        rng = np.random.default_rng([seed, len(rows)])
+        if whole is None:
+            y = on_offsets(rng, 2 * int(size), spread=0.4 * (name == "gains"))
+        else:
+            y = whole[rng.permutation(len(whole))][
+                ..., np.sort(rng.permutation(whole.shape[2])[:4])
+            ]
+        with warnings.catch_warnings(action="ignore"):
+            fits = [
+                model(y[k * int(size) :][: int(size)]).sample(seed=seed + k, **SHORT)
+                for k in range(min(len(y) // int(size), 4))
+            ]
+        tables = [sc.compare(*pair).difference() for pair in combinations(fits, 2)]
+        rows.append(
+            {
+                "compared": len(tables),
+                "cells": np.mean([(table.lower > 0) | (table.upper < 0) for table in tables]),
+                "width": np.mean([table.upper - table.lower for table in tables]),
+                "weights": fits[0].settings["weight"],
+            }
+        )
+    return _by_column(rows)
+
+
+def on_offsets(rng: np.random.Generator, trials: int, spread: float) -> Array:
+    """AR(1) noise on heavy-tailed offsets four times its size, with a lognormal gain a trial."""
+    noise = signal.lfilter([0.6], [1, -0.8], rng.standard_normal((trials, 178, 4)), axis=1)[:, 50:]
+    offsets = 4 * rng.standard_t(4, (trials, 1, 4)) / np.sqrt(2)
+    gains = np.exp(spread * rng.standard_normal((trials, 1, 1)))
+    return gains * (noise + offsets) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(4)).T
+
+
+def _unfiltered(name: str, data: str | None) -> Array:
+    """The trials of one condition, at about 128 times."""
+    if name == "meg":
+        return datasets.meg().select(condition="left").y[:, ::3]
+    if name == "blinks":
+        blinks = datasets.blinks()
+        return blinks.y[blinks.conditions == blinks.conditions[0], ::4]
+    with np.load(Path(str(data)) / f"{name}.npz") as file:
+        y = file["y"][:, FILES[name]].astype(float)
+        # The last condition of the UCI set has no flat channel and no repeated trial.
+        return y[file["conditions"] == file["conditions"][-1]] if "conditions" in file else y
 
 
 def coverage(study: str, runs: int, seed: int, model: Any = sc.DynamicModel) -> Row:
@@ -183,6 +254,11 @@ def report(rows: list[Row], figures: Path) -> None:
         ]
 
     harness.print_table(
+        "False differences between samples of unfiltered trials",
+        ["Data and trials", "Pairs of samples", "Weight", "Cells", "Width"],
+        lines(RAW, ["cells"], ["width"]),
+    )
+    harness.print_table(
         "False differences between two random groups of one condition's trials",
         ["Data", "Splits", "Weight", "Cells", "Pairs", "Mean worst ESS"],
         lines(SPLITS, ["cells", "pairs"], ["ess"]),
@@ -226,22 +302,22 @@ def _by_column(rows: list[Row]) -> Row:
 def main() -> None:
     parser = harness.make_parser("calibration", __doc__)
     harness.add_choice(parser, "--studies", RUNS)
-    parser.add_argument("--eeg", type=Path, help="the EEG as an npz file")
+    parser.add_argument("--data", type=Path, help="the folder of npz files")
     parser.add_argument("--runs", type=int, help="splits or simulated data sets for each study")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--unweighted", action="store_true", help="fit with weight=None")
     options = parser.parse_args()
-    if options.eeg is None and options.studies == ["eeg"]:
-        parser.error("the eeg study needs --eeg FILE.npz")
+    studies = [s for s in options.studies if options.data or not s.startswith(tuple(FILES))]
+    if not studies:
+        parser.error("these studies need --data FOLDER")
     tasks = [
         harness.make_task(
             {"runs": options.runs or RUNS[study], "seed": options.seed}
-            | ({"eeg": str(options.eeg.resolve())} if study == "eeg" else {}),
+            | ({"data": str(options.data.resolve())} if options.data else {}),
             study=study,
             weight=None if options.unweighted else "auto",
         )
-        for study in options.studies
-        if study != "eeg" or options.eeg
+        for study in studies
     ]
     harness.run_study(options, "benchmarks.calibration:measure", tasks, report)
 

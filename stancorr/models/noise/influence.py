@@ -8,7 +8,7 @@ import numpy as np
 from stancorr.geometry.structure import Structure
 from stancorr.types import Array
 
-from .residuals import local_mean
+from .residuals import local_mean, local_share
 
 FEWEST_REPLICATES = 3
 _WINDOWS = 16  # A local estimate rests on at least this share of the time.
@@ -20,7 +20,7 @@ class Influence(NamedTuple):
     """One curve. ``estimate + unit * pull``, averaged over trials, is a rough view of it.
 
     ``pull`` (trial, time) is 0 where not ``seen``. It is white noise of variance 1 if the data are
-    normal and independent.
+    normal and independent. Trials differ in it as they do in the jackknife: see `left_out`.
     """
 
     estimate: Array
@@ -66,7 +66,7 @@ def influences(
         unit = float(np.sqrt(variance[i].mean()))
         pull = residuals[i] * damping / unit
         yield i, Influence(centre[i, 0], unit, pull, seen[i])
-        pull = (standard[i] ** 2 - 1) * seen[i] / np.sqrt(2)
+        pull = (left_out(standard[i] ** 2, seen[i], stretch) - 1) * seen[i] / np.sqrt(2)
         yield channels + i, Influence(0.5 * np.log(variance[i, 0]), np.sqrt(0.5), pull, seen[i])
 
     pair = 2 * channels
@@ -76,10 +76,26 @@ def influences(
             a, b = (x / np.sqrt(local(x**2, both) + 1e-12) * both for x in standard[[i, j]])
             r = local(a * b, both) / np.sqrt(local(a**2, both) * local(b**2, both) + 1e-12)
             r = np.clip(_bridged(r, local(both, both) > 0), -0.9999, 0.9999)
-            pull = (a * b - r * (a**2 + b**2) / 2) / (1 - r**2)
+            # Fisher's z is half the log ratio of the variances of the sum and the difference.
+            pull = left_out((a + b) ** 2 / (4 + 4 * r), both, stretch)
+            pull -= left_out((a - b) ** 2 / (4 - 4 * r), both, stretch)
             yield pair, Influence(np.arctanh(r[0]), 1.0, pull, both)
             standard[i] = np.where(both, (a - r * b) / np.sqrt(1 - r**2), standard[i])
             pair += 1
+
+
+def left_out(squares: Array, seen: Array, stretch: float) -> Array:
+    """Squares (trial, time), spread out by what leaving each trial out does to a log variance.
+
+    A trial that holds the share h of a variance moves its logarithm by -log(1 - h), not by h. A
+    large trial has drawn the estimate towards itself, so its plain residual hides how far off it
+    lies. The mean over trials stays as it is.
+    """
+    if len(squares) < FEWEST_REPLICATES:
+        return squares
+    own, even = (np.clip(local_share(x, seen, stretch), 1e-9, 0.99) for x in (squares, 1.0 * seen))
+    more = squares * (np.log1p(-own) / own * even / np.log1p(-even) - 1)
+    return squares + seen * (more - more.sum(axis=0) / np.maximum(seen.sum(axis=0), 1))
 
 
 def fast_evoked(y: Array, functions: Array) -> Array:

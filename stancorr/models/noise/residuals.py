@@ -66,10 +66,20 @@ def local_mean(values: np.ndarray, seen: np.ndarray, stretch: float = 1.0) -> np
     ``values`` must be zero where ``seen`` is false.
     """
     count = seen.sum(axis=-2, keepdims=True)
-    per_time = max(count.sum() / max(np.count_nonzero(count), 1), 1.0)
-    reach = min(int(np.ceil(stretch * _PILOT_VALUES / per_time / 2)), seen.shape[-1] - 1)
+    reach = _reach(count, stretch)
     total = _moving_sum(values.sum(axis=-2, keepdims=True), reach)
     return total / np.maximum(_moving_sum(count, reach), 1)
+
+
+def local_share(values: np.ndarray, seen: np.ndarray, stretch: float) -> np.ndarray:
+    """Each trial's share (trial, time) of `local_mean`, for values that are not negative."""
+    own = _moving_sum(values, _reach(seen.sum(axis=0), stretch))
+    return own / (own.sum(axis=0) + 1e-300)
+
+
+def _reach(count: np.ndarray, stretch: float) -> int:
+    per_time = max(count.sum() / max(np.count_nonzero(count), 1), 1.0)
+    return min(int(np.ceil(stretch * _PILOT_VALUES / per_time / 2)), count.shape[-1] - 1)
 
 
 def _moving_sum(values: np.ndarray, reach: int) -> np.ndarray:

@@ -16,14 +16,22 @@ def smooth_spectra(variances: Array, degrees: float) -> tuple[Array, Array]:
 
     ``variances`` are the trials' sample variances, which are χ²/degrees for white noise. Their
     logarithms are smoothed as much as the evidence allows, so white noise gets exactly 1.
+
+    What rises above the fast scales rests on one number from each trial, so it is stretched as a
+    Student-t's 95% interval is.
     """
-    from scipy.special import digamma, polygamma
+    from scipy.special import digamma, ndtri, polygamma, stdtrit
 
     logs = np.log(np.maximum(variances, 1e-3)) + np.log(degrees / 2) - digamma(degrees / 2)
     error, mean = float(polygamma(1, degrees / 2)), logs.mean(axis=0)
     shared = _smooth(mean[None], error / len(logs))[0]
     own = _smooth(logs - mean, error) if len(logs) > 1 else 0 * logs
-    return np.exp(shared), np.exp(shared + own)
+    fast, doubt = np.exp(max(shared[len(shared) // 2], 0)), stdtrit(degrees, 0.975) / ndtri(0.975)
+    common, each = (
+        spectrum + (doubt**2 - 1) * np.maximum(spectrum - fast, 0)
+        for spectrum in (np.exp(shared), np.exp(shared + own))
+    )
+    return common, each
 
 
 def _smooth(rows: Array, error: float) -> Array:

@@ -56,3 +56,8 @@ def test_random_halves_of_a_real_recording_do_not_differ():
     result = calibration.measure("meg-beta", 10, seed=77, weight="auto")
     assert np.mean(result["cells"]) <= 0.10
     assert np.mean(result["pairs"]) <= 0.15
+
+
+@pytest.mark.validate
+def test_samples_of_trials_on_heavy_tailed_offsets_do_not_differ():
+    assert np.mean(calibration.raw_halves("gains-20", 100, seed=77)["cells"]) <= 0.08
