@@ -109,6 +109,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
         recording = as_recording(y, times, channels)
         warn_if_subjects_ignored(recording, None)
+        recording = self._noting_offsets(recording, None)
         common: dict[str, Any] = {
             "mean": mean,
             "sd": sd,

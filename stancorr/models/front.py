@@ -1,6 +1,8 @@
 """What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
 
 import os
+import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
 
 from stancorr.arguments import check_choice
@@ -9,8 +11,11 @@ from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
+from stancorr.models.noise.offsets import offsets_note
 from stancorr.models.units import choose_units
 from stancorr.run.options import Nuts, Sampling
+from stancorr.types import Array
+from stancorr.user import stacklevel
 
 from .channel_order import warn_if_correlated_outside
 from .prepared import Prepared
@@ -43,6 +48,7 @@ class CurveModel(Generic[FitType]):
     """A model of correlations over time."""
 
     _model: Model
+    _cautions: tuple[str, ...] = ()
 
     @property
     def weight(self) -> float:
@@ -50,7 +56,7 @@ class CurveModel(Generic[FitType]):
         return self._model.weight
 
     def __repr__(self) -> str:
-        return self._model.describe()
+        return "\n".join([self._model.describe(), *(f"Warning: {c}" for c in self._cautions)])
 
     def sample(
         self,
@@ -125,6 +131,14 @@ class CurveModel(Generic[FitType]):
     def _fit(self, fit: "Fit") -> FitType:
         fit.warn_if_unconverged()
         return cast(FitType, fit)
+
+    def _noting_offsets(self, recording: Recording, replicates: Array | None) -> Recording:
+        """The recording's notes reach the fit, and from there the report."""
+        if (note := offsets_note(recording, replicates)) is None:
+            return recording
+        warnings.warn(note, stacklevel=stacklevel())
+        self._cautions = (note,)
+        return replace(recording, notes=(*recording.notes, note))
 
     def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
         if not prepared.structure.is_full:

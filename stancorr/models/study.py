@@ -22,6 +22,7 @@ from stancorr.models.low_rank.model import LowRankModel
 from stancorr.results.study_fit import StudyFit
 
 from .adaptive.study import FullRankStudy
+from .adaptive.subjects import replicates
 
 
 class StudyModel(CurveModel[StudyFit]):
@@ -61,6 +62,7 @@ class StudyModel(CurveModel[StudyFit]):
         recording = as_recording(recording, None, None)
         design = build_design(recording, formula)
         warn_if_subjects_ignored(recording, design)
+        recording = self._noting_offsets(recording, replicates(design))
         curves: dict[str, Any] = {"mean": mean, "sd": sd}
         common: dict[str, Any] = {"likelihood": likelihood, "backend": backend, **curves}
         program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
