@@ -45,7 +45,7 @@ validate: .venv/ready
 	touch $@
 
 # nutpie is skipped before Python 3.12. Cases that need a recording are skipped without
-# EEG=path/to/eeg.npz or MOTOR=path/to/motor.npz.
+# EEG=path/to/eeg.npz, MOTOR=path/to/motor.npz or DATA=path/to/folder.
 WITH_EEG := $(if $(EEG),--eeg "$(EEG)")
 WITH_MOTOR := $(if $(MOTOR),--motor "$(MOTOR)")
 BENCH := $(BIN)/python -m benchmarks
@@ -61,7 +61,7 @@ bench: .venv/bench-ready
 	$(BENCH).accuracy
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).hierarchy
-	$(BENCH).calibration $(WITH_EEG)
+	$(BENCH).calibration $(if $(DATA),--data "$(DATA)")
 	$(BENCH).detection power held-out false spectra study study-power series \
 		$(if $(MOTOR),motor) $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).many_channels held-out-stocks network series scaling full-factor \

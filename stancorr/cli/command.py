@@ -96,6 +96,7 @@ def _in_flags(message: str) -> str:
     for library, command in (
         ("recording.returns('difference')", "--returns difference"),
         ("recording.returns()", "--returns"),
+        ("recording.demean()", "--demean"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
@@ -244,6 +245,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("START", "STOP"),
         help="times or dates to keep, after filtering; 'start' and 'end' leave a side open",
     )
+    add("--demean", action="store_true", help="remove each trial's own mean, after --window")
     add(
         "--rate",
         type=_checked(float, lambda rate: 0 < rate < float("inf"), "a positive number"),

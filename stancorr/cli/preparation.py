@@ -52,7 +52,8 @@ def prepare(options: Namespace) -> tuple[Recording, list[Path]]:
     if options.window:
         ends = (None if end in ("start", "end") else end for end in options.window)
         recording = recording.window(*ends)
-    return recording.drop(trials=options.drop_trials), files
+    recording = recording.drop(trials=options.drop_trials)
+    return recording.demean() if options.demean else recording, files
 
 
 def _prepare_each(

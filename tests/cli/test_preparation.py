@@ -133,3 +133,12 @@ def test_a_failed_save_exits_with_1_and_is_retried_from_the_checkpoint(
     assert main(arguments) == 0
     assert "Resuming" in capsys.readouterr().out
     assert json.loads((tmp_path / "results" / "run.json").read_text())["complete"]
+
+
+def test_offsets_are_named_with_the_flag_that_removes_them(prepared, capsys):
+    rng = np.random.default_rng(1)
+    np.save("raw.npy", rng.standard_normal((12, 30, 2)) + 3 * rng.standard_normal((12, 1, 2)))
+    prepared("raw.npy")
+    assert "remove them with --demean" in capsys.readouterr().err
+    assert_allclose(prepared("raw.npy", "--demean").y.mean(axis=1), 0, atol=1e-12)
+    assert "Offsets" not in capsys.readouterr().err
