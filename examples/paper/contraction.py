@@ -1,31 +1,26 @@
 """Section 4.2.1: does the posterior close in on the truth as trials M and time points N grow?
 
-Fits the two-channel periodic example with the shared prior and with the paper's preset.
+Fits the two-channel periodic example with the paper's model and with the shared prior.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import stancorr as sc
-from benchmarks import harness, scores
-from benchmarks.harness import Row, metered, select
+from benchmarks import harness
+from benchmarks.harness import Row, select
 from examples.paper import curves
 
 SIZES = [(10, 20), (100, 20), (10, 200), (100, 200)]
-MODELS = ("shared", "preset")
+MODELS = ("paper", "shared")
+SHOWN = ("mean", "cov", "corr")
 
 
-def measure(model: str, trials: int, length: int, seed: int, cores: int, schedule: Row) -> Row:
+def measure(model: str, trials: int, length: int, seed: int, **options: int) -> Row:
     data = sc.simulate.periodic(trials=trials, length=length, seed=seed)
-    with metered() as usage:
-        if model == "shared":
-            built = sc.DynamicModel(data.y, data.times, prior="shared")
-        else:
-            variances = (1, 0.5, 1) if length == 20 else (1, 1, 0.3)
-            built = sc.DynamicModel.paper(data.y, data.times, b=(0.1, 1e-3, 0.2), V=variances)
-        fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
-    return usage | curves.score_fit(fit, data)
+    return curves.fit_and_score(curves.periodic_model(model, data), data, seed=seed, **options)
 
 
 def report(rows: list[Row], figures: Path) -> None:
@@ -35,11 +30,11 @@ def report(rows: list[Row], figures: Path) -> None:
             if runs := select(rows, model=model, trials=trials, length=length):
                 averages = [
                     float(np.mean([run["scores"][name][key] for run in runs]))
-                    for name in curves.NAMES
+                    for name in SHOWN
                     for key in ("rmse", "width", "coverage")
                 ]
                 lines.append([model, trials, length, len(runs), *averages])
-    keys = [f"{name} {key}" for name in curves.NAMES for key in ("RMSE", "width", "coverage")]
+    keys = [f"{name} {key}" for name in SHOWN for key in ("RMSE", "width", "coverage")]
     harness.print_table("Contraction", ["Model", "M", "N", "Data sets", *keys], lines)
     curves.print_convergence(rows, ["model", "trials", "length", "seed"])
 
@@ -48,10 +43,10 @@ def report(rows: list[Row], figures: Path) -> None:
         column[0].set_title(f"M = {trials}, N = {length}")
         first = select(rows, trials=trials, length=length, seed=min(row["seed"] for row in rows))
         for row in first:
-            for axis, name in zip(column, curves.NAMES, strict=True):
+            for axis, name in zip(column, SHOWN, strict=True):
                 colour = f"C{MODELS.index(row['model'])}"
                 curves.draw(axis, row, name, colour=colour, label=row["model"])
-    for axis, name in zip(axes[:, 0], curves.NAMES, strict=True):
+    for axis, name in zip(axes[:, 0], SHOWN, strict=True):
         axis.set_ylabel(name)
     curves.finish(axes, figures / "contraction.png")
 
@@ -60,20 +55,15 @@ def main() -> None:
     parser = harness.make_parser("contraction", __doc__)
     harness.add_choice(parser, "--models", MODELS)
     harness.add_choice(parser, "--lengths", (20, 200), int)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[curves.SEED])
     harness.add_schedule(parser)
     options = parser.parse_args()
-    tasks = []
-    for model in options.models:
-        # The preset's dense kernel costs N³ an iteration.
-        usual = {"chains": 2, "draws": 300} if model == "preset" else {}
-        settings = {"cores": options.cores, "schedule": usual | harness.schedule(options)}
-        tasks += [
-            harness.make_task(settings, model=model, trials=trials, length=length, seed=seed)
-            for seed in options.seeds
-            for trials, length in SIZES
-            if length in options.lengths
-        ]
+    settings = {"cores": options.cores} | harness.schedule(options)
+    tasks = [
+        harness.make_task(settings, model=model, trials=trials, length=length, seed=seed)
+        for model, seed, (trials, length) in product(options.models, options.seeds, SIZES)
+        if length in options.lengths
+    ]
     harness.run_study(options, "examples.paper.contraction:measure", tasks, report)
 
 

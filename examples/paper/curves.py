@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import stancorr as sc
 from benchmarks import harness, scores
 from benchmarks.harness import Row
 from stancorr.simulate import Simulation
@@ -13,29 +14,54 @@ from stancorr.types import Array
 
 NAMES = ("mean", "sd", "corr")
 SYMBOLS = {"trials": "M", "length": "N", "channels": "D"}
+SEED = 2  # The samplers were developed on seed 1.
 
 
 def score(posterior: Mapping[str, Array], data: Simulation) -> Row:
     """Accuracy and bands of each curve, from draws shaped (chain, draw, time, ...)."""
-    bands = {name: scores.bands(posterior[name]) for name in NAMES}
-    chains, draws = posterior["corr"].shape[:2]
+    truth = {name: getattr(data, name) for name in NAMES}
+    if data.sd.shape[1] == 2:
+        posterior, truth = (dict(each, cov=_covariance(each)) for each in (posterior, truth))
+    bands = {name: scores.bands(posterior[name]) for name in truth}
     return {
-        "run": f"{chains} × {draws}",
-        "scores": {name: scores.accuracy(bands[name], getattr(data, name)) for name in NAMES},
+        "run": "{} × {}".format(*posterior["corr"].shape),
+        "scores": {name: scores.accuracy(bands[name], truth[name]) for name in truth},
         "times": data.times,
-        "bands": {name: bands[name].round(4) for name in NAMES},
-        "truth": {name: getattr(data, name).round(4) for name in NAMES},
+        "bands": {name: bands[name].round(4) for name in truth},
+        "truth": {name: truth[name].round(4) for name in truth},
     }
 
 
-def score_fit(fit: Any, data: Simulation) -> Row:
-    posterior = {name: fit.idata["posterior"][name].values for name in NAMES}
-    return score(posterior, data) | scores.fit_mixing(fit) | {"cpu_seconds": fit.cpu_seconds}
+def _covariance(curves: Mapping[str, Array]) -> Array:
+    """The three entries for two channels."""
+    sd = curves["sd"]
+    return np.concatenate([sd**2, sd.prod(axis=-1, keepdims=True) * curves["corr"]], axis=-1)
+
+
+def sample(model: Any, **options: Any) -> tuple[Any, Row]:
+    """The fit, with its cost and convergence."""
+    with harness.metered() as usage:
+        fit = scores.sample(model.sample, **options)
+    usage["cpu_seconds"] = max(usage["cpu_seconds"], fit.cpu_seconds)  # workers count too
+    return fit, usage | scores.fit_mixing(fit)
+
+
+def fit_and_score(model: Any, data: Simulation, **options: Any) -> Row:
+    fit, row = sample(model, **options)
+    return row | score({name: fit.idata["posterior"][name].values for name in NAMES}, data)
+
+
+def periodic_model(name: str, data: Simulation) -> sc.DynamicModel:
+    """The shared prior, or the paper's model with the hyperpriors of its section 4.2.1."""
+    if name == "shared":
+        return sc.DynamicModel(data.y, data.times, prior="shared")
+    variances = (1, 0.5, 1) if len(data.times) == 20 else (1, 1, 0.3)
+    return sc.DynamicModel.paper(data.y, data.times, b=(0.1, 1e-3, 0.2), V=variances)
 
 
 def print_convergence(rows: list[Row], keys: Sequence[str]) -> None:
-    header = "Chains × draws|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|CPU s|Wall s"
-    usage = ("divergences", "cpu_seconds", "wall_seconds")
+    header = "Chains × draws|R-hat|ESS|Hyper R-hat|Hyper ESS|Converged|Divergences|CPU s"
+    usage = ("divergences", "cpu_seconds")
     harness.print_table(
         "Convergence of each fit",
         [*(SYMBOLS.get(key, key.capitalize()) for key in keys), *header.split("|")],
