@@ -6,39 +6,35 @@ import numpy as np
 
 import stancorr as sc
 from benchmarks import harness, scores
-from benchmarks.harness import Row, metered
+from benchmarks.harness import Row
 from examples.paper import curves
 
-MODELS = ("shared", "preset")
+MODELS = ("paper", "shared", "per-row")
+KNOWN: Row = {"band": 2, "mean": 0, "sd": 1}
 
 
-def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> Row:
+def measure(model: str, channels: int, seed: int, **options: int) -> Row:
     data = sc.simulate.sparse(channels=channels, seed=seed)
-    with metered() as usage:
-        if model == "shared":
-            built = sc.DynamicModel(data.y, data.times, prior="shared", band=2, mean=0, sd=1)
-        else:
-            built = sc.DynamicModel.paper(data.y, data.times, b=0.1, V=1e-3, band=2, mean=0, sd=1)
-        fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
+    if model == "paper":
+        built = sc.DynamicModel.paper(data.y, data.times, b=0.1, V=1e-3, **KNOWN)
+    else:
+        process = sc.Process(per_row=model == "per-row")
+        built = sc.DynamicModel(data.y, data.times, corr=process, **KNOWN)
+    fit, row = curves.sample(built, seed=seed, **options)
     corr = fit.idata["posterior"]["corr"].values
     bands, truth = scores.bands(corr), scores.true_corr(fit, data)
     parts = {"first": slice(1), "last": slice(-1, None), "null": slice(1, -1)}
     # The error matrix is tridiagonal with a zero diagonal; eigvalsh reads its lower half.
     distance = [np.linalg.eigvalsh(np.diag(error, -1))[-1] for error in bands[0] - truth]
     shown = [0, channels // 2 - 2, -1]
-    return (
-        usage
-        | scores.fit_mixing(fit)
-        | {
-            "cpu_seconds": fit.cpu_seconds,
-            "run": f"{corr.shape[0]} × {corr.shape[1]}",
-            "scores": {k: scores.accuracy(bands[..., at], truth[:, at]) for k, at in parts.items()},
-            "distance": np.array(distance),
-            "times": data.times,
-            "bands": {str(k): bands[..., [pair]] for k, pair in enumerate(shown)},
-            "truth": {str(k): truth[:, [pair]] for k, pair in enumerate(shown)},
-        }
-    )
+    return row | {
+        "run": f"{corr.shape[0]} × {corr.shape[1]}",
+        "scores": {k: scores.accuracy(bands[..., at], truth[:, at]) for k, at in parts.items()},
+        "distance": np.array(distance),
+        "times": data.times,
+        "bands": {str(k): bands[..., [pair]] for k, pair in enumerate(shown)},
+        "truth": {str(k): truth[:, [pair]] for k, pair in enumerate(shown)},
+    }
 
 
 def report(rows: list[Row], figures: Path) -> None:
@@ -72,15 +68,12 @@ def main() -> None:
     parser = harness.make_parser("banded", __doc__)
     harness.add_choice(parser, "--models", MODELS)
     parser.add_argument("--channels", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=curves.SEED)
     harness.add_schedule(parser)
     options = parser.parse_args()
-    tasks = []
-    for model in options.models:
-        usual = {"chains": 2, "tune": 150, "draws": 150} if model == "preset" else {}
-        settings = {name: getattr(options, name) for name in ("channels", "seed", "cores")}
-        settings["schedule"] = usual | harness.schedule(options)
-        tasks.append(harness.make_task(settings, model=model))
+    settings = {name: getattr(options, name) for name in ("channels", "seed", "cores")}
+    settings |= harness.schedule(options)
+    tasks = [harness.make_task(settings, model=model) for model in options.models]
     harness.run_study(options, "examples.paper.banded:measure", tasks, report)
 
 

@@ -177,3 +177,32 @@ real rough_rows_log_normaliser(vector row_free, real amplitude, real length_scal
   return 0.25 * dot_product(expm1(s), exp(-square(s .* square(s))))
          * sum(tail(((1 - r) .* (1 + 2 * r) ./ (1 + r))[span_at[1]], size(span_at[1]) - 1));
 }
+
+/**
+ * Log density of a factor whose rows are Markov Matern processes, each with its own scales.
+ *
+ * @param f the entries of L - I, by rows
+ * @param amplitude one for each row that has a free coordinate; likewise length_scale
+ * @param unit 1 if the rows have unit length, and otherwise 0
+ * @param row_free as in rough_rows_log_normaliser
+ * @param ends the last entry of each row
+ */
+real own_rows_lpdf(array[] vector f, vector amplitude, vector length_scale, real level, int unit,
+                   vector row_free, array[] int ends, int order, vector span,
+                   array[,] int span_at) {
+  real total = 0;
+  int p = 0;
+  int start = 1;
+  for (i in 1:size(ends)) {
+    if (ends[i] - start >= unit) {
+      p += 1;
+      total += matern_process_lpdf(f[start:ends[i]] |
+                                   matern_filter(span, span_at, length_scale[p], order),
+                                   amplitude[p], level, ends[i] - start + 1 - unit);
+      total -= rough_rows_log_normaliser(row_free[i:i], amplitude[p], length_scale[p], order, span,
+                                         span_at, 2.0);
+    }
+    start = ends[i] + 1;
+  }
+  return total;
+}

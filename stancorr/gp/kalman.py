@@ -105,15 +105,16 @@ def factor(
     process: Array,
     bounds: Array,
     variance: Array,
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, Array, Array]:
     """Run the filter's covariance recursion. ``variance`` holds F⁻¹, as (knot, size, size).
 
     Returns, for each block and knot, the inverse factor R of the innovation covariance
-    (size × size) and the gain R Cov(observation, state) (size × 4 size); then log |F⁻¹ + S K S'|.
+    (size × size) and the gain R Cov(observation, state) (size × 4 size). Last comes
+    log |F⁻¹ + S K S'| of each block.
     """
     knots = transition.shape[1]
     whiteners, gains = np.empty(variance.size), np.empty(4 * variance.size)
-    log_det, at = 0.0, 0
+    log_det, at = np.zeros(bounds.size - 1), 0
     for block in range(bounds.size - 1):
         lo, size = bounds[block], bounds[block + 1] - bounds[block]
         wide, area = 4 * size, size * size
@@ -148,7 +149,7 @@ def factor(
                     )
             whitener = whiteners[at : at + area].reshape(size, size)
             gain = gains[4 * at : 4 * (at + area)].reshape(size, wide)
-            log_det += _invert_factor(total, lower, whitener)
+            log_det[block] += _invert_factor(total, lower, whitener)
             if size >= _BLAS_FROM:
                 np.dot(whitener, cross, gain)
                 np.dot(gain.T, gain, half)

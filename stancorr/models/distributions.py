@@ -97,12 +97,16 @@ class Process:
         Hyperprior on how slowly they change, as a fraction of the recording's duration.
     level
         Prior sd of the constant about which the curve fluctuates; 0 for none.
+    per_row
+        For ``corr``: give each row of the Cholesky factor its own amplitude and length scale, so
+        that a few pairs can change fast among many steady ones.
     """
 
     kernel: Matern | PoweredExponential = field(default_factory=Matern)
     amplitude: LogNormal | InverseGamma = field(default_factory=lambda: LogNormal(0.2, 1.5))
     length_scale: LogNormal = field(default_factory=lambda: LogNormal(0.2, 1.0))
     level: float = 1.0
+    per_row: bool = False
 
     def __post_init__(self) -> None:
         for name, kinds in (
@@ -113,5 +117,7 @@ class Process:
             if not isinstance(getattr(self, name), kinds):
                 allowed = " or ".join(f"stancorr.{kind.__name__}(...)" for kind in kinds)
                 raise TypeError(f"{name} must be {allowed}, but is {getattr(self, name)!r}.")
+        if not isinstance(self.per_row, bool):
+            raise TypeError(f"per_row must be True or False, but is {self.per_row!r}.")
         if self.level != 0:
             _require_positive(self, "level")

@@ -181,10 +181,11 @@ def _curves(settings: Mapping[str, Any]) -> list[str]:
             "curve."
         )
     elif process := settings.get("processes", {}).get("corr"):
+        scales = ". Each row had its own" if process.get("per_row") else ","
         kernel = "Matérn" if process["kernel"] == "matern" else process["kernel"]
         lines.append(
             "The rows of the Cholesky factor were built from Gaussian processes, which shared one "
-            f"{kernel} kernel, amplitude and length scale."
+            f"{kernel} kernel{scales} amplitude and length scale."
         )
     weight = settings.get("weight")
     if isinstance(weight, Real) and 0 < float(weight) < 1:

@@ -45,11 +45,18 @@ def predict(
         return np.moveaxis(posterior[name].values[where], -1, 0)
 
     def extend(name: str, where: tuple[int, slice], curves: Array) -> Array:
+        if processes.get(name, {}).get("per_row"):
+            extended = np.zeros((*curves.shape[:2], len(times)))
+            for i, channel in enumerate(posterior["channel"].values):
+                if (row := f"corr[{channel}]") in posterior.indexes["process"]:
+                    extended[owners == i] = extend(row, where, curves[owners == i])
+            return extended
         amplitude, length_scale = (
             np.array(posterior[hyper].sel(process=name).values[where], float)
             for hyper in ("amplitude", "length_scale")
         )
-        return extend_curves(curves, plan, processes[name], amplitude, length_scale, rng)
+        process = processes.get(name, processes["corr"])
+        return extend_curves(curves, plan, process, amplitude, length_scale, rng)
 
     def extend_each(curves: Array) -> Array:
         """Each pair strays from its own level, as far as it does within the fitted times.

@@ -43,10 +43,7 @@ class Carrier:
         coordinates, log_volume = guide.frames.chart(guide.target.curves(state.position))
         residual = coordinates - centre
         self._weight = state.log_density + log_volume - precision.log_gaussian(residual)
-        # Matheron's rule: correct a fresh z by just enough to reproduce the residual.
-        fresh = precision.noise(rng, residual.shape[1])
-        correction = precision.root(residual - precision.solve(precision.root_transposed(fresh)))
-        self._noise = fresh[0] + correction[0], fresh[1] + correction[1]
+        self._noise = precision.noise_of(residual, rng)
 
     def move(self, chosen: slice, stride: float, width: float = 1.0) -> float:
         """Try new values for some of the sampled hyperparameters. Return the chance they had."""

@@ -12,6 +12,7 @@ from . import warm_up
 from .approximation.guide import Guide, Guides, SeriesTarget
 from .approximation.laplace import Laplace, draw_start
 from .hyper_moves import Carrier
+from .row_moves import RowGuide, move_rows
 from .trajectories import series_hmc
 from .tuning import Tuning
 
@@ -31,7 +32,7 @@ class CurveSampler:
 
     @property
     def transitions(self) -> list[Transition]:
-        return [self.trajectory, self.transport, self.refit, self.second_transport]
+        return [self.trajectory, self.transport, self.refit, self.second_transport, self.rows]
 
     def start(self, rng: np.random.Generator) -> State:
         tuning = warm_up.start(self.target, self._laplace)
@@ -65,6 +66,16 @@ class CurveSampler:
             guide = self._second(self._no_change, Tuning.of(state).spread)
             state, _ = self._transport(guide, state, rng, clock)
         return state, {}
+
+    def rows(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
+        """Move the rows' own hyperparameters, if they have any."""
+        tuning = Tuning.of(state)
+        if not isinstance(guide := self._guide(tuning), RowGuide):
+            return state, {}
+        state, acceptance = move_rows(guide, state, rng, tuning.stride(-1, clock.warming_up))
+        if clock.warming_up:
+            warm_up.adapt_stride(tuning, -1, acceptance)
+        return state, {"row_acceptance_rate": acceptance}
 
     def refit(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
         if clock.warming_up:

@@ -30,7 +30,7 @@ class Tuning:
     # Hyperparameter moves. Kind 0 moves every block, and kind b + 1 moves block b alone.
     location: Array
     factor: Array  # the Cholesky factor of the proposal's scale, and its inverse
-    strides: Array  # dual-averaging state of each kind
+    strides: Array  # dual-averaging state of each kind; last, of the share of rows in `move_rows`
     moves: Array  # how many of each kind in an iteration
     # The present window of warm-up
     moments: Array  # of the position

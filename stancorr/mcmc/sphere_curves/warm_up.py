@@ -42,7 +42,7 @@ def start(target: SeriesTarget, laplace: Laplace) -> Tuning:
         log_reach=np.zeros(1),
         location=laplace.position[target.hyper][target.sampled],
         factor=_factors(laplace.covariance),
-        strides=np.tile(start_step_size(0.7), (1 + len(target.blocks), 1)),
+        strides=np.tile(start_step_size(0.7), (2 + len(target.blocks), 1)),
         moves=np.array([1] + [0] * len(target.blocks)),
         moments=np.zeros((4, len(laplace.position))),
         window=np.empty((0, len(target.sampled))),

@@ -64,10 +64,9 @@ class Fisher:
             nudged[self._tangent_start[free > k] + k] += 1e-7
             frames.unchart(nudged, moved)
             slope[:] = (moved[n_mu + n_tau :] - self._factor) / 1e-7
+        narrow = structure.sizes.max() <= 4 and not structure.is_full
         self._largest = (
-            _LARGEST_BLOCK
-            if structure.sizes.max() > 4 or structure.is_full
-            else (_LARGEST_BANDED_BLOCK)
+            1 if problem.per_row else _LARGEST_BANDED_BLOCK if narrow else _LARGEST_BLOCK
         )
         self._blocks = list(self._compute(self._largest))
 

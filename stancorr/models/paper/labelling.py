@@ -7,7 +7,7 @@ from typing import Any
 from stancorr.models.distributions import InverseGamma, Matern, Process
 from stancorr.models.prepared import Prepared
 
-from .specification import PROCESSES, Problem
+from .specification import Problem
 
 
 def process_settings(problem: Problem) -> dict[str, Any]:
@@ -16,11 +16,22 @@ def process_settings(problem: Problem) -> dict[str, Any]:
             "kernel": "matern" if isinstance(process.kernel, Matern) else "powered-exponential",
             **asdict(process.kernel),
             "level": process.level,
+            **({"per_row": True} if process.per_row and problem.per_row else {}),
             "amplitude": asdict(process.amplitude),
             "length_scale": asdict(process.length_scale),
         }
 
-    return {PROCESSES[g]: settings(problem.processes[g]) for g in problem.active}
+    return {block.name: settings(problem.processes[block.process]) for block in problem.blocks}
+
+
+def process_names(prepared: Prepared, problem: Problem) -> list[str]:
+    """A row's own process is named for the row's channel."""
+    names = [block.name for block in problem.blocks]
+    if problem.per_row:
+        rows = problem.moving_rows.nonzero()[0]
+        channels = (prepared.recording.channels[problem.structure.order[i]] for i in rows)
+        names[-len(rows) :] = (f"corr[{channel}]" for channel in channels)
+    return names
 
 
 def describe(
@@ -56,6 +67,7 @@ def describe(
             lines += _process_lines(head, process)
         elif key == "mean" or not problem.covariance:
             lines.append(f"  {key}(t) plugged in ({getattr(prepared, key)})")
+    lines += ["    each row has its own amplitude and length_scale"] * problem.per_row
     lines.append("    diagonal of L(t) > 0")
     if not problem.covariance:
         counted = "every entry of a row" if problem.count_all else "each row's free coordinates"

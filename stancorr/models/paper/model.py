@@ -8,7 +8,6 @@ from typing import Any, Literal
 from stancorr.bridge.program import Program, stan_path
 from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide
 from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide
-from stancorr.mcmc.sphere_curves.approximation.guide import Guide
 from stancorr.mcmc.sphere_curves.approximation.laplace import approximate
 from stancorr.mcmc.sphere_curves.approximation.no_change import no_change_reference
 from stancorr.models.distributions import Matern, PoweredExponential, Process
@@ -33,6 +32,7 @@ from .target import (
     first_guess,
     fused_gradient_agrees,
     with_fused_gradient,
+    with_own_rows,
 )
 
 
@@ -88,6 +88,8 @@ class SharedKernelModel:
             count_all=as_printed,
         )
         supplied = self.problem.stan_data()
+        if self.problem.per_row:
+            self.program = with_own_rows(self.program, len(self.problem.processes))
         self._data = own_data(self.program, data, supplied)
         self.program.check(supplied | self._data)
         self._settings = {
@@ -133,7 +135,7 @@ class SharedKernelModel:
             guess = first_guess(problem, bound, target)
             fused = fused_gradient_agrees(problem, family, target, guess)
             target = with_fused_gradient(problem, family, target) if fused else target
-            guide: type[Guide] = BentGuide if BentGuide.is_affordable(target, guess) else Guide
+            guide = BentGuide if BentGuide.is_affordable(target, guess) else target.guide
             target = replace(target, guide=guide)
             laplace = approximate(target, guess)
             guide = family.curvature_guide if ObservedGuide.is_needed(target, laplace) else guide
@@ -158,5 +160,5 @@ class SharedKernelModel:
             settings=self._settings | {"description": self.describe()} | settings,
             stan_source=self.program.source,
             dims={"amplitude": ["process"], "length_scale": ["process"]},
-            coords={"process": list(self.problem.blocks)},
+            coords={"process": labelling.process_names(self.prepared, self.problem)},
         )

@@ -28,20 +28,20 @@ def paper_scan(
     problem: Problem, target: SeriesTarget, laplace: Laplace
 ) -> tuple[Callable[[np.random.Generator], State], list[Transition]]:
     """The start and the transitions: γ and η of each process, then mean, log sd and factor."""
-    steps = _Steps(problem, target)
-    elliptical = {block.name: partial(steps.elliptical, block) for block in target.blocks}
-    transitions: list[Transition] = [partial(steps.amplitude, block) for block in target.blocks]
-    sliced = [*(target.hyper.start + block.length for block in target.blocks), *target.extras]
+    steps, blocks = _Steps(problem, target), problem.blocks
+    elliptical = {block.process: partial(steps.elliptical, block) for block in blocks}
+    transitions: list[Transition] = [partial(steps.amplitude, block) for block in blocks]
+    sliced = [*(target.hyper.start + block.length for block in blocks), *target.extras]
     transitions += [partial(steps.slice, int(index)) for index in sliced]
     if problem.mean:
         # Far from a normal likelihood, the conjugate proposal would never be accepted.
         normal = target.fast_gradient is not None and not target.extras.size
-        transitions.append(steps.mean if normal else elliptical["mean"])
+        transitions.append(steps.mean if normal else elliptical[0])
     if problem.sd:
-        transitions.append(elliptical["sd"])
+        transitions.append(elliptical[1])
     rows = None
     if problem.covariance:
-        transitions.append(elliptical["corr"])
+        transitions += [move for g, move in elliptical.items() if g >= 2]
     else:
         index = target.curves(np.arange(len(laplace.position)))
         spheres = zip(target.spheres.starts, target.spheres.sizes, strict=True)

@@ -26,8 +26,8 @@ _REPORTED = {
     "corr": "array[N] matrix[D, D], or array[E - D] vector[N] in the order of l",
     "mean": "array[D] vector[N]",
     "sd": "array[D] vector[N]",
-    "amplitude": "vector[3]",
-    "length_scale": "vector[3]",
+    "amplitude": "a vector as long as log_amplitude",
+    "length_scale": "a vector as long as log_amplitude",
 }
 
 
@@ -46,7 +46,7 @@ class Recorder:
         self._has_own_variables = not shipped and len(bound.shapes) > len(CORE_PARAMETERS)
         self._readers = {name: read for name, read in _readers(problem, bound).items() if read}
         times = len(problem.times)
-        shapes = (-1, times), (-1, times), (-1, times), (3,), (3,)
+        shapes = (-1, times), (-1, times), (-1, times), (-1,), (-1,)
         self._core = [
             (name, bound.layout[name], shape)
             for name, shape in zip(CORE_PARAMETERS, shapes, strict=True)
@@ -109,7 +109,8 @@ def _reader(problem: Problem, bound: BoundProgram, name: str) -> Reader | None:
     """What turns the program's variable into the fit's, or None if its shape is none we know."""
     shape, structure, size = bound.shapes[name], problem.structure, problem.channels
     if name in ("amplitude", "length_scale"):
-        return (lambda value: value[problem.active]) if shape == (3,) else None
+        active = problem.active
+        return (lambda value: value[active]) if shape == (len(problem.processes),) else None
     # For each shape that one time point may have, where the reported values lie in it.
     places: dict[tuple[int, ...], Array] = {(size,): np.argsort(structure.order)}
     if name == "corr":

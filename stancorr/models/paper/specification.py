@@ -37,6 +37,12 @@ class Problem:
     covariance: bool = False
     count_all: bool = False
 
+    def __post_init__(self) -> None:
+        if any(p.per_row for p in self.processes[:2]):
+            raise ValueError("per_row=True is for corr alone. Leave it out of mean and sd.")
+        if self.corr.per_row and not self.kernels.is_markov:
+            raise ValueError("per_row=True needs a Matern kernel for mean, sd and corr.")
+
     @property
     def channels(self) -> int:
         return len(self.structure.first)
@@ -54,19 +60,32 @@ class Problem:
         return int(self.structure.sizes.sum())
 
     @property
+    def moving_rows(self) -> Array:
+        return self.structure.sizes > (not self.covariance)
+
+    @property
+    def row_process(self) -> Array:
+        """The process of each row. A row that cannot move counts with its neighbour."""
+        return 1 + np.maximum(np.cumsum(self.moving_rows) * self.corr.per_row, 1)
+
+    @cached_property
+    def processes(self) -> tuple[Process, ...]:
+        """The mean's, the sd's and the rows'. Stan keeps even those that are plugged in."""
+        rows = (self.corr,) * (self.row_process[-1] - 1)
+        return self.mean or Process(), self.sd or Process(), *rows
+
+    @property
+    def per_row(self) -> bool:
+        return len(self.processes) > len(PROCESSES)
+
+    @property
     def active(self) -> list[int]:
         """The numbers of the processes that are inferred."""
-        return [g for g, name in enumerate(PROCESSES) if getattr(self, name)]
+        return np.unique(self.process_of_curves).tolist()
 
     @property
-    def blocks(self) -> dict[str, Block]:
-        """The processes that are inferred, by name."""
-        return {PROCESSES[g]: Block(PROCESSES[g], g, g, len(PROCESSES) + g) for g in self.active}
-
-    @property
-    def processes(self) -> tuple[Process, Process, Process]:
-        """All three. The Stan program keeps hyperparameters even for one that is plugged in."""
-        return self.mean or Process(), self.sd or Process(), self.corr
+    def blocks(self) -> list[Block]:
+        return [Block(PROCESSES[min(g, 2)], g, g, len(self.processes) + g) for g in self.active]
 
     @property
     def spheres(self) -> Spheres:
@@ -76,7 +95,7 @@ class Problem:
 
     @property
     def process_of_curves(self) -> Array:
-        return np.repeat(np.arange(3), [self.n_mu, self.n_tau, self.n_entries])
+        return np.repeat([0, 1, *self.row_process], [self.n_mu, self.n_tau, *self.structure.sizes])
 
     @property
     def prior_mean(self) -> Array:
@@ -87,10 +106,10 @@ class Problem:
     @property
     def free_curves(self) -> Array:
         """How many curves each process's normalising constant counts."""
-        sizes, rows = self.structure.sizes, self.n_entries
+        sizes = self.structure.sizes
         if not self.covariance:
-            rows = sizes[sizes > 1].sum() if self.count_all else rows - len(sizes)
-        return np.array([self.n_mu, self.n_tau, rows])
+            sizes = sizes * (sizes > 1) if self.count_all else sizes - 1
+        return np.r_[self.n_mu, self.n_tau, np.bincount(self.row_process, sizes)[2:]].astype(int)
 
     @property
     def row_free(self) -> Array:
@@ -116,10 +135,21 @@ class Problem:
             *(np.array(values) for values in (order, power, nugget, level)),
         )
 
+    def log_hyperprior(self, hyper: Array) -> Array:
+        """The rows' hyperprior, at each process's log amplitude and log length scale."""
+        total = np.zeros(len(self.processes))
+        priors = self.corr.amplitude, self.corr.length_scale
+        for x, prior in zip(hyper.reshape(2, -1), priors, strict=True):
+            if isinstance(prior, InverseGamma):
+                total -= 2 * prior.shape * x + prior.scale * np.exp(-2 * x)
+            else:
+                total -= 0.5 * ((x - math.log(prior.median)) / prior.log_sd) ** 2
+        return total
+
     def stan_data(self) -> dict[str, Any]:
         """Everything that stan/lib/dynamic_data.stan declares."""
-        kernels = self.kernels
-        amplitudes = [p.amplitude for p in self.processes]
+        kernels, three, free = self.kernels, self.processes[:3], self.free_curves
+        amplitudes = [p.amplitude for p in three]
         normal = [a if isinstance(a, LogNormal) else LogNormal(1, 1) for a in amplitudes]
         gamma = [(a.shape, a.scale) if isinstance(a, InverseGamma) else (0, 0) for a in amplitudes]
         return self.observations.stan_data() | {
@@ -133,11 +163,8 @@ class Problem:
             "first": self.structure.first + 1,
             "diag_at": self.structure.diagonal + 1,
             "weight": self.weight,
-            "order": kernels.order,
-            "power": kernels.power,
-            "nugget": kernels.nugget,
-            "level": kernels.level,
-            "free": self.free_curves,
+            **{name: getattr(kernels, name)[:3] for name in ("order", "power", "nugget", "level")},
+            "free": [*free[:2], free[2:].sum()],
             "row_free": self.row_free,
             "n_spans": len(kernels.span),
             "span": kernels.span,
@@ -146,6 +173,6 @@ class Problem:
             "amplitude_spread": [a.log_sd for a in normal],
             "gamma_shape": [shape for shape, _ in gamma],
             "gamma_scale": [scale for _, scale in gamma],
-            "length_location": [math.log(p.length_scale.median) for p in self.processes],
-            "length_spread": [p.length_scale.log_sd for p in self.processes],
+            "length_location": [math.log(p.length_scale.median) for p in three],
+            "length_spread": [p.length_scale.log_sd for p in three],
         }

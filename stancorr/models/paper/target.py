@@ -1,5 +1,6 @@
 """A dynamic model's Stan program, bound to its data and described to the engine."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.bridge.program import BoundProgram, Program, StanError
+from stancorr.bridge.program import BoundProgram, Program, StanError, stan_path
 from stancorr.gp.priors import prior_at
 from stancorr.mcmc.sphere_curves.approximation.guide import Guide, SeriesTarget
+from stancorr.mcmc.sphere_curves.row_moves import RowGuide
 from stancorr.models.distributions import LogNormal
 from stancorr.types import Array
 
@@ -25,8 +27,9 @@ def bind(
 ) -> tuple[BoundProgram, SeriesTarget]:
     """The program's density, and a target that takes its gradient from Stan."""
     bound = program.bind(problem.stan_data() | dict(data), backend)
-    times = len(problem.times)
-    sizes = (problem.n_mu * times, problem.n_tau * times, problem.n_entries * times, 3, 3)
+    times, count = len(problem.times), len(problem.processes)
+    blocks = tuple(block for block in problem.blocks if block.process <= 2)
+    sizes = (problem.n_mu * times, problem.n_tau * times, problem.n_entries * times, count, count)
     spans = [bound.layout.get(name, slice(0, -1)) for name in CORE_PARAMETERS]
     ends = spans[0].start + np.cumsum(sizes)
     if spans != [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]:
@@ -36,16 +39,17 @@ def bind(
         density=bound,
         curve_span=curves,
         hyper=hyper,
-        blocks=tuple(problem.blocks.values()),
-        factor=problem.blocks["corr"],
+        blocks=blocks,
+        factor=blocks[-1],
         extras=np.r_[: curves.start, hyper.stop : bound.size].astype(np.int64),
         spheres=problem.spheres,
         kernels=problem.kernels,
         process=problem.process_of_curves,
         prior_mean=problem.prior_mean,
+        log_hyperprior=problem.log_hyperprior,
         fisher=partial(Fisher, problem, family, Sampling(problem)),
         fast_gradient=None,
-        guide=Guide,
+        guide=RowGuide if problem.per_row else Guide,
     )
 
 
@@ -56,6 +60,26 @@ def check_declarations(program: Program) -> None:
         "vector" not in declared.get(name, "") or "<" in declared[name] for name in CORE_PARAMETERS
     ):
         raise _changed_parameters(program)
+
+
+def with_own_rows(program: Program, count: int) -> Program:
+    """The program with ``count`` amplitudes and length scales, and the priors that go with them."""
+    code, declared = program.code, program.declarations("parameters")
+    shared, own = (
+        stan_path(f"lib/{name}_priors.stan").read_text("utf-8").strip()
+        for name in ("dynamic", "own_row")
+    )
+    if (start := code.text.find(shared)) >= 0:
+        code = code.erase(start, start + len(shared)).insert(start, own)
+    elif not re.search(r"\+=\s*own_rows_lpdf", code.code):
+        raise StanError(
+            f"per_row=True replaces lib/dynamic_priors.stan, which {program.name} has changed. "
+            "Include that file as it is, or paste and change lib/own_row_priors.stan in its place."
+        )
+    for start, end in sorted({d.span for d in declared if d.name in CORE_PARAMETERS[3:]})[::-1]:
+        longer = re.sub(r"\[.*?\]", f"[{count}]", code.code[start:end], count=1)
+        code = code.erase(start, end).insert(start, longer)
+    return Program(program.name, code)
 
 
 def _changed_parameters(program: Program) -> StanError:
@@ -125,8 +149,9 @@ def fused_gradient_agrees(
     curves = target.curves(probe)
     curves *= np.exp(np.random.default_rng(0).normal(0, 0.05, curves.shape))
     curves[: problem.n_mu + problem.n_tau] += 0.1
+    curves[target.spheres.starts[target.spheres.sizes == 1]] = 1.0  # these never move
     # A short length scale keeps the prior's gradient from drowning out the likelihood's.
-    probe[target.hyper] = np.repeat([0.0, np.log(np.median(np.diff(problem.times)))], 3)
+    probe[target.hyper].reshape(2, -1)[:] = [[0.0], [np.log(np.median(np.diff(problem.times)))]]
     prior = prior_at(target.kernels, probe[target.hyper])
     slow, fast = np.zeros((2, len(probe)))
     if not target.gradient(probe, prior, slow):

@@ -19,6 +19,7 @@ from stancorr.gp import priors as gp
 from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.scan import Clock, State
 from stancorr.mcmc.sphere_curves import hyper_moves as transport
+from stancorr.mcmc.sphere_curves import row_moves
 from stancorr.mcmc.sphere_curves import trajectories as series_hmc
 from stancorr.mcmc.sphere_curves.approximation.bent_guide import BentGuide, BentPrecision
 from stancorr.mcmc.sphere_curves.approximation.curvature_guide import ObservedGuide, RefittedGuide
@@ -48,15 +49,17 @@ def matern(length):
 
 def posterior(x, y):
     """Positions, and the log posterior density of their whitened coordinates ``x``."""
-    t, z = np.arange(TIMES), x[:, 6:].reshape(-1, 3, 3, TIMES).swapaxes(0, 1)
+    count = (x.shape[1] - 27) // 2  # 3 processes, or 4 if rows 2 and 3 each have their own
+    t, z = np.arange(TIMES), x[:, 2 * count :].reshape(-1, 9, TIMES, 1)
     location, spread = np.repeat(
-        [[np.log(p.median), p.log_sd] for p in (AMPLITUDE, LENGTH)], 3, 0
+        [[np.log(p.median), p.log_sd] for p in (AMPLITUDE, LENGTH)], count, 0
     ).T
-    hyper = location + spread * x[:, :6]
-    amplitude, length = np.exp(hyper).T.reshape(2, 3, -1, 1, 1)
-    by_lag = matern(length[..., 0, 0])
-    roots = np.linalg.cholesky(amplitude**2 * by_lag[..., abs(t[:, None] - t)] + LEVEL**2)
-    mu, tau, u = z @ roots.mT
+    hyper = location + spread * x[:, : 2 * count]
+    amplitude, length = np.exp(hyper).reshape(-1, 2, count).swapaxes(0, 1)
+    by_lag, last = matern(length), count - 1
+    kernels = amplitude[..., None, None] ** 2 * by_lag[..., abs(t[:, None] - t)] + LEVEL**2
+    roots = np.linalg.cholesky(kernels)
+    mu, tau, u = np.split((roots[:, [0, 0, 0, 1, 1, 1, 2, last, last]] @ z)[..., 0], 3, axis=1)
     # Rows come from the exponential map at the pole. The Jacobian of z cancels each normaliser.
     factor, angle = (
         np.ones((len(x), 6, TIMES)),
@@ -64,11 +67,13 @@ def posterior(x, y):
     )
     factor[:, [1, 3, 4]] = u * (np.sin(angle) / angle)[:, [0, 1, 1]]
     factor[:, [2, 5]] = np.cos(np.minimum(angle, np.pi / 2))  # the likelihood is 0 at the equator
-    log_density = np.log(abs(np.sin(angle) / angle))[:, 1].sum(1) - 0.5 * np.sum(x[:, :24] ** 2, 1)
+    log_density = np.log(abs(np.sin(angle) / angle))[:, 1].sum(1) - 0.5 * np.sum(x[:, :-9] ** 2, 1)
     centred = factor - np.array([1, 0, 1, 0, 0, 1])[:, None]
-    log_density -= 0.5 * np.sum(np.linalg.solve(roots[2], centred.mT) ** 2, axis=(1, 2))
-    s, r = amplitude[2, :, 0] ** 2 * [1, 2], by_lag[2, :, 1]
-    log_density -= np.sum(np.expm1(s) * np.exp(-(s**6)), 1) * (1 - r) * (1 + 2 * r) / (1 + r) / 2
+    for g, entries, free in ((2, slice(1, 3), 1), (last, slice(3, 6), 2)):
+        white = np.linalg.solve(roots[:, g], centred[:, entries].mT)
+        s, r = amplitude[:, g] ** 2 * free, by_lag[:, g, 1]
+        log_density -= 0.5 * np.sum(white**2, axis=(1, 2))
+        log_density -= np.expm1(s) * np.exp(-(s**6)) * (1 - r) * (1 + 2 * r) / (1 + r) / 2
     for trial in y:
         r = (trial.T - mu) * np.exp(-tau)
         r[:, 1] = (r[:, 1] - factor[:, 1] * r[:, 0]) / factor[:, 2]
@@ -77,18 +82,22 @@ def posterior(x, y):
     return np.hstack([part.reshape(len(x), -1) for part in (mu, tau, factor, hyper)]), log_density
 
 
-@pytest.fixture(scope="module")
-def exact(model):
+def resampled(y, size):
     """Resampled draws of a Student-t proposal that earlier, smaller rounds have fitted."""
-    rng, centre, shape = np.random.default_rng(1), np.zeros(33), np.eye(33)
+    rng, centre, shape = np.random.default_rng(1), np.zeros(size), np.eye(size)
     for count, power in [(20_000, 0.4), (20_000, 0.7), (30_000, 1), (PROPOSALS, 1)]:
         proposal = stats.multivariate_t(centre, shape, 30)
         x = proposal.rvs(count, random_state=rng)
-        positions, log_density = posterior(x, model[0])
+        positions, log_density = posterior(x, y)
         weight = softmax(power * (log_density - proposal.logpdf(x)))
         centre, shape = weight @ x, np.cov(x.T, aweights=weight)
     assert 1 / np.sum(weight**2) > 10 * KEPT
     return positions[rng.choice(PROPOSALS, KEPT, p=weight)]
+
+
+@pytest.fixture(scope="module")
+def exact(model):
+    return resampled(model[0], 33)
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +128,7 @@ def scans(model):
 
 
 def summary(position, log_density):
-    curves, hyper = position[:-6].reshape(-1, TIMES), position[-6:]
+    curves, hyper = position[: 12 * TIMES].reshape(-1, TIMES), position[12 * TIMES :]
     curves = np.delete(curves, 6, axis=0)
     roughness = np.mean(np.diff(curves) ** 2, axis=1)
     return np.concatenate([curves.mean(1), roughness, hyper, (hyper + 1) ** 2, [log_density]])
@@ -158,6 +167,20 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_a_transition_leaves_the_posterior_invariant(scans, exact, name):
     assert_invariant(scans, exact, *STEPS[name])
+
+
+def test_rows_with_their_own_scales_stay_invariant_unless_judged_wrongly(model, monkeypatch):
+    y, process = model[0], sc.Process(amplitude=AMPLITUDE, length_scale=LENGTH, level=LEVEL)
+    own = replace(process, per_row=True)
+    scan = (
+        sc.DynamicModel(y, mean=process, sd=process, corr=own, weight=WEIGHT)._model.job().build()
+    )
+    scans = {"default": (scan.transitions, scan.start(np.random.default_rng(2)).tuning)}
+    case = scans, resampled(y, 35), "default", slice(4, 5), 1
+    assert_invariant(*case)
+    monkeypatch.setattr(row_moves, "_surrogate_gain", lambda *_: 0.0)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_invariant(*case)
 
 
 def assert_retries_invariant(scans, exact, monkeypatch):

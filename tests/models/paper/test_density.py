@@ -25,6 +25,8 @@ MODELS = {
     "plug-ins": {"mean": 0, "sd": 1},
     "covariance": {"covariance": True},
     "dense kernel": {"corr": PAPER_LIKE, "mean": sc.Process(level=0)},
+    "own rows": {"corr": sc.Process(per_row=True), "groups": [[3, 0], [2, 1]]},
+    "own rows of a covariance": {"corr": sc.Process(per_row=True), "covariance": True},
     "missing times": {"missing": "times"},
     "missing channels": {"missing": "channels"},
     "missing channels in a band": {"missing": "channels", "band": 3},
@@ -54,7 +56,7 @@ class Case:
 
     def position(self):
         position = 0.3 * self.rng.standard_normal(self.bound.size)
-        position[self.target.hyper][3:] -= 2
+        position[self.target.hyper].reshape(2, -1)[1] -= 2
         factor, structure = self.factor(position), self.problem.structure
         factor[structure.diagonal] = np.abs(factor[structure.diagonal]) + 0.5
         if not self.problem.covariance:
@@ -88,7 +90,7 @@ class Case:
                 total += 0.7 * law.logpdf(self.y[trial, n, seen])
         curves = target.curves(position) - target.prior_mean[:, None]
         for g, process in enumerate(problem.processes):
-            amplitude, length = np.exp(position[target.hyper][g::3])
+            amplitude, length = np.exp(position[target.hyper].reshape(2, -1)[:, g])
             for value, prior in ((amplitude, process.amplitude), (length, process.length_scale)):
                 if isinstance(prior, sc.LogNormal):
                     total += stats.norm.logpdf(np.log(value), np.log(prior.median), prior.log_sd)
@@ -98,12 +100,12 @@ class Case:
             kernel = amplitude**2 * gp.correlation(target.kernels, g, length) + process.level**2
             own = curves[target.process == g]
             # A row of unit length has one free coordinate fewer than it has entries.
-            free = len(own) - 4 * (g == 2 and not problem.covariance)
+            sizes = problem.structure.sizes[(problem.row_process == g) & (not problem.covariance)]
+            free = len(own) - len(sizes)
             total -= 0.5 * np.sum(own.T * np.linalg.solve(kernel, own.T))
             total -= 0.5 * free * np.linalg.slogdet(kernel)[1]
-        if not problem.covariance:
-            s = (problem.structure.sizes - 1) * amplitude**2
-            r = np.diag(gp.correlation(target.kernels, 2, length), 1)
+            s = (sizes - 1) * amplitude**2
+            r = np.diag(gp.correlation(target.kernels, g, length), 1)
             total -= (
                 np.sum(np.expm1(s) * np.exp(-(s**6)))
                 * np.sum(2 - (1 + r**2 - 2 * r**3) / (1 - r**2))
@@ -195,11 +197,13 @@ def test_a_student_ts_information_is_the_variance_of_its_score(options):
     )
 
 
-@pytest.mark.parametrize("name", ["default", "groups", "covariance", "dense kernel", "student"])
+@pytest.mark.parametrize(
+    "name", ["default", "groups", "covariance", "dense kernel", "student", "own rows"]
+)
 def test_the_baseline_has_the_same_density_after_its_change_of_variables(name):
     case = Case(**MODELS[name])
     problem, target = case.problem, case.target
-    program = noncentred(case.model._model.program, problem.covariance)
+    program = noncentred(case.model._model.program, problem)
     baseline, gaps = program.bind(problem.stan_data(), "stanli"), []
     for position in (case.position(), case.position()):
         white = whiten(problem, target, position)
@@ -209,7 +213,7 @@ def test_the_baseline_has_the_same_density_after_its_change_of_variables(name):
             return np.concatenate([np.ravel(values.get(key, [])) for key in ("mu", "tau", "l")])
 
         np.testing.assert_allclose(original(white), position[target.curve_span], atol=1e-9)
-        steps = 1e-6 * np.eye(len(white))[6 + len(target.extras) :]
+        steps = 1e-6 * np.eye(len(white))[2 * len(problem.processes) + len(target.extras) :]
         slopes = np.array([original(white + h) - original(white - h) for h in steps]) / 2e-6
         log_volume = 0.5 * np.linalg.slogdet(slopes @ slopes.T)[1]
         gaps.append(baseline.log_density(white) - case.bound.log_density(position) - log_volume)

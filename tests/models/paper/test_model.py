@@ -158,3 +158,45 @@ def test_a_fit_too_large_for_memory_is_refused_with_the_fix(monkeypatch):
     monkeypatch.setattr("stancorr.memory._shared_room", lambda: [(10**9, "")])
     with pytest.raises(MemoryError, match=r"about 6\.7 GB.*1\.0 GB is available.*fewer draws"):
         sc.DynamicModel(Y, prior="shared").sample(draws=10**6)
+
+
+def test_a_row_with_its_own_scales_holds_its_jump_and_predicts_by_them(tmp_path):
+    times, jump = np.arange(60), np.repeat([-0.4, 0.4], 30)
+    corr = np.zeros((60, 6))
+    corr[:, 3] = jump  # of d with a
+    y = sc.simulate.from_curves(times, corr, trials=100, seed=1).y
+    options = {"groups": [["d", "a"], ["c", "b"]], "mean": 0, "sd": 1}
+    model = sc.DynamicModel(y, times, NAMES, corr=sc.Process(per_row=True), **options)
+    assert "each row has its own" in str(model)
+    quick(model, tune=100, draws=150).save(tmp_path / "fit.nc")
+    fit = sc.load(tmp_path / "fit.nc")
+    amplitude = fit.idata.posterior["amplitude"].median(["chain", "draw"])
+    assert amplitude.sel(process="corr[a]") > 4 * amplitude.sel(process="corr[b]")
+    band = fit.correlation().iloc[1::2]
+    assert np.mean((band["lower"] < jump) & (jump < band["upper"])) > 0.8
+    steady, jumping = fit.predict([200], seed=1).idata.posterior["corr"].std("draw").values.ravel()
+    assert jumping > 3 * steady
+    assert quick(model, sampler="paper", tune=3, draws=5).idata.posterior.sizes["process"] == 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sd": sc.Process(per_row=True)},
+        {"corr": sc.Process(per_row=True), "kernel": sc.PoweredExponential()},
+    ],
+)
+def test_own_scales_are_refused_where_they_do_not_apply(options):
+    with pytest.raises(ValueError, match="per_row=True"):
+        sc.DynamicModel(Y, **options)
+
+
+def test_own_scales_never_drop_a_copys_priors(tmp_path):
+    for name in ("own_row", "dynamic"):
+        priors = sc.stan_path(f"lib/{name}_priors.stan").read_text().replace("-2 *", "-3 *")
+        (tmp_path / f"{name}.stan").write_text(source("#include lib/dynamic_priors.stan", priors))
+    own = sc.Process(per_row=True)
+    fit = quick(sc.DynamicModel(Y, corr=own, stan_file=tmp_path / "own_row.stan"), tune=3, draws=5)
+    assert fit.idata.posterior.sizes["process"] == 5
+    with pytest.raises(ValueError, match=r"own_row_priors\.stan in its place"):
+        sc.DynamicModel(Y, corr=own, stan_file=tmp_path / "dynamic.stan")

@@ -143,6 +143,7 @@ VARIANTS = {
     "dense kernel": lambda: sc.DynamicModel(
         recording(), kernel=sc.PoweredExponential(1.5), prior="shared"
     ),
+    "own rows": lambda: sc.DynamicModel(recording(10, 12, 3), corr=sc.Process(per_row=True)),
     "preset": lambda: sc.DynamicModel.paper(recording(10, 6), m=-1, V=0.1),
 }
 

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from stancorr.gp.priors import DensePrior
 from stancorr.types import Array
 
-from .guide import Fisher, Guide, SeriesTarget, gather_information
+from .guide import Guide, SeriesTarget
 from .precision import Information, Precision
 
 _MOST_STEPS = 8
@@ -61,7 +61,7 @@ class BentPrecision(Precision):
 
 
 class BentGuide(Guide):
-    """Every time point is a knot."""
+    every_time = True
 
     def __init__(self, target: SeriesTarget, reference: Array, spread: Array | float = 0.0) -> None:
         super().__init__(target, reference, spread)
@@ -80,10 +80,6 @@ class BentGuide(Guide):
 
     def centre(self, hyper: Array) -> Array:
         return self._refit(hyper.tobytes())[0]
-
-    def _gather(self, fisher: Fisher, spread: Array | float) -> Information:
-        times = self.target.kernels.times
-        return gather_information(fisher, np.arange(len(times)), times)
 
     def _gauss_newton(self, hyper: Array) -> tuple[Array, Precision]:
         target, prior = self.target, DensePrior(self.target.kernels, hyper)

@@ -26,8 +26,8 @@ def faster_hyper(guide: Guide, process: int) -> Array | None:
     if not lengths.size:
         return None
     information = guide.diagonal[rows]
-    score = _score(guide, spacing)[rows] / np.sqrt(information + 1e-12)
-    power = np.mean(np.abs(np.fft.rfft(score)[:, 1:]) ** 2, axis=0) / len(times)
+    scaled = score(guide)[rows] / np.sqrt(information + 1e-12)
+    power = np.mean(np.abs(np.fft.rfft(scaled)[:, 1:]) ** 2, axis=0) / len(times)
     # Heavy tails raise the power at all frequencies alike, which is no sign of a change.
     power /= max(power[len(power) // 2 :].mean(), 1.0)
     frequency = 2 * np.pi * np.fft.rfftfreq(len(times), spacing)[1:]
@@ -36,7 +36,7 @@ def faster_hyper(guide: Guide, process: int) -> Array | None:
     for shorter in lengths:
         order, rate, strength = spectral_shape(target.kernels, process, shorter)
         signal = _SIGNAL_TO_NOISE / (1 + (frequency / rate) ** 2) ** order
-        gains = len(score) * np.sum(power * signal / (1 + signal) - np.log1p(signal), axis=1)
+        gains = len(scaled) * np.sum(power * signal / (1 + signal) - np.log1p(signal), axis=1)
         if gains.max() > best:
             at_zero = strength / rate ** (2 * order) * information.mean() / spacing
             variance = _SIGNAL_TO_NOISE[gains.argmax(), 0] / at_zero
@@ -45,9 +45,10 @@ def faster_hyper(guide: Guide, process: int) -> Array | None:
     return found
 
 
-def _score(guide: Guide, spacing: float) -> Array:
+def score(guide: Guide) -> Array:
     """The likelihood's gradient in the chart, at the guide's reference."""
     target, position = guide.target, guide.reference.copy()
+    spacing = np.diff(target.kernels.times).mean()
     # Under a short length scale, the prior's gradient is small enough to subtract.
     position[target.hyper].reshape(2, -1)[:] = [[0.0], [np.log(spacing)]]
     prior, total = prior_at(target.kernels, position[target.hyper]), np.zeros_like(position)

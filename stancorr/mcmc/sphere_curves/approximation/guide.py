@@ -59,7 +59,8 @@ class SeriesTarget:
 
     A position holds the curves (row by row, at ``curve_span``), the hyperparameters (at ``hyper``,
     of which those of the ``blocks`` move) and any other parameters (at ``extras``). ``factor`` is
-    the block that holds the rows of the factor.
+    the block that holds the rows of the factor. If rows have processes of their own, it is the
+    first of those, and the others follow it without being ``blocks``.
     """
 
     density: Density
@@ -72,6 +73,7 @@ class SeriesTarget:
     kernels: Kernels
     process: Array  # of each curve
     prior_mean: Array  # of each curve
+    log_hyperprior: Callable[[Array], Array]  # of each process; it only guides proposals
     fisher: Callable[[Array, Array, Frames], Fisher]  # at given curves and extras
     # From curves and extras, writes the likelihood's gradient in the curves, and returns the
     # density's in the extras. If None, the density supplies the whole gradient.
@@ -108,6 +110,7 @@ class Guide:
     """
 
     leaps = 0  # wide moves in an iteration, which only a guide that holds far out can carry
+    every_time = False  # whether every time point is a knot
 
     def __init__(self, target: SeriesTarget, reference: Array, spread: Array | float = 0.0) -> None:
         self.target, self.reference = target, reference
@@ -115,7 +118,10 @@ class Guide:
         self.frames = Frames(target.spheres, target.curves(reference))
         fisher = target.fisher(target.curves(reference), reference[target.extras], self.frames)
         self.diagonal = fisher.diagonal()
-        self.information = self._gather(fisher, spread)
+        knots = (
+            np.arange(self.diagonal.shape[1]) if self.every_time else self._knots(fisher, spread)
+        )
+        self.information = _information(fisher, knots, target.kernels.times)
         self.extra_mass = _curvatures(target, reference)
         self._recent: dict[bytes, Precision] = {}
         self._centres: dict[bytes, Array] = {}
@@ -164,7 +170,7 @@ class Guide:
         moved[self.target.hyper] = hyper
         return moved, self.frames.unchart(coordinates, self.target.curves(moved))
 
-    def _gather(self, fisher: Fisher, spread: Array | float) -> Information:
+    def _knots(self, fisher: Fisher, spread: Array | float) -> Array:
         target, diagonal = self.target, self.diagonal
         # Data with a few per cent of the prior's precision at a frequency hardly change its
         # posterior. Where they have more and the knots miss it, trajectories turn unstable.
@@ -173,7 +179,7 @@ class Guide:
         knots = _knots(target, [(usual, diagonal / 0.03), (rough, diagonal / 0.1)])
         if len(knots) * fisher.cost() > _CHEAP_KNOTS * diagonal.size:
             knots = _knots(target, [(usual, diagonal / 0.3), (rough, diagonal / 3)])
-        return gather_information(fisher, knots, target.kernels.times)
+        return knots
 
 
 class Guides:
@@ -198,7 +204,7 @@ class Guides:
         return self._latest[2]
 
 
-def gather_information(fisher: Fisher, knots: Array, times: Array) -> Information:
+def _information(fisher: Fisher, knots: Array, times: Array) -> Information:
     def gather(block: Array) -> Array:
         total = gather_at(knots, times, block)
         # The ridge keeps the information invertible where data are missing.

@@ -41,8 +41,8 @@ def approximate(target: SeriesTarget, position: Array) -> Laplace:
         return marginal(guide, guide.reference[target.hyper])
 
     best, guide = _search(target, position)
-    for process in np.unique(target.tangent_process):
-        if (hyper := faster_hyper(guide, process)) is None:
+    for block in target.blocks:
+        if (hyper := faster_hyper(guide, block.process)) is None:
             continue
         position = guide.reference.copy()
         position[target.hyper] = hyper

@@ -16,7 +16,7 @@ from stancorr.jit import kernel
 from stancorr.types import Array
 
 Noise = tuple[Array, Array]  # shaped like the curves, and like the curves at the knots
-_MOST_ERROR = 0.05  # in a log density
+MOST_ERROR = 0.05  # in a log density
 
 
 class Information:
@@ -46,7 +46,8 @@ class Precision:
             else _DenseSolver(prior, process, information)
         )
         self.log_det = float(prior.log_det[process].sum() + information.log_det)
-        self.log_det += self._solver.log_det
+        self.gained = self._solver.log_det  # each block's share of the rest
+        self.log_det += float(self.gained.sum())
 
     def solve(self, vector: Array) -> Array:
         return self._solver.solve(vector)
@@ -55,6 +56,12 @@ class Precision:
         """Standard normals, which ``root_transposed`` turns into a draw from N(0, H)."""
         at_knots = len(self._information.knots), len(self._information.members)
         return rng.standard_normal((len(self._process), times)), rng.standard_normal(at_knots)
+
+    def noise_of(self, residual: Array, rng: np.random.Generator) -> Noise:
+        """Standard normals, given that ``draw`` turns them into ``residual`` (Matheron's rule)."""
+        fresh = self.noise(rng, residual.shape[1])
+        correction = self.root(residual - self.solve(self.root_transposed(fresh)))
+        return fresh[0] + correction[0], fresh[1] + correction[1]
 
     def root(self, curves: Array) -> Noise:
         """C times the curves."""
@@ -77,7 +84,7 @@ class Precision:
         squares = float(np.vdot(prior, prior) + np.vdot(data, data))
         # C H⁻¹ C' is a projection, so what it keeps of the noise is orthogonal to what it drops.
         kept = float(np.vdot(prior, noise[0]) + np.vdot(data, noise[1]))
-        if not abs(squares - kept) < _MOST_ERROR:
+        if not abs(squares - kept) < MOST_ERROR:
             raise np.linalg.LinAlgError("The precision is numerically singular.")
         return residual, 0.5 * (self.log_det - squares)
 
@@ -130,7 +137,7 @@ class _DenseSolver:
             square = system.reshape((hi - lo) * count, -1)
             cells = np.ix_(f.members[lo:hi], f.knots)
             self._blocks.append((cells, cho_factor(square, check_finite=False)))
-        self.log_det = sum(2 * float(np.log(np.diag(c[0])).sum()) for _, c in self._blocks)
+        self.log_det = np.array([2 * np.log(np.diag(c[0])).sum() for _, c in self._blocks])
 
     def solve(self, vector: Array) -> Array:
         free = self._prior.multiply(self._process, vector)
