@@ -1,21 +1,16 @@
 """From the command's files to the recording that is fitted."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stancorr.inputs.checks import check_dependence
-from stancorr.inputs.combining import combine
-from stancorr.inputs.files import naming, read_each, read_file
-from stancorr.inputs.filtering import CUTOFF, band_edges
+from stancorr.inputs.files import read_file, read_study
+from stancorr.inputs.filtering import band_edges
 from stancorr.inputs.names import listing
-from stancorr.inputs.notes import noting
 from stancorr.inputs.recording import Recording
-from stancorr.inputs.study import find_files
 
 _READING = (
     "channels",
@@ -39,41 +34,33 @@ def prepare(options: Namespace) -> tuple[Recording, list[Path]]:
     for role in ("time", "trial", "condition", "channel"):
         reading[role] = getattr(options, f"{role}_column")
     reading["unused"] = [*(options.drop_channels or ()), *(options.events or ())]
-    files = find_files(options.file)
-    if files is None:
+    wanted = _events(options)
+    unseen = set(wanted) if isinstance(wanted, dict) else set()
+
+    def prepare_each(recording: Recording) -> Recording:
+        events = wanted
+        if isinstance(wanted, dict):  # A subject may lack some of them.
+            labels = () if recording.events is None else recording.events["label"]
+            known = {name.casefold() for name in (*labels, *recording.channels)}
+            events = {old: new for old, new in wanted.items() if old.casefold() in known} or wanted
+            unseen.difference_update(events)
+        return _prepare_one(recording, options, events)
+
+    if (study := read_study(options.file, prepare_each, **reading)) is None:
         files, recording = [options.file], read_file(options.file, **reading)
         if not options.epoch:
             recording = recording.select(condition=options.conditions)
-        recording = _prepare_one(recording, options, _events(options))
+        recording = _prepare_one(recording, options, wanted)
+    elif unseen:
+        raise ValueError(f"no file has the event {listing(sorted(unseen))}")
     else:
-        parts = list(_prepare_each(files, reading, options))
-        recording = combine(parts, [file.name for file in files])
+        recording, files = study
     recording = recording.select(condition=options.conditions)
     if options.window:
         ends = (None if end in ("start", "end") else end for end in options.window)
         recording = recording.window(*ends)
     recording = recording.drop(trials=options.drop_trials)
     return recording.demean() if options.demean else recording, files
-
-
-def _prepare_each(
-    files: list[Path], reading: dict[str, Any], options: Namespace
-) -> Iterator[Recording]:
-    """One file at a time, so that only its trials stay in memory."""
-    wanted = _events(options)
-    unseen = set(wanted) if isinstance(wanted, dict) else set()
-    for file, recording in zip(files, read_each(files, **reading), strict=True):
-        events = wanted
-        if isinstance(wanted, dict):  # A subject may lack some of them.
-            labels = () if recording.events is None else recording.events["label"]
-            known = {name.casefold() for name in (*labels, *recording.channels)}
-            events = {old: new for old, new in wanted.items() if old.casefold() in known} or wanted
-            unseen -= set(events)
-        with naming(file), noting(f"{file.name}: "):
-            prepared = _prepare_one(recording, options, events)
-        yield prepared
-    if unseen:
-        raise ValueError(f"no file has the event {listing(sorted(unseen))}")
 
 
 def _events(options: Namespace) -> Path | dict[str, str] | None:
@@ -88,7 +75,7 @@ def _events(options: Namespace) -> Path | dict[str, str] | None:
 
 def _prepare_one(recording: Recording, options: Namespace, events: Any) -> Recording:
     if options.rate and np.array_equal(recording.times, np.arange(len(recording.times))):
-        recording = replace(recording, times=recording.times / options.rate)
+        recording = recording._retimed(recording.times / options.rate)
     if options.epoch:  # A trigger channel must be read before it is filtered.
         unrenamed = isinstance(events, dict) and list(events) == list(events.values())
         recording = recording._with_events(list(events) if unrenamed else events)
@@ -107,11 +94,8 @@ def _prepare_one(recording: Recording, options: Namespace, events: Any) -> Recor
 
 
 def _check_band_survives(recording: Recording, options: Namespace) -> None:
-    step = np.median(np.diff(recording.elapsed)) * (
-        86400 if recording.times.dtype.kind == "M" else 1
-    )
-    high = band_edges(options.bandpass)[1]
-    most = max(1, int(CUTOFF * (options.rate or 1 / step) / (2 * high) + 1e-6))
+    assert recording.passband is not None
+    high, most = band_edges(options.bandpass)[1], recording.passband.largest_factor
     if options.decimate > most:
         raise ValueError(
             f"--decimate {options.decimate} would filter away part of a band that reaches "

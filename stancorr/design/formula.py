@@ -1,15 +1,17 @@
 """The terms of a formula in the notation of lme4 and Bambi.
 
-`formulae` scans, parses and expands the text. Its evaluation step is never used, so a formula
-can name columns and nothing else: no function is looked up or called.
+`formulae` scans and parses the text. It is expanded here, by R's rules, in which a term is a set
+of variables. A formula can name columns and nothing else: no function is looked up or called.
 """
 
 import re
 from collections.abc import Collection, Iterable
+from itertools import product
 from typing import Any, NamedTuple
 
 Term = tuple[str, ...]  # the variables that are multiplied together
 
+_MOST_TERMS = 1000
 _EXAMPLE = "'group * condition + age + (1 + condition | subject)'"
 _OPERATORS = {"+", "-", "*", "**", ":", "/", "|", "(", ")", ""}
 
@@ -41,24 +43,14 @@ def parse(text: str, columns: Collection[str] = ()) -> Formula:
         raise ValueError(f"the formula must be text, such as 'condition', but is {text!r}")
     if text in columns:
         return Formula(text, ((text,),), None, (), frozenset())
-    model = _describe(text)
     categorical: set[str] = set()
-
-    def variables(term: Any) -> Term:
-        names = []
-        for part in getattr(term, "components", ()):  # An intercept has none.
-            if hasattr(part, "call"):
-                names.append(part.call.args[0].name)
-                categorical.add(names[-1])
-            elif isinstance(part.name, str):
-                names.append(part.name)
-            else:
-                raise _unreadable(text, f"the number {part.name} is not a term")
-        return tuple(dict.fromkeys(names))
-
-    fixed = [variables(term) for term in model.common_terms]
-    random = [variables(term.expr) for term in model.group_terms]
-    groups = list(dict.fromkeys(variables(term.factor) for term in model.group_terms))
+    try:
+        terms = _expand(_tree(text), text, categorical)
+    except RecursionError:
+        raise _unreadable(text, "it is nested too deeply") from None
+    fixed = [term for term, group in terms.values() if group is None]
+    random = [term for term, group in terms.values() if group is not None]
+    groups = list(dict.fromkeys(group for _, group in terms.values() if group is not None))
     if () not in fixed:
         raise _unreadable(
             text,
@@ -78,38 +70,114 @@ def parse(text: str, columns: Collection[str] = ()) -> Formula:
 
 
 def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
-    """Main effects before interactions, with a:b and b:a as one term."""
-    first: dict[frozenset[str], Term] = {}
-    for term in sorted(filter(None, terms), key=len):
-        first.setdefault(frozenset(term), term)
-    return tuple(first.values())
+    """Main effects before interactions."""
+    return tuple(sorted(filter(None, terms), key=len))
 
 
-def _describe(text: str) -> Any:
+# Each term with its grouping factor, under a key in which the order of the variables is lost.
+_Terms = dict[Any, tuple[Term, Term | None]]
+
+
+def _collect(terms: Iterable[tuple[Term, Term | None]]) -> _Terms:
+    first: _Terms = {}
+    for term, group in terms:
+        key = frozenset(term), None if group is None else frozenset(group)
+        first.setdefault(key, (tuple(dict.fromkeys(term)), group))
+    return first
+
+
+def _expand(node: Any, text: str, categorical: set[str], start: _Terms | None = None) -> _Terms:
+    """The terms of a node, added to ``start``, from which it may also remove some."""
+
+    def inner(child: Any, start: _Terms | None = None) -> _Terms:
+        return _expand(child, text, categorical, start)
+
+    def plain(child: Any) -> list[Term]:
+        found = list(inner(child).values())
+        if not found or any(group is not None for _, group in found):
+            raise _unreadable(text, "its terms cannot be combined in that way")
+        return [term for term, _ in found]
+
+    def crossed(left: list[Term], right: list[Term]) -> list[Term]:
+        if len(left) * len(right) > _MOST_TERMS:
+            raise _unreadable(text, f"it has over {_MOST_TERMS} terms")
+        return [
+            term for term, _ in _collect((a + b, None) for a, b in product(left, right)).values()
+        ]
+
+    kind, terms, one = type(node).__name__, start or {}, _collect([((), None)])
+    sign = node.operator.lexeme if kind in ("Binary", "Unary") else None
+    if kind == "Grouping":
+        return _collect([*terms.values(), *inner(node.expression).values()])
+    if sign in ("+", "-"):
+        terms = inner(node.left, terms) if kind == "Binary" else terms
+        if sign == "+":
+            return inner(node.right, terms)
+        if getattr(node.right, "value", None) == 0:
+            return terms | one
+        removed = inner(node.right)
+        return {key: item for key, item in terms.items() if key not in removed}
+    if kind == "Literal" and node.value == 0:
+        return {key: item for key, item in terms.items() if key not in one}
+    if sign == "|":
+        new = [
+            (term, group)
+            for group in plain(node.right)
+            for term, _ in inner(node.left, one).values()
+        ]
+        if not new:
+            raise _unreadable(text, "a grouping term is empty")
+        return _collect([*terms.values(), *new])
+    if kind == "Literal":
+        if node.value != 1:
+            raise _unreadable(text, f"the number {node.value} is not a term")
+        found: list[Term] = [()]
+    elif sign == "**":
+        power, found = getattr(node.right, "value", 0), plain(node.left)
+        if power < 1:
+            raise _unreadable(text, "'**' needs a whole number from 1 after it")
+        base = found
+        for _ in range(power - 1):
+            found = crossed(base, found)
+        found = [*base, *found]
+    elif sign is not None:
+        left, right = plain(node.left), plain(node.right)
+        found = {
+            ":": crossed(left, right),
+            "*": [*left, *right, *crossed(left, right)],
+            "/": [*left, *crossed([sum(left, ())], right)],
+        }[sign]
+    elif kind == "Call":
+        found = plain(node.args[0])
+        categorical.update(found[0])
+    else:
+        found = [(node.name.lexeme if kind == "Variable" else node.expression.lexeme[1:-1],)]
+    return _collect([*terms.values(), *((term, None) for term in found)])
+
+
+def _tree(text: str) -> Any:
     from formulae.parser import ParseError, Parser
-    from formulae.resolver import Resolver, ResolverError
     from formulae.scanner import ScanError, Scanner
-    from formulae.terms import Model
 
     # The scanner never returns from a backtick that is not closed.
     if re.search("[`'\"]", re.sub("`[^`]*`", "", text)):
         raise _unreadable(text, "put a name between two backticks, like `reaction time`")
+    spelt = re.sub(r"`[^`]*`|\^", lambda match: "**" if match[0] == "^" else match[0], text)
     try:
-        tokens = Scanner(text.strip().removeprefix("~")).scan()
+        tokens = Scanner(spelt.strip().removeprefix("~")).scan()
         _check_tokens(text, tokens)
         parser = Parser(tokens)
         tree = parser.parse()
         if not parser.at_end():
             raise ParseError(f"{parser.peek().lexeme!r} is unexpected")
-        model = Resolver(tree).resolve()
-    except (ScanError, ParseError, ResolverError) as error:
+    except (ScanError, ParseError) as error:
         cause = str(error).rstrip(".").replace("Don't know how to parse ''", "it ends too soon")
         raise _unreadable(
             text, f"{cause}. Put a name with spaces or symbols in backticks, like `reaction time`"
         ) from None
     except (TypeError, AttributeError, IndexError, RecursionError):
         raise _unreadable(text, "its terms cannot be combined in that way") from None
-    return model if isinstance(model, Model) else Model(model)
+    return tree
 
 
 def _check_tokens(text: str, tokens: list[Any]) -> None:

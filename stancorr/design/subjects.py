@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from typing import TYPE_CHECKING
 
+from stancorr.inputs.metadata import subject_columns
 from stancorr.inputs.recording import Recording
 
 from .formula import parse, quoted
@@ -14,12 +14,6 @@ from .variables import trial_table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_SUBJECT = re.compile(
-    r"(sub|subj|subject|participant|person|patient|animal|mouse|rat)s?"
-    r"[\W_]?(id|no|nr|num|number|name|code)?",
-    re.IGNORECASE,
-)
 
 
 def warn_if_subjects_ignored(
@@ -33,7 +27,7 @@ def warn_if_subjects_ignored(
     if recording.metadata is None:
         return
     table = trial_table(recording)
-    for name in filter(_SUBJECT.fullmatch, table.columns):
+    for name in subject_columns(table):
         subjects = table[name].astype(str)
         # With one trial each, the trials are the subjects. A yes-or-no column names nobody.
         if not 1 < subjects.nunique() < len(subjects) or table[name].dtype == bool:

@@ -8,7 +8,7 @@ import numpy as np
 from stancorr.arguments import checked_seed, whole_number
 from stancorr.design import Design, warn_if_subjects_ignored
 from stancorr.inputs.checks import check_dependence
-from stancorr.inputs.reading import as_recording
+from stancorr.inputs.reading import for_analysis
 from stancorr.inputs.recording import Recording
 from stancorr.memory import require_memory
 
@@ -50,7 +50,7 @@ def detect(
     seed
         Makes the result repeatable.
     """
-    recording = as_recording(recording)
+    recording = for_analysis(recording)
     count, seed = whole_number("permutations", permutations, 20), checked_seed(seed)
     if formula is None:
         several = recording.conditions is not None and len(set(recording.conditions)) > 1

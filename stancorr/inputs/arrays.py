@@ -134,3 +134,16 @@ def as_origins(table: Any, trials: int) -> pd.DataFrame | None:
         )
     source = pd.factorize(table["source"], use_na_sentinel=False)[0] if "source" in table else 0
     return pd.DataFrame({"source": source, "onset": table["onset"].to_numpy(dtype=float)})
+
+
+def as_stretches(table: Any) -> pd.DataFrame | None:
+    """A copy of a table of stretches of time, with the columns trial, start and stop."""
+    if table is None:
+        return None
+    import pandas as pd
+
+    table = pd.DataFrame(table).reset_index(drop=True)
+    if not {"start", "stop"} <= set(table):
+        raise ValueError(f"bad_stretches needs 'start' and 'stop', but has {listing(list(table))}")
+    columns = {"trial": table.get("trial", 0), "start": table["start"], "stop": table["stop"]}
+    return pd.DataFrame(columns) if len(table) else None

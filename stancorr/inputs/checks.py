@@ -10,7 +10,7 @@ import numpy as np
 
 from stancorr.user import stacklevel
 
-from . import hints
+from . import artefacts, hints
 from .names import default_channels, listing
 from .recording import Recording
 from .times import format_time
@@ -51,6 +51,7 @@ def check_recording(
     hints.warn_of_levels(recording)
     if not robust:
         hints.warn_of_outlying_trials(recording)
+        artefacts.warn_of_outlying_samples(recording)
 
 
 def _check_shape(recording: Recording, most_coupled: int) -> None:
@@ -171,8 +172,8 @@ def check_dependence(recording: Recording, sets: list[list[int]] | None = None) 
             )
         raise ValueError(
             f"channels {listing(names)} are linearly dependent, so their correlation matrix is "
-            "singular. An average reference, an interpolated channel and removed ICA components "
-            f"each do this. Leave out at least {len(spare)} of them: {fix}"
+            "singular. An average reference, a projection, an interpolated channel and removed ICA "
+            f"components each do this. Leave out at least {len(spare)} of them: {fix}"
         )
 
 

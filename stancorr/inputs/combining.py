@@ -23,7 +23,7 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
     starts = np.cumsum([0, *(len(part.y) for part in parts)])
     limits.check_values(int(starts[-1]) * len(times) * len(names))
     y = np.full((starts[-1], len(times), len(names)), np.nan)
-    tables, events, origins = [], [], []
+    tables, events, origins, bad = [], [], [], []
     for part, start, own, at in zip(parts, starts, columns, places, strict=False):
         y[start : start + len(part.y), at] = part.y[:, :, own]
         empty = pd.DataFrame(index=range(len(part.y)))
@@ -37,6 +37,8 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
         cuts = empty.assign(source=0, onset=np.nan) if part.origins is None else part.origins
         moved = 0 if part.times.dtype.kind == "M" else part.times[0] - times[at[0]]
         origins.append(cuts.assign(source=cuts["source"] + start, onset=cuts["onset"] + moved))
+        if part.bad_stretches is not None:
+            bad.append(part.bad_stretches + np.array([start, -moved, -moved]))
     metadata = pd.concat(tables, ignore_index=True)
     conditions = _conditions(parts, sources, metadata)
     if "condition" in metadata:
@@ -51,6 +53,8 @@ def combine(parts: Sequence[Recording], sources: Sequence[str]) -> Recording:
         events=pd.concat(events) if events else None,
         steps=parts[0].steps if alike else (),
         regressors=regressors,
+        bad_stretches=pd.concat(bad) if bad else None,
+        passband=parts[0].passband if all(p.passband == parts[0].passband for p in parts) else None,
         origins=pd.concat(origins) if any(part.origins is not None for part in parts) else None,
         notes=[*gathered([(*p.notes, *p.steps * (not alike)) for p in parts], sources), *notes],
     )
@@ -116,12 +120,28 @@ def _shared_channels(
                 f"channels are matched by name, but all have only {listing(shared)} in common: "
                 f"{lacking} lacks {lost[0]!r}, for one. Give them the same names"
             )
+        counted = {_counted(own) for own in each}
+        if counted == {""}:
+            raise ValueError(
+                f"the channels are only numbered, and {lacking} has fewer than another, so there "
+                "is no telling which one it lacks. Name them, or if it lacks only the last ones, "
+                "choose the others with the channels option"
+            )
+        doubt = ". If they are numbered by position, those after a lost one are mismatched"
         warnings.warn(
             f"channel {listing(lost)} is not in every recording ({lacking} lacks {lost[0]!r}), "
-            "and is left out",
+            f"and is left out{doubt * (None not in counted)}",
             stacklevel=3,
         )
     return shared, [[own[key(name)] for name in shared] for own in positions]
+
+
+def _counted(names: Sequence[str]) -> str | None:
+    """What stands before the numbers, if the names count from 0 or 1 without a gap."""
+    stems = {name.rstrip("0123456789") for name in names}
+    numbers = [int(name[len(min(stems)) :] or -1) for name in names] if len(stems) == 1 else [-1]
+    counts = numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
+    return min(stems) if counts else None
 
 
 def _shared_times(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import limits
+from . import limits, triggers
 from .filtering import clock
 from .names import find_name, label, listing, several
 from .sidecars import EVENT_LABELS, read_events
@@ -19,6 +19,8 @@ from .times import as_times, format_time
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from .recording import Recording
 
 
 class Cut(NamedTuple):
@@ -45,12 +47,18 @@ def as_events(table: Any, trials: int) -> pd.DataFrame | None:
     table = pd.DataFrame(table).rename(columns=str).reset_index(drop=True)
     if not len(table):
         return None
+    if list(table)[:3] != ["trial", "time", "label"]:
+        # In BIDS, any column but onset and trial_type is the experiment's own, whatever its name.
+        bids = "onset" in table and ("label" not in table or "trial_type" in table)
+        own = ["time"] * bids + ["label"] * (bids and "trial_type" in table)
+        own += ["trial"] * bool(trials == 1 and np.any(table.get("trial", 0) != 0))
+        table = table.rename(columns={name: f"event_{name}" for name in own})
     time = next((name for name in ("time", "onset", "date") if name in table), None)
     if time is None:
         raise ValueError(
             f"the events need a column 'time' or 'onset', but have {listing(list(table))}"
         )
-    if trials == 1:  # A column of that name then counts the experiment's trials.
+    if trials == 1:
         table["trial"] = 0
     elif "trial" not in table or not table["trial"].isin(range(trials)).all():
         raise ValueError(
@@ -59,6 +67,8 @@ def as_events(table: Any, trials: int) -> pd.DataFrame | None:
         )
     names = [name for name in EVENT_LABELS if name in table and table[name].notna().any()][:1]
     labels = table[names[0]].astype(object).fillna("n/a").map(label) if names else "event"
+    for name in set(EVENT_LABELS) & set(table) - set(names):  # EEGLAB puts them under "value".
+        labels = pd.Series(labels, table.index).mask(table[name].map(str) == BOUNDARY, BOUNDARY)
     first = {"trial": table["trial"].astype(int), "time": as_times(table[time]), "label": labels}
     others = table.drop(columns=["trial", time, "label", *names], errors="ignore")
     table = pd.DataFrame(first).join(others.dropna(axis="columns", how="all"))
@@ -74,6 +84,23 @@ def of_trials(events: pd.DataFrame | None, rows: np.ndarray) -> pd.DataFrame | N
     return pd.concat(events[events["trial"] == old].assign(trial=n) for n, old in enumerate(rows))
 
 
+def is_table(events: Any) -> bool:
+    """Whether events are given as a DataFrame, or as the file of one."""
+    named = isinstance(events, str) and events.lower().endswith((".tsv", ".csv"))
+    return named or isinstance(events, os.PathLike) or hasattr(events, "columns")
+
+
+def as_table(events: Any) -> pd.DataFrame:
+    return events if hasattr(events, "columns") else read_events(Path(events).expanduser())
+
+
+def durations(events: pd.DataFrame) -> Any:
+    import pandas as pd
+
+    given = pd.to_numeric(events.get("duration", 0), errors="coerce")
+    return np.nan_to_num(np.asarray(given, dtype=float))
+
+
 def choose(own: pd.DataFrame | None, wanted: Any, trials: int) -> pd.DataFrame | None:
     """The events that ``wanted`` stands for. See `Recording.epochs`."""
     import pandas as pd
@@ -81,12 +108,8 @@ def choose(own: pd.DataFrame | None, wanted: Any, trials: int) -> pd.DataFrame |
     known = [] if own is None else list(dict.fromkeys(own["label"]))
     if wanted is None:
         return own
-    if isinstance(wanted, os.PathLike) or (
-        isinstance(wanted, str) and wanted.lower().endswith((".tsv", ".csv"))
-    ):
-        wanted = read_events(Path(wanted).expanduser())
-    if isinstance(wanted, pd.DataFrame):
-        return as_events(wanted, trials)
+    if is_table(wanted):
+        return as_events(as_table(wanted), trials)
     if isinstance(wanted, Mapping) and not all(isinstance(new, str) for new in wanted.values()):
         rows = [(time, name) for name, times in wanted.items() for time in several(times)]
         return as_events(pd.DataFrame(rows, columns=["time", "label"]), trials)
@@ -113,26 +136,41 @@ def choose(own: pd.DataFrame | None, wanted: Any, trials: int) -> pd.DataFrame |
     return kept.assign(label=kept["label"].map(names))
 
 
-def from_trigger(values: np.ndarray, times: np.ndarray, name: str) -> dict[str, Any]:
-    """An event wherever a channel of shape (trials, time) takes a new value other than zero."""
-    codes = np.nan_to_num(values)
-    if np.any(codes % 1):
+def from_trigger(values: np.ndarray, times: np.ndarray, name: str) -> pd.DataFrame | None:
+    """An event wherever a channel of shape (trials, time) takes a new code."""
+    if np.any(np.nan_to_num(values) % 1):
         raise ValueError(
             f"channel {name!r} has fractions, so it is no trigger; if it was filtered, cut first"
         )
-    trial, place = np.nonzero((np.diff(codes, axis=1, prepend=0) != 0) & (codes != 0))
-    return {"trial": trial, "time": times[place], "label": codes[trial, place]}
+    # A code lasts through missing samples.
+    known = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(times))), axis=1)
+    found = [triggers.decode(row[at], name) for row, at in zip(values, known, strict=True)]
+    places, codes = map(np.concatenate, zip(*found, strict=True))
+    trial = np.repeat(np.arange(len(found)), [len(own) for own, _ in found])
+    return as_events({"trial": trial, "time": times[places], "label": codes}, len(found))
 
 
-def cut(
-    y: np.ndarray,
-    times: np.ndarray,
-    events: pd.DataFrame | None,
-    splices: np.ndarray,
-    start: float,
-    stop: float,
-) -> Cut:
-    """The trials around the events that fit between a series' ends and its splices."""
+def borne_out(y: np.ndarray, times: np.ndarray, onsets: np.ndarray) -> dict[str, Any] | None:
+    """The origins of a file's trials, unless they make trials overlap whose samples differ.
+
+    Programs that build trials from arrays make their onsets up.
+    """
+    order, agree = np.argsort(onsets), []
+    if len(times) < 4 or not np.isfinite(onsets).any():
+        return None
+    shifts = np.rint(np.diff(onsets[order]) / np.median(np.diff(times)))
+    for k in np.flatnonzero(shifts < len(times) - 8)[:20]:
+        shift = int(shifts[k])
+        a, b = y[order[k], shift:], y[order[k + 1], : len(times) - shift]
+        a, b = (np.nan_to_num(np.diff(each, axis=0)) for each in (a, b))
+        agree.append(np.sum(a * b) > 0.5 * np.sqrt(np.sum(a * a) * np.sum(b * b)))
+    made_up = np.mean(agree) < 0.5 if agree else np.all(shifts == 1) and len(shifts)
+    return None if made_up else {"onset": onsets}
+
+
+def cut(recording: Recording, start: float, stop: float) -> Cut:
+    """The trials around the events that fit between a series' ends, splices and bad stretches."""
+    y, times, events = recording.y, recording.times, recording.events
     if events is None or (events["label"] == BOUNDARY).all():
         raise ValueError(
             "the recording has no events to cut at; give a table of them, or name a trigger "
@@ -153,7 +191,7 @@ def cut(
     # A series that is shorter than the others ends in missing values.
     ends = ticks[y.shape[1] - 1 - np.argmin(np.isnan(y).all(axis=2)[:, ::-1], axis=1)]
     whole = ~spliced & (centres + first >= 0) & (centres + last <= ends[trials])
-    for trial, place in zip(*np.nonzero(splices), strict=True):
+    for trial, place in zip(*np.nonzero(recording.splices), strict=True):
         before = centres + last < ticks[place]
         whole &= (trials != trial) | before | (centres + first > ticks[place - 1])
     if not whole.any():
@@ -162,10 +200,29 @@ def cut(
             f"runs from {format_time(times[0])} to {format_time(times[-1])}. Check that all are "
             "in the same unit"
         )
-    if lost := np.sum(~whole & ~spliced):
+    clean = np.ones(len(events), dtype=bool)
+    for trial, *edges in () if recording.bad_stretches is None else recording.bad_stretches.values:
+        low, high = np.interp((np.array(edges) - times[0]) / unit, elapsed, ticks, -np.inf, np.inf)
+        clean &= (trials != trial) | (centres + last < low - 0.01) | (centres + first > high + 0.01)
+    if not np.any(whole & clean):
+        raise ValueError(
+            "every trial reaches into a stretch that is marked as bad; cut shorter ones"
+        )
+    where = events[["trial"]].assign(centre=centres)
+    repeated = where.assign(label=events["label"]).duplicated().to_numpy()
+    for lost, why in [
+        (~whole & ~spliced, "are too near an end or a splice of the recording for a whole trial"),
+        (whole & ~clean, "have a stretch in their trial that is marked as bad"),
+        (whole & clean & repeated, "repeat another at the same sample"),
+    ]:
+        if lost.any():
+            text = f"{lost.sum()} of {np.sum(~spliced)} events {why}, and are left out"
+            warnings.warn(text, stacklevel=3)
+    whole &= clean & ~repeated
+    if twins := where[whole].duplicated().sum():
         warnings.warn(
-            f"{lost} of {np.sum(~spliced)} events are too near an end or a break of the recording "
-            "for a whole trial, and are left out",
+            f"{twins} event(s) lie at the same sample as another, so their trials are copies; "
+            "choose among the labels with the events option",
             stacklevel=3,
         )
     size = int(whole.sum()) * (last - first + 1) * y.shape[2]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,45 @@ BANDS = {
 CUTOFF = 0.8  # of decimation's low-pass, as a share of the new Nyquist frequency
 
 
+class Passband(NamedTuple):
+    """The frequencies that filters have left in a recording, and its sampling rate, in Hz."""
+
+    low: float
+    high: float
+    rate: float
+
+    @property
+    def largest_factor(self) -> int:
+        """Of a decimation that keeps them all."""
+        return max(1, int(CUTOFF * self.rate / (2 * self.high) + 1e-6))
+
+    def decimated(self, factor: int) -> "Passband":
+        cutoff = CUTOFF * self.rate / (2 * factor)
+        if self.low > 0 and factor > self.largest_factor:
+            warnings.warn(
+                f"decimating by {factor} filters away what lies above {cutoff:.3g} Hz, which is "
+                f"{'all' if cutoff < self.low else 'part'} of the band of {self.low:g} to "
+                f"{self.high:g} Hz; the most that keeps it is {self.largest_factor}",
+                stacklevel=2,
+            )
+        return Passband(min(self.low, cutoff), min(self.high, cutoff), self.rate / factor)
+
+    def within(self, earlier: "Passband | None") -> "Passband":
+        if earlier is None:
+            return self
+        # The rates differ if only one of the filters was told what the times are in.
+        low, high = (edge * self.rate / earlier.rate for edge in earlier[:2])
+        kept = Passband(max(low, self.low), min(high, self.high), self.rate)
+        if kept.high - kept.low < 0.99 * min(self.high - self.low, high - low):
+            warnings.warn(
+                f"earlier filters left only {low:.3g} to {high:.3g} Hz, which lacks "
+                f"{'all' if kept.high <= kept.low else 'part'} of the band of {self.low:g} to "
+                f"{self.high:g} Hz; filter the recording as it was read",
+                stacklevel=2,
+            )
+        return kept if kept.low < kept.high else self
+
+
 def bandpass(
     y: np.ndarray,
     seconds: np.ndarray,
@@ -23,7 +63,7 @@ def bandpass(
     *,
     rate: float | None,
     order: int,
-) -> np.ndarray:
+) -> tuple[np.ndarray, Passband]:
     """Band-pass y, of shape (trials, time, channels), along time. See `Recording.bandpass`."""
     from scipy.signal import butter
 
@@ -46,7 +86,7 @@ def bandpass(
             f"{low:g} Hz. Filter before cutting a window, or raise the band's lower edge"
         )
     sections = butter(order, (low, high), "bandpass", fs=rate, output="sos")
-    return _filter(
+    y = _filter(
         y,
         ticks,
         splices,
@@ -56,6 +96,7 @@ def bandpass(
         shortest_run=rate / low,
         settling=round(6 * rate / min(low, high - low)),
     )
+    return y, Passband(low, high, rate)
 
 
 def decimate(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,17 @@ from .names import find_name, label
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SUBJECT = re.compile(
+    r"(sub|subj|subject|participant|person|patient|animal|mouse|rat)s?"
+    r"[\W_]?(id|no|nr|num|number|name|code)?",
+    re.IGNORECASE,
+)
+
+
+def subject_columns(table: pd.DataFrame) -> list[str]:
+    """The columns whose names say that they tell people or animals apart."""
+    return list(filter(_SUBJECT.fullmatch, table.columns))
 
 
 def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
@@ -51,6 +63,13 @@ def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
         repeated = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"metadata's column names must differ, but {repeated!r} is repeated")
     return table if len(table.columns) else None
+
+
+def among(name: str | None, columns: Any) -> str | None:
+    """The name as the columns spell it, or None if they lack it."""
+    known = [] if columns is None or name is None else [str(each) for each in columns]
+    close = [each for each in known if each.casefold() == str(name).strip().casefold()]
+    return name if name in known else next(iter(close), None)
 
 
 def reconcile(conditions: Any, columns: Any, chosen: str | None = None) -> tuple[Any, Any]:

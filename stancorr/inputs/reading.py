@@ -1,21 +1,27 @@
 """Turn what a user has, be it files or an object, into a Recording."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from . import study
+from . import artefacts, study
 from .combining import combine
-from .files import mark_missing, read_each, read_file
+from .files import mark_missing, read_file, read_study, with_condition
+from .formats import eeglab
 from .formats.mne_data import from_mne
 from .formats.table.frames import from_pandas
-from .formats.variables import from_variables
+from .formats.variables import flatten, from_variables
 from .formats.xarray_data import from_xarray
+from .metadata import among
 from .names import label
+from .notes import noting
 from .recording import Recording
+
+_LEVELLED = "moved the stretches between splices to one level"
 
 
 def read(
@@ -35,6 +41,8 @@ def read(
     sheet: str | None = None,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
+    regressors: bool | Sequence[str] | Mapping[str, str] = False,
+    confounds: bool | Sequence[str] | Mapping[str, Any] = False,
 ) -> Recording:
     """Read a file, or the files of a study.
 
@@ -73,6 +81,11 @@ def read(
         column that holds the values.
     axes
         That array's axis order, such as "channel,time,trial".
+    regressors
+        For fMRI in BIDS: build a regressor from each run's ``events.tsv`` for these types of event,
+        or with True for all, as `Recording.with_regressors` does. The times become seconds.
+    confounds
+        Take each run's fMRIPrep confounds out, as `Recording.regress` does with this ``strategy``.
     """
     if isinstance(channels, str):
         channels = [channels]
@@ -80,19 +93,47 @@ def read(
     options |= {"trial": trial, "condition": condition, "channel": channel, "header": header}
     options |= {"decimal": decimal, "dayfirst": dayfirst, "encoding": encoding, "sheet": sheet}
     options |= {"delimiter": delimiter, "variable": variable, "axes": axes}
+    options |= {"regressors": regressors, "confounds": confounds}
     source: Any = list(path) if isinstance(path, Iterator) else path
     if isinstance(source, list | tuple) and not all(map(_is_path, source)):
+        if regressors or confounds:
+            raise ValueError(
+                "the regressors and confounds options need files; for recordings in memory, use "
+                "their methods with_regressors and regress"
+            )
         parts = [
             read(item, **options)
             if _is_path(item)
-            else mark_missing(as_recording(item).select(channels=channels), missing)
+            else mark_missing(_from_object(item, channels, condition), missing)
             for item in source
         ]
         return _join(parts, subjects=True)
-    files = study.find_files(source)
-    if files is None:
-        return read_file(source, **options)
-    return combine(list(read_each(files, **options)), [file.name for file in files])
+    joined = read_study(source, **options)
+    return read_file(source, **options) if joined is None else joined[0]
+
+
+def _from_object(item: Any, channels: Any, condition: str | None) -> Recording:
+    if "mne" in _families(item):
+        return with_condition(from_mne(item, channels, condition), condition)
+    recording = as_recording(item).select(channels=channels)
+    named = among(condition, recording.metadata) or among(condition, recording.events)
+    return with_condition(recording, condition) if named else recording
+
+
+def for_analysis(y: Any, times: Any = None, channels: Any = None) -> Recording:
+    """Like `as_recording`, for a model or a test, to which a jump at a splice would be coupling."""
+    recording = as_recording(y, times, channels)
+    if len(recording.channels) < 2 or np.isinf(recording.y).any():
+        return recording  # It will be refused.
+    if (spliced := recording.splices.any(axis=1)).any() and _LEVELLED not in recording.steps:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Empty channels
+            level = np.nanmean(recording.y, axis=1, keepdims=True)
+        values = np.where(spliced[:, None, None], recording.demean().y + level, recording.y)
+        recording = replace(recording, y=values, steps=(*recording.steps, _LEVELLED))
+    artefacts.warn_of_bright_starts(recording)
+    artefacts.warn_of_jumps(recording)
+    artefacts.warn_of_signs(recording)
+    return recording
 
 
 def as_recording(y: Any, times: Any = None, channels: Any = None) -> Recording:
@@ -127,7 +168,9 @@ def as_recording(y: Any, times: Any = None, channels: Any = None) -> Recording:
     elif "mne" in families:
         recording = from_mne(y, among(getattr(y, "ch_names", ())))
     elif isinstance(y, Mapping):
-        recording = from_variables({name: np.asarray(value) for name, value in y.items()})
+        variables = {name: np.asarray(value) for name, value in y.items()}
+        eeg = eeglab.find(flatten(variables), None)
+        recording = from_variables(variables) if eeg is None else eeglab.from_fields(eeg, None)
     else:
         return Recording(y, times, channels)
     if among(recording.channels):
@@ -169,6 +212,14 @@ def _list_item(item: Any, channels: list[str] | None) -> Recording:
 
 
 def _join(parts: list[Recording], *, subjects: bool) -> Recording:
+    notes: list[str] = []
     if subjects:
         parts = [study.described(part, {"subject": n}) for n, part in enumerate(parts, 1)]
-    return combine(parts, [f"item {index} of the list" for index in range(len(parts))])
+        # One person's recordings are listed one by one, and whole groups may be numbered alike.
+        if any(
+            part.metadata is not None and part.metadata["subject"].nunique() > 1 for part in parts
+        ):
+            with noting() as notes:
+                parts = study.tell_apart(parts, [*map(str, range(len(parts)))], "the list's items")
+    recording = combine(parts, [f"item {index} of the list" for index in range(len(parts))])
+    return replace(recording, notes=(*recording.notes, *notes)) if notes else recording

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import epochs, filtering, splices
+from . import epochs, filtering, fmri, marks, splices
 from .arrays import (
     as_labels,
     as_origins,
+    as_stretches,
     as_values,
     check_length,
     conditions_of,
@@ -61,6 +62,11 @@ class Recording:
         Where each trial was cut: a DataFrame with the columns ``source``, which tells continuous
         recordings apart, and ``onset``. A trial's samples lay at ``onset + times`` on its source's
         clock, and NaN means unknown. `epochs` and the readers fill it in.
+    bad_stretches
+        What a file marks as bad: a DataFrame with the columns ``trial``, ``start`` and ``stop``.
+        `epochs` cuts no trial that reaches into one.
+    passband
+        What filters have left, as (low, high, sampling rate) in Hz. The methods keep it.
     steps
         How the recording was prepared, in words. The methods add to it.
     notes
@@ -77,6 +83,8 @@ class Recording:
     regressors: dict[str, np.ndarray] = field(default_factory=dict)
     origins: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    bad_stretches: pd.DataFrame | None = None
+    passband: filtering.Passband | None = None
 
     def __init__(
         self,
@@ -91,6 +99,8 @@ class Recording:
         regressors: Any = None,
         origins: Any = None,
         notes: Sequence[str] = (),
+        bad_stretches: Any = None,
+        passband: tuple[float, float, float] | None = None,
     ) -> None:
         y, channels = match_columns(y, channels)
         values = as_values(y)
@@ -131,6 +141,8 @@ class Recording:
         more = {"metadata": table, "events": epochs.as_events(events, trials), "steps": (*steps,)}
         more |= {"regressors": series, "origins": as_origins(origins, trials)}
         more |= {"notes": tuple(dict.fromkeys(several(notes)))}
+        more |= {"bad_stretches": as_stretches(bad_stretches)}
+        more |= {"passband": None if passband is None else filtering.Passband(*passband)}
         for name, value in (fields | more).items():
             object.__setattr__(self, name, value)
 
@@ -185,6 +197,10 @@ class Recording:
         return self.times
 
     @property
+    def _seconds(self) -> np.ndarray:
+        return self.elapsed * (86400 if self.times.dtype.kind == "M" else 1)
+
+    @property
     def splices(self) -> np.ndarray:
         """Shape (trials, time): True at the first sample after each pause or join."""
         return splices.find(self.events, self.times, len(self.y))
@@ -223,17 +239,16 @@ class Recording:
         columns = self._columns(slice(None) if channels is None else channels)
         if not (rows.size and columns.size):
             raise ValueError(f"the selection has no {'channels' if rows.size else 'trials'}")
-        return Recording(
-            self.y[:, :, columns][rows],
-            self.times,
-            [self.channels[column] for column in columns],
-            None if self.conditions is None else self.conditions[rows],
-            None if self.metadata is None else self.metadata.iloc[rows],
+        return replace(
+            self,
+            y=self.y[:, :, columns][rows],
+            channels=tuple(self.channels[column] for column in columns),
+            conditions=None if self.conditions is None else self.conditions[rows],
+            metadata=None if self.metadata is None else self.metadata.iloc[rows],
             events=epochs.of_trials(self.events, rows),
-            steps=self.steps,
+            bad_stretches=epochs.of_trials(self.bad_stretches, rows),
             regressors={name: x[rows] for name, x in self.regressors.items()},
             origins=None if self.origins is None else self.origins.iloc[rows],
-            notes=self.notes,
         )
 
     def drop(self, *, channels: Any = None, trials: Any = None) -> Recording:
@@ -299,7 +314,9 @@ class Recording:
         times = as_times(times)
         check_length("times", len(times), self.y.shape, 1)
         events = splices.marked(None, self.splices, times)
-        return replace(self, times=times, events=events, origins=None)
+        return replace(
+            self, times=times, events=events, origins=None, bad_stretches=None, passband=None
+        )
 
     def bandpass(
         self, band: str | tuple[float, float], *, rate: float | None = None, order: int = 4
@@ -318,19 +335,58 @@ class Recording:
         order
             Of the filter, which runs once in each direction.
         """
-        seconds = self.elapsed * (86400 if self.times.dtype.kind == "M" else 1)
         with noting() as notes:
-            y = filtering.bandpass(self.y, seconds, self.splices, band, rate=rate, order=order)
+            y, left = filtering.bandpass(
+                self.y, self._seconds, self.splices, band, rate=rate, order=order
+            )
+            left = left.within(self.passband)
         steps = (*self.steps, f"filtered to {filtering.describe(band)}")
-        return replace(self, y=y, steps=steps, notes=(*self.notes, *notes))
+        return replace(self, y=y, passband=left, steps=steps, notes=(*self.notes, *notes))
 
     def decimate(self, factor: int) -> Recording:
         """Keep every ``factor``-th time, after a zero-phase low-pass that prevents aliasing."""
         with noting() as notes:
             y, keep = filtering.decimate(self.y, self.elapsed, self.splices, factor)
-        return self._at(keep, y, f"decimated by {factor}", notes=notes) if factor > 1 else self
+            if factor == 1:
+                return self
+            rate = 1 / filtering.clock(self._seconds)[1]
+            left = (self.passband or filtering.Passband(0, rate / 2, rate)).decimated(factor)
+        return replace(self._at(keep, y, f"decimated by {factor}", notes=notes), passband=left)
 
-    def regress(self, confounds: Any) -> Recording:
+    def with_regressors(
+        self, events: Any, types: Any = None, *, rate: float | None = None, hrf: str | None = "spm"
+    ) -> Recording:
+        """Add a regressor for each type of event: the haemodynamic response to it, by nilearn.
+
+        A long block rises to 1, so a slope is the change from rest to task.
+
+        Parameters
+        ----------
+        events
+            A BIDS table, as a DataFrame or a file, or a list with one for each trial. Its columns
+            are ``onset`` and ``duration`` in seconds, ``trial_type``, and perhaps ``modulation``.
+        types
+            Those to use, or a dict that also renames or joins them. The default is all.
+        rate
+            Samples per second, which is 1 / TR. Needed where the times only count the samples.
+        hrf
+            "spm" or "glover", or None for the blocks themselves.
+        """
+        seconds = self._seconds
+        if np.all(np.diff(seconds) == 1):
+            if rate is None or not 0 < rate < np.inf:
+                raise ValueError("the times only count the samples, so give their rate: 1 / TR")
+            seconds = seconds / rate
+        with noting() as notes:
+            found = fmri.responses(events, seconds, len(self.y), types, hrf)
+            taken = ["condition", *getattr(self.metadata, "columns", ())]
+            for name in [name for name in found if name in taken]:
+                found[f"{name}_events"] = found.pop(name)
+                text = f"{name!r} is a column of the trials, so its regressor is '{name}_events'"
+                warnings.warn(text, stacklevel=1)
+        return replace(self, regressors=self.regressors | found, notes=(*self.notes, *notes))
+
+    def regress(self, confounds: Any, *, strategy: Any = None) -> Recording:
         """Take confounds out of each trial's channels by least squares, and with them its mean.
 
         The recording's `regressors` are fitted along with them, and their part is left in.
@@ -340,25 +396,44 @@ class Recording:
         confounds
             An array of shape (trials, time, columns), a list with a table of (time, columns) for
             each trial, one such table for all, or names of the recording's regressors. A sample
-            whose confounds are missing becomes missing.
+            whose confounds are missing becomes missing. Or fMRIPrep's
+            ``_desc-confounds_timeseries.tsv``, or a list with that of each trial.
+        strategy
+            Which of fMRIPrep's confounds: the ``strategy`` of nilearn's ``load_confounds``, or a
+            dict of its arguments. Its default is ``("motion", "high_pass", "wm_csf")``.
         """
         kept = dict(self.regressors)
         names = several(confounds) if isinstance(confounds, str | list | tuple) else [None]
-        if all(isinstance(name, str) for name in names):
+        warned: list[str] = []
+        if scanned := fmri.are_files(confounds):
+            files = several(confounds)
+            if len(files) != len(self.y):
+                raise ValueError(
+                    f"give a file for each of the {len(self.y)} trials, not {len(files)}"
+                )
+            with noting() as warned:
+                confounds = [
+                    fmri.read_confounds(file, strategy, own)
+                    for file, own in zip(files, self.y, strict=True)
+                ]
+        elif strategy is not None:
+            raise ValueError("strategy chooses among the confounds of fMRIPrep's files only")
+        elif all(isinstance(name, str) for name in names):
             names = [list(kept)[find_name(name, list(kept), "regressor")] for name in names]
             confounds = {name: kept[name] for name in names}
             kept = {name: x for name, x in kept.items() if name not in names}
         tables = as_confounds(confounds, *self.y.shape[:2])
         y = regress(self.y, tables, list(kept.values()), self.splices)
         with noting() as notes:
-            if lost := np.sum((np.isnan(y) & ~np.isnan(self.y)).any(axis=2)):
+            if not scanned and (lost := np.sum((np.isnan(y) & ~np.isnan(self.y)).any(axis=2))):
                 warnings.warn(f"{lost} samples lack a confound, and are now missing", stacklevel=1)
         count = max(table.shape[1] for table in tables)
         what = (
             listing(list(confounds)) if isinstance(confounds, Mapping) else f"{count} confound(s)"
         )
+        what = f"fMRIPrep's {fmri.describe(strategy)}" if scanned else what
         step = f"regressed out {what}" if count else "took out each trial's mean"
-        return replace(self, y=y, steps=(*self.steps, step), notes=(*self.notes, *notes))
+        return replace(self, y=y, steps=(*self.steps, step), notes=(*self.notes, *warned, *notes))
 
     def demean(self) -> Recording:
         """Take each trial's own mean out of each channel, or each stretch's if it has splices."""
@@ -367,7 +442,8 @@ class Recording:
     def epochs(self, start: float, stop: float, events: Any = None) -> Recording:
         """Cut a continuous recording into a trial for each event. Filter first.
 
-        The events' labels become the conditions, and their other columns metadata.
+        The events' labels become the conditions, and their other columns metadata. A trial that
+        would reach past an end, across a splice or into a bad stretch is left out.
 
         Parameters
         ----------
@@ -385,7 +461,7 @@ class Recording:
         """
         marked = self._with_events(events)
         with noting() as notes:
-            cut = epochs.cut(marked.y, marked.times, marked.events, marked.splices, start, stop)
+            cut = epochs.cut(marked, start, stop)
         used = cut.events
         metadata = used.drop(columns=["trial", "time", "label"])
         if self.metadata is not None:
@@ -407,6 +483,7 @@ class Recording:
             steps=steps,
             regressors={name: cut.take(x) for name, x in self.regressors.items()},
             origins=origins,
+            passband=self.passband,
             notes=(*marked.notes, *notes),
         )
 
@@ -416,12 +493,13 @@ class Recording:
         own = () if self.events is None else set(self.events["label"])
         if len(names) == 1 and names[0] in self.channels and names[0] not in own:
             values = self.y[:, :, self.channels.index(names[0])]
-            chosen = epochs.as_events(
-                epochs.from_trigger(values, self.times, names[0]), len(values)
-            )
-            recording = self.drop(channels=names)
+            with noting() as notes:
+                chosen = epochs.from_trigger(values, self.times, names[0])
+            recording = replace(self.drop(channels=names), notes=(*self.notes, *notes))
         else:
             recording, chosen = self, epochs.choose(self.events, events, len(self.y))
+        if chosen is not None and epochs.is_table(events):
+            return marks.apply(recording, chosen, epochs.durations(chosen))
         after = self.splices | splices.find(chosen, self.times, len(self.y))
         return replace(recording, events=splices.marked(chosen, after, self.times))
 

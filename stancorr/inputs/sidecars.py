@@ -12,14 +12,16 @@ import numpy as np
 from .formats.table import sheets
 from .formats.table.cells import Column, clean, is_missing, is_number, parse_labels, parse_numbers
 from .metadata import typed
+from .names import listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TIMES = ("time", "onset", "date")
+_TIMES = ("onset", "time", "date")
 _PEOPLE = ("participant_id", "subject")
 EVENT_LABELS = ("label", "trial_type", "condition", "type", "value")
-_KNOWN = (*_TIMES, *_PEOPLE, *EVENT_LABELS)
+_NAMES = ("name", "session_id", "filename")
+_KNOWN = (*_TIMES, *_PEOPLE, *EVENT_LABELS, *_NAMES, "duration", "status")
 # Among labels, "none" and "-" may be levels, although they are missing among numbers.
 _ABSENT = ("", "n/a", "N/A", "NA", "NaN", "nan", "#N/A")
 
@@ -35,13 +37,23 @@ def read_participants(path: Path) -> pd.DataFrame:
     return table.set_index(next((name for name in _PEOPLE if name in table), table.columns[0]))
 
 
+def read_table(path: Path, *keys: str) -> pd.DataFrame:
+    """A table whose rows are named, in text, by the first of ``keys`` that it has."""
+    table = _read(path, keys)
+    if not set(keys) & set(table):
+        raise ValueError(f"{path} needs a column {keys[0]!r}, but has {listing(list(table))}")
+    return table
+
+
 def _read(path: Path, keys: tuple[str, ...]) -> pd.DataFrame:
     """Each row needs a value in the first column of ``keys`` that the table has."""
     import pandas as pd
 
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            table = pd.DataFrame({each.name: _values(each, keys) for each in _columns(path, keys)})
+            columns = {each.name: each for each in _columns(path, keys)}
+            key = next((name for name in keys if name in columns), None)
+            table = pd.DataFrame({name: _values(each, keys, key) for name, each in columns.items()})
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for warning in caught:
@@ -89,12 +101,12 @@ def _usual_name(cell: str) -> str:
     return plain if plain in _KNOWN else cell
 
 
-def _values(column: Column, keys: tuple[str, ...]) -> Any:
+def _values(column: Column, keys: tuple[str, ...], key: str | None) -> Any:
     given = [k for k, cell in enumerate(column.cells) if cell not in _ABSENT]
     cells = [column.cells[k] for k in given]
-    identifies = column.name in _PEOPLE or (keys == _PEOPLE and column.number == 1)
+    identifies = column.name in _PEOPLE + _NAMES or (keys == _PEOPLE and column.number == 1)
     coded = column.name in EVENT_LABELS or any(re.match(r"0\d+$|\d{16}", cell) for cell in cells)
-    timed = column.name in keys and column.name != "date" and not identifies
+    timed = column.name == key and column.name != "date" and not identifies
     numeric = sum(map(is_number, cells)) > len(cells) / 2
     if numeric and (timed or not (identifies or coded)):
         try:
@@ -110,4 +122,5 @@ def _values(column: Column, keys: tuple[str, ...]) -> Any:
     if cells and not (identifies or numeric):
         cells = parse_labels(column._replace(cells=cells, rows=[column.rows[k] for k in given]))
     labels = dict(zip(given, cells, strict=True))
-    return typed([labels.get(k) for k in range(len(column.cells))])
+    texts = [labels.get(k) for k in range(len(column.cells))]
+    return texts if column.name == key in _NAMES else typed(texts)

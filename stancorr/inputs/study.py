@@ -1,118 +1,24 @@
-"""The files of a study: which they are, and what their names and BIDS tables say of them."""
+"""Whose each recording of a study is, and what else is known of its trials."""
 
-import glob
-import re
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .formats import kinds
+from . import bids
 from .metadata import reconcile
-from .names import label, listing, natural
+from .names import label, listing
 from .recording import Recording
-from .sidecars import read_events, read_participants
 
-_ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
-_SIDECAR = re.compile(
-    r"(.*_)?(participants|events|channels|electrodes|optodes|scans|sessions|physio|stim|beh"
-    r"|headshape|readme|changes|license|ica|cov|trans|fwd|inv|proj|eve)|.*desc-confounds.*"
-    r"|.*-(ica|cov|trans|fwd|inv|proj|eve|src|bem)|.*_split-0*([2-9]|[1-9]\d+)_.*",
-    re.IGNORECASE,
-)
+# What one person cannot have two of.
+_OF_A_PERSON = ("group", "sex", "gender", "diagnosis", "handedness", "hand")
 
 
-def find_files(source: Any) -> list[Path] | None:
-    """The files in a folder, a pattern or a list of paths. None if ``source`` is one file."""
-    if isinstance(source, list | tuple):
-        files = [file for item in source for file in find_files(item) or [Path(item).expanduser()]]
-        if not files:
-            raise ValueError("the list of files is empty")
-        if twice := [str(file) for file, n in Counter(f.resolve() for f in files).items() if n > 1]:
-            raise ValueError(f"{listing(twice, 3)} is given twice")
-        return files
-    path = Path(source).expanduser()
-    if path.is_dir():
-        return _in_folder(path)
-    if path.exists() or not re.search(r"[*?]", str(path)):
-        return None
-    files = _recordings([Path(name) for name in glob.glob(str(path), recursive=True)])
-    if not files:
-        raise ValueError(f"no recording matches {path}")
-    return files
-
-
-def _in_folder(folder: Path) -> list[Path]:
-    try:
-        kinds.refuse_unread(folder)
-    except ValueError as error:
-        raise ValueError(f"{folder}: {error}") from None
-    present = [*folder.glob("*"), *folder.glob("sub-*/**/*"), *folder.glob("ses-*/**/*")]
-    files = [file for file in _recordings(present) if kinds.suffix_of(file) in kinds.SUFFIXES]
-    if not files:
-        raise ValueError(
-            f"{folder} holds no recording that can be read, but "
-            f"{listing(sorted(file.name for file in present), 5)}. Give one of those to learn "
-            f"why, or for subfolders a pattern such as '{folder}/*/*.edf'"
-        )
-    kept = [file for file in files if "subject" in entities(file)] or files
-    # Text beside the amplifier's files is a log or a note.
-    kept = [file for file in kept if kinds.suffix_of(file) not in kinds.TEXT_SUFFIXES] or kept
-    suffixes = sorted({kinds.suffix_of(file) for file in kept})
-    if len(suffixes) > 1:
-        raise ValueError(
-            f"{folder} holds files of several kinds, {listing(suffixes)}; list those to read, or "
-            f"give a pattern such as '{folder}/**/*{suffixes[0]}'"
-        )
-    if others := [file.name for file in files if file not in kept]:
-        warnings.warn(
-            f"{listing(others, 3)} in {folder} is unlike the other files, and is left out",
-            stacklevel=2,
-        )
-    return kept
-
-
-def _recordings(paths: list[Path]) -> list[Path]:
-    """The files in order, without hidden ones, sidecars and the later parts of a split file."""
-    return sorted(
-        (
-            path
-            for path in paths
-            if path.is_file()
-            and not path.name.startswith((".", "~$"))
-            and not _SIDECAR.fullmatch(_stem(path))
-            and not _continues_another(path)
-        ),
-        key=lambda path: natural(str(path)),
-    )
-
-
-def _continues_another(path: Path) -> bool:
-    part = re.fullmatch(r"(.*)-\d+(\.fif(\.gz)?)", path.name)
-    return part is not None and path.with_name(part[1] + part[2]).exists()
-
-
-def _stem(path: Path) -> str:
-    return Path(re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)).stem
-
-
-def entities(path: Path) -> dict[str, str]:
-    """The subject, session, task and run in a BIDS name, or in the folders just above it."""
-    text = "_".join(
-        [*(part for part in path.parts[-4:-1] if part[:4] in ("sub-", "ses-")), _stem(path)]
-    )
-    found = dict(re.findall(r"(?:^|_)(sub|ses|task|run)-([^_]+)", text))
-    if "sub" in found:
-        found["sub"] = f"sub-{found['sub']}"
-    return {name: found[key] for key, name in _ENTITIES.items() if key in found}
-
-
-def subjects_of(files: Sequence[Path]) -> list[str]:
-    """A name for each file's subject, for files that give none: as much of its path as differs."""
-    stems = [_stem(file) for file in files]
-    for names in (stems, [file.parent.name for file in files]):
+def names_of(files: Sequence[Path]) -> list[str]:
+    """A name for each file: as much of its path as tells them apart."""
+    for names in ([bids.stem(file) for file in files], [file.parent.name for file in files]):
         if len(set(names)) == len(files):
             return names
     return [str(file) for file in files]
@@ -120,56 +26,99 @@ def subjects_of(files: Sequence[Path]) -> list[str]:
 
 def described(recording: Recording, facts: dict[str, Any]) -> Recording:
     """The recording with these facts about all its trials, where its metadata lack them."""
-    own = {} if recording.metadata is None else dict(recording.metadata.items())
+    own = _columns(recording)
     new = {name: [value] * len(recording.y) for name, value in facts.items() if name not in own}
-    if not new:
+    return _with_columns(recording, new | own) if new else recording
+
+
+def named(recording: Recording, path: Path) -> Recording:
+    """Add what a BIDS name says. An amplifier's file may hold a placeholder, which gives way."""
+    facts, own = bids.facts(path), _columns(recording)
+    for name in ("subject", "session"):
+        inside = set(map(bids.plain_id, own.get(name, ())))
+        if name in facts and len(inside) == 1 and inside != {bids.plain_id(facts[name])}:
+            note = f"the {name} is taken from the file's name; its own is the column 'file_{name}'"
+            own[f"file_{name}"] = own.pop(name)
+            recording = replace(recording, metadata=own, notes=(*recording.notes, note))
+    return described(recording, facts)
+
+
+def with_tables(recording: Recording, path: Path, tables: bids.Tables) -> Recording:
+    """Add the trials' rows of the participants, sessions and scans tables."""
+    columns = _columns(recording)
+    if "subject" not in columns:
         return recording
-    conditions, metadata = reconcile(recording.conditions, new | own)
-    return replace(recording, conditions=conditions, metadata=metadata)
+    for rows in tables.about(path, columns["subject"], columns.get("session")):
+        columns |= {
+            name: values
+            for name, values in rows.items()
+            if name not in ("subject", "session") and (name not in columns or values.notna().all())
+        }
+    return _with_columns(recording, columns)
 
 
-def events_beside(path: Path) -> Any:
-    """The table in a recording's BIDS events file, or None."""
-    stem = _stem(path)
-    for name in (stem, stem.rpartition("_")[0]):
-        if name and (sidecar := path.with_name(f"{name}_events.tsv")).is_file():
-            return read_events(sidecar)
-    return None
-
-
-def with_participants(recording: Recording, path: Path, tables: dict[Path, Any]) -> Recording:
-    """Add each subject's row of the participants table that lies beside or above the file.
-
-    ``tables`` keeps those that were read, so that each is read, and warned of, once.
-    """
-    path = path.absolute()
-    above = [folder.parent for folder in path.parents[:3] if folder.name.startswith("sub-")]
-    places = [
-        folder / f"participants.{suffix}"
-        for folder in (path.parent, *above)
-        for suffix in ("tsv", "csv")
+def with_entities(parts: Sequence[Recording], files: Sequence[Path]) -> list[Recording]:
+    """Add the other parts of BIDS names, such as ``acq-``, where they tell the files apart."""
+    each = [own if "sub" in own else {} for own in map(bids.entities, files)]
+    keys = dict.fromkeys(key for own in each for key in own if key not in (*bids.COLUMNS, "split"))
+    keys = {key: None for key in keys if len({own.get(key) for own in each}) > 1}
+    return [
+        described(part, {key: own.get(key) for key in keys})
+        for part, own in zip(parts, each, strict=True)
     ]
-    source = next((place for place in places if place.is_file()), None)
-    if source is None or recording.metadata is None:
-        return recording
-    if source not in tables:
-        tables[source] = read_participants(source).rename(index=_plain_id)
-    table = tables[source]
-    if table.index.has_duplicates:
-        raise ValueError(f"{source} has two rows for {table.index[table.index.duplicated()][0]!r}")
-    subjects = recording.metadata["subject"]
-    if absent := [name for name in subjects.unique() if _plain_id(name) not in table.index]:
-        warnings.warn(f"{source} has no row for {listing(absent)}", stacklevel=2)
-    rows = table.reindex([_plain_id(name) for name in subjects]).reset_index(drop=True)
-    columns = dict(recording.metadata.items())
-    # An amplifier's file may hold a placeholder, where this table is kept up to date.
-    columns |= {
-        n: v for n, v in rows.items() if n != "subject" and (n not in columns or v.notna().all())
-    }
+
+
+def tell_apart(parts: Sequence[Recording], places: Sequence[str], what: str) -> list[Recording]:
+    """Settle whether a subject's name means one person in all the ``places`` that have it."""
+    import pandas as pd
+
+    tables = [
+        pd.DataFrame(_columns(part)).rename(columns=str.lower).assign(condition=part.conditions)
+        for part in parts
+    ]
+    seen: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for part, table, place in zip(parts, tables, places, strict=True):
+        for name, row in zip(_columns(part)["subject"], table.T.items(), strict=True):
+            seen[label(name)][place].append(row[1])
+    shared = {name: own for name, own in seen.items() if len(own) > 1}
+
+    def differs(name: str, *columns: str) -> bool:
+        """Whether two places have no value of these columns in common for a subject."""
+        found = [
+            {tuple(label(row.get(column)).casefold() for column in columns) for row in rows}
+            for rows in shared[name].values()
+        ]
+        known = [own for own in found if not all({*v} <= {"none", "nan", "<na>"} for v in own)]
+        return len(known) > 1 and not set.intersection(*known)
+
+    where = f"{what} {listing(sorted({place for own in shared.values() for place in own}), 4)}"
+    if column := next((c for c in _OF_A_PERSON for name in shared if differs(name, c)), None):
+        warnings.warn(
+            f"{where} have the same subject names for people whose {column} differs, so each name "
+            f"is prefixed, as in '{places[0]}/{label(_columns(parts[0])['subject'][0])}'",
+            stacklevel=2,
+        )
+        return [
+            _with_columns(part, own | {"subject": [f"{place}/{label(n)}" for n in own["subject"]]})
+            for part, own, place in zip(parts, map(_columns, parts), places, strict=True)
+        ]
+    if alike := [
+        name for name in shared if not differs(name, "session", "task", "run", "condition")
+    ]:
+        warnings.warn(
+            f"{where} have the same subject {listing(alike, 3)}, who is taken to be one person; "
+            "the column 'source' says which is which. If they are different people, rename them, "
+            "or give each a group in participants.tsv",
+            stacklevel=2,
+        )
+        return [described(p, {"source": place}) for p, place in zip(parts, places, strict=True)]
+    return list(parts)
+
+
+def _columns(recording: Recording) -> dict[str, Any]:
+    return {} if recording.metadata is None else {str(n): v for n, v in recording.metadata.items()}
+
+
+def _with_columns(recording: Recording, columns: dict[str, Any]) -> Recording:
     conditions, metadata = reconcile(recording.conditions, columns)
     return replace(recording, conditions=conditions, metadata=metadata)
-
-
-def _plain_id(name: Any) -> str:
-    """One spelling for sub-01, 01 and 1."""
-    return re.sub(r"^(sub-)?0*(?=.)", "", label(name))

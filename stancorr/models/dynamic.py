@@ -15,7 +15,7 @@ from stancorr.bridge.program import Program
 from stancorr.design import warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
 from stancorr.gp.spectral import MOST_FUNCTIONS
-from stancorr.inputs.reading import as_recording
+from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import (
     InverseGamma,
     LogNormal,
@@ -107,7 +107,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
             raise TypeError(f"corr must be a stancorr.Process, but is {corr!r}.")
         if covariance and sd is not INFERRED and not self._as_printed:
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
-        recording = as_recording(y, times, channels)
+        recording = for_analysis(y, times, channels)
         warn_if_subjects_ignored(recording, None)
         recording = self._noting_offsets(recording, None)
         common: dict[str, Any] = {

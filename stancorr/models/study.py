@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from stancorr.design import build_design, warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
-from stancorr.inputs.reading import as_recording
+from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import Process
 from stancorr.models.front import (
     INFERRED,
@@ -59,7 +59,7 @@ class StudyModel(CurveModel[StudyFit]):
         data: Mapping[str, Any] | None = None,
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
-        recording = as_recording(recording, None, None)
+        recording = for_analysis(recording, None, None)
         design = build_design(recording, formula)
         warn_if_subjects_ignored(recording, design)
         recording = self._noting_offsets(recording, replicates(design))

@@ -1,25 +1,31 @@
 """EEGLAB's EEG structure, from a .set or a .mat file, with its values in its own unit."""
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
-from stancorr.inputs import limits
-from stancorr.inputs.metadata import reconcile
+from stancorr.inputs import limits, marks
+from stancorr.inputs.channels import Channel, choose, is_auxiliary, overruled
+from stancorr.inputs.epochs import as_events, borne_out
+from stancorr.inputs.metadata import among, reconcile
 from stancorr.inputs.names import find_name, label, listing
 from stancorr.inputs.recording import Recording
 
 from .axes import arrange, parse_axes
 
 _BOOKKEEPING = {"type", "latency", "epoch", "urevent", "duration"}
+_REJECTED = re.compile(r"reject\.(ica)?rej(manual|jp|kurt|thresh|const|freq|global)")
 # What describes the whole data set, and its name as metadata.
 _ABOUT = {"subject": "subject", "group": "group", "session": "session", "condition": "dataset"}
 
 
-def find(flat: dict[str, Any], variable: str | None) -> str | None:
-    """The prefix of the EEG structure's fields, unless there is none or other data is wanted."""
+def find(flat: dict[str, Any], variable: str | None) -> dict[str, Any] | None:
+    """The EEG structure's fields, unless there is none or other data is wanted."""
     scopes = [key[:-4] for key in flat if key.rpartition(".")[2] == "pnts"]
     scopes = [scope for scope in scopes if f"{scope}srate" in flat and f"{scope}data" in flat]
     if variable is not None:
@@ -33,18 +39,25 @@ def find(flat: dict[str, Any], variable: str | None) -> str | None:
         )
     if scopes and not single:
         raise ValueError("it holds several EEGLAB data sets; save each as a file of one folder")
-    return single[0] if single else None
+    if not single:
+        return None
+    return {key[len(single[0]) :]: item for key, item in flat.items() if key.startswith(single[0])}
 
 
 def from_fields(
     eeg: dict[str, Any],
     path: Path | None,
     *,
-    axes: str | Sequence[str] | None,
-    time: str | None,
-    condition: str | None,
+    axes: str | Sequence[str] | None = None,
+    time: str | None = None,
+    condition: str | None = None,
+    channels: Any = None,
+    table: Mapping[str, Channel] | None = None,
 ) -> Recording:
-    """Epochs are labelled by the event at their time zero. Continuous data keep their events."""
+    """Epochs are labelled by the event at their time zero. Continuous data keep their events.
+
+    ``table`` overrules the file on which channels are bad or auxiliary.
+    """
     rate = _number(eeg["srate"])
     if not 0 < rate < np.inf:
         raise ValueError("its EEGLAB field srate is no sampling rate")
@@ -52,6 +65,13 @@ def from_fields(
     if not isinstance(y, np.ndarray) or y.ndim not in (2, 3) or not y.size:
         raise ValueError("its EEGLAB field data is no array of channels, times and trials")
     y = arrange(y, parse_axes(axes or ("channel", "time", "trial")[: y.ndim], y.ndim))
+    points = _number(eeg["pnts"])
+    if y.ndim == 2 and 1 < points < len(y) and len(y) % points == 0:  # EEGLAB allows either shape.
+        y = y.reshape(-1, int(points), y.shape[1])
+    elif y.shape[-2] != points and not axes:
+        warnings.warn(
+            f"it has {y.shape[-2]} times, but its field pnts says {points:g}", stacklevel=2
+        )
     trials, length = len(y) if y.ndim == 3 else 1, y.shape[-2]
 
     start = _number(eeg.get("xmin"))
@@ -66,23 +86,32 @@ def from_fields(
     else:
         times = np.nan_to_num(start) + np.arange(length) / rate
 
-    fields = _struct(eeg, "event")
-    conditions, columns, events = None, {}, None
-    if {"type", "latency"} <= set(fields):
-        labels = ["n/a" if kind is None else label(kind) for kind in fields["type"]]
-        samples = np.array([_number(latency) for latency in fields["latency"]]) - 1
-        others = {name: values for name, values in fields.items() if name not in _BOOKKEEPING}
-        if trials > 1 or times[0] < 0:
-            locking = _locking_events(samples, fields.get("epoch"), trials, times, rate)
-            if any(index is not None for index in locking):
-                conditions = ["n/a" if i is None else labels[i] for i in locking]
-                columns = {
-                    n: [None if i is None else v[i] for i in locking] for n, v in others.items()
-                }
-        else:
-            table = others | {"time": times[0] + samples / rate, "label": labels}
-            timed = np.flatnonzero(np.isfinite(samples))
-            events = {name: [values[i] for i in timed] for name, values in table.items()}
+    fields = _struct(eeg, "event", "latency")
+    fields = fields if {"type", "latency"} <= set(fields) else {"type": [], "latency": []}
+    labels = ["n/a" if kind is None else label(kind) for kind in fields["type"]]
+    samples = np.array([_number(latency) for latency in fields["latency"]]) - 1
+    others = {name: values for name, values in fields.items() if name not in _BOOKKEEPING}
+    spliced = np.array([marks.is_splice(text) for text in labels], dtype=bool)
+    epoched = trials > 1 or (times[0] < 0 and not spliced.any())
+    conditions, columns, origins = None, {}, None
+    if epoched:
+        owners = samples // length if "epoch" not in fields else _numbers(fields["epoch"]) - 1
+        moments = np.where(spliced, np.nan, times[0] * rate + samples - owners * length)
+        locking = _locking_events(moments, owners, labels, trials)
+        if any(locking):
+            conditions = [
+                "/".join(dict.fromkeys(labels[i] for i in own)) or "n/a" for own in locking
+            ]
+            for name, values in others.items():
+                found = ([values[i] for i in own if values[i] is not None] for own in locking)
+                columns[name] = [each[0] if each else None for each in found]
+        if all(locking) and "urevent" in fields:
+            first = [own[0] for own in locking]
+            latencies = dict(enumerate(_struct(eeg, "urevent", "latency").get("latency", ()), 1))
+            onsets = _numbers([latencies.get(fields["urevent"][i]) for i in first]) - 1
+            origins = borne_out(
+                y.reshape(trials, length, -1), times, (onsets - moments[first]) / rate
+            )
     for field, name in _ABOUT.items():
         if (value := _scalar(eeg.get(field))) is not None:
             columns[name] = [value] * trials
@@ -93,17 +122,64 @@ def from_fields(
             ]
     names = eeg.get("chanlocs.labels")
     names = [names] if isinstance(names, str) else names if isinstance(names, list) else None
-    return Recording(y, times, names, *reconcile(conditions, columns, condition), events=events)
+    recording = Recording(
+        y, times, names, *reconcile(conditions, columns, among(condition, columns)), origins=origins
+    )
+    kinds = [str(kind or "").lower() for kind in _struct(eeg, "chanlocs", "labels").get("type", ())]
+    own = dict.fromkeys(recording.channels, Channel())
+    own |= {n: Channel(k) for n, k in zip(own, kinds, strict=False) if is_auxiliary(k)}
+    picks, notes = choose(overruled(own, table or {}), channels)
+    recording = replace(recording.select(channels=picks), notes=notes)
+    if epoched:
+        inside = spliced & (samples % length > 0) & (samples % length <= length - 1)
+        return _without_rejected(recording, eeg, samples[inside] // length)
+    events = others | {"time": times[0] + samples / rate, "label": labels}
+    events["_seconds"] = _numbers(fields.get("duration", [0] * len(labels))) / rate
+    timed = np.flatnonzero(np.isfinite(samples))
+    listed = as_events({name: [values[i] for i in timed] for name, values in events.items()}, 1)
+    if listed is None:
+        return recording
+    seconds = listed.pop("_seconds").to_numpy() if "_seconds" in listed else 0
+    return marks.apply(recording, listed, seconds)
 
 
 def _locking_events(
-    samples: np.ndarray, epochs: list[Any] | None, trials: int, times: np.ndarray, rate: float
-) -> list[int | None]:
-    """The index of each epoch's event nearest time zero. Latencies run through the epochs."""
-    owners = samples // len(times) if epochs is None else np.array([*map(_number, epochs)]) - 1
-    distance = np.abs(times[0] + (samples - owners * len(times)) / rate)
-    own = [np.flatnonzero((owners == trial) & np.isfinite(distance)) for trial in range(trials)]
-    return [int(each[distance[each].argmin()]) if each.size else None for each in own]
+    moments: np.ndarray, owners: np.ndarray, labels: list[str], trials: int
+) -> list[list[int]]:
+    """Each epoch's events nearest time zero. ``moments`` count samples from there."""
+    locking = []
+    for trial in range(trials):
+        own = np.flatnonzero((owners == trial) & np.isfinite(moments))
+        distance = np.abs(moments[own])
+        locking.append(own[distance < distance.min(initial=np.inf) + 0.5].tolist())
+    if far := sum(abs(moments[own[0]]) > 1.5 for own in locking if own):
+        warnings.warn(
+            f"{far} epoch(s) have no event at time zero, and are labelled by the nearest",
+            stacklevel=2,
+        )
+    # A label that every epoch has there, such as "trial", tells none apart.
+    common = set.intersection(*({labels[i] for i in own} for own in locking))
+    return [[i for i in own if labels[i] not in common] or own for own in locking]
+
+
+def _without_rejected(recording: Recording, eeg: dict[str, Any], spliced: np.ndarray) -> Recording:
+    trials = len(recording.y)
+    flags = [item for key, item in eeg.items() if _REJECTED.fullmatch(key)]
+    flags = [np.ravel(item) > 0 for item in flags if getattr(item, "size", 0) == trials]
+    rejected = np.any([np.isin(np.arange(trials), spliced), *flags], axis=0)
+    if rejected.all():
+        raise ValueError("all its epochs are marked for rejection; clear the marks in EEGLAB")
+    if rejected.any():
+        warnings.warn(
+            f"{rejected.sum()} of {trials} epochs are marked for rejection"
+            f"{' or hold a splice' * bool(spliced.size)}, and are left out",
+            stacklevel=2,
+        )
+    return recording.select(trials=~rejected)
+
+
+def _numbers(values: Sequence[Any]) -> np.ndarray:
+    return np.array([_number(value) for value in values])
 
 
 def _load_fdt(eeg: dict[str, Any], path: Path | None) -> np.ndarray:
@@ -129,14 +205,14 @@ def _load_fdt(eeg: dict[str, Any], path: Path | None) -> np.ndarray:
     return np.fromfile(file, "<f4").reshape([int(size) for size in sizes], order="F")
 
 
-def _struct(eeg: dict[str, Any], name: str) -> dict[str, list[Any]]:
+def _struct(eeg: dict[str, Any], name: str, first: str) -> dict[str, list[Any]]:
     """The fields of a struct array, each with a number, text or None for every element."""
     fields = {
         key.removeprefix(f"{name}."): [*map(_scalar, item if isinstance(item, list) else [item])]
         for key, item in eeg.items()
         if key.startswith(f"{name}.")
     }
-    count = len(fields.get("latency", ()))
+    count = len(fields.get(first, ()))
     return {
         key: values
         for key, values in fields.items()

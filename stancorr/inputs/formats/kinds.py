@@ -1,5 +1,6 @@
 """Tell a file's format, and name the way round one that is not read."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ _BY_SUFFIX = {
     **{".npy": "NumPy", ".npz": "NumPy", ".mat": "MATLAB", ".set": "MATLAB", ".fif": "FIF"},
     **{".edf": "EDF", ".bdf": "BDF", ".vhdr": "BrainVision", ".parquet": "Parquet"},
 }
+LAB_SUFFIXES = (".fif", ".edf", ".bdf", ".vhdr", ".set")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".1d", ".dat", ".tab", ".asc")
 SUFFIXES = (*_BY_SUFFIX, *TEXT_SUFFIXES, ".xlsx", ".h5", ".hdf5", ".nc", ".zip", ".pq")
 
@@ -61,6 +63,15 @@ def refuse_unread(path: Path) -> None:
     for suffixes, what, way in _NOT_READ:
         if suffix_of(path) in suffixes.split():
             raise ValueError(f"it is {what}, and is not read as it stands; {way}")
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether the name is that of a recording in a format that is not read."""
+    return any(
+        suffix_of(path) in suffixes.split() and re.match(r"an? [\w ]+ recording$", what)
+        for suffixes, what, _ in _NOT_READ
+        if "part of" not in what
+    )
 
 
 def kind_of(path: Path) -> str:

@@ -4,15 +4,16 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stancorr.inputs.epochs import borne_out
+from stancorr.inputs.metadata import among
 from stancorr.inputs.names import find_name, label, listing
 from stancorr.inputs.recording import Recording
 
-from . import eeglab
+from . import ragged
 from .axes import AXES, arrange, match_axes, parse_axes
 from .table.roles import role
 
@@ -22,7 +23,8 @@ _NAMES = {
     "channel": "channels?|chans?|(ch|chan|channel)_?(names|labels)|label|labels|names",
     "condition": "conditions?|cond|trialinfo",
     "rate": "fs|srate|sfreq|fsample|rate|sampl(e|ing)_?rate",
-    "lengths": "t|(trial_?)?lengths",
+    "pieces": "t|(trial_?|session_?|run_?)?lengths|n_?samples|ind(ices|exes)|idx(_data)?|sampleinfo"
+    "|(trial|epoch|session|run|block|subject)s?(_?(ids?|idx|index|labels?))?",
 }
 # FieldTrip's names for the axes.
 _DIMORD = {"rpt": "trial", "subj": "trial", "chan": "channel", "time": "time"}
@@ -35,13 +37,9 @@ def from_variables(
     time: str | None = None,
     condition: str | None = None,
     axes: str | Sequence[str] | None = None,
-    path: Path | None = None,
 ) -> Recording:
     """Find the data and its labels among a file's variables. See `stancorr.read`."""
-    flat = _flatten(variables)
-    if (scope := eeglab.find(flat, variable)) is not None:
-        fields = {key[len(scope) :]: item for key, item in flat.items() if key.startswith(scope)}
-        return eeglab.from_fields(fields, path, axes=axes, time=time, condition=condition)
+    flat = flatten(variables)
     name = _data_name(flat, variable)
     scope = name[: name.rfind(".") + 1]
     y, used = flat.pop(name), {}
@@ -62,20 +60,29 @@ def from_variables(
         return None
 
     columns: dict[str, Any] = {}
-    for key in [key for key in flat if re.fullmatch(_NAMES["lengths"], key[len(scope) :].lower())]:
-        if key != time and (split := _split_trials(y, flat[key], axes)):
+    notes: list[str] = []
+    onsets = None
+    for key in [key for key in flat if re.fullmatch(_NAMES["pieces"], key[len(scope) :].lower())]:
+        if key != time and (split := ragged.split(y, flat[key], key[len(scope) :], axes)):
             (y, columns), axes = split, None
+            notes.append(f"{name!r} is cut into {len(y)} trials, as {key!r} says")
             del flat[key]
             break
     times, rate = companion("time", time), companion("rate")
-    channels, conditions = companion("channel"), companion("condition", condition)
+    # A condition such as "trialinfo2" is no variable, but a column of one.
+    table = re.fullmatch(r"(.*\D)(\d+)", condition or "")
+    table = None if among(condition, [key.removeprefix(scope) for key in flat]) else table
+    if table and not among(table[1], [key.removeprefix(scope) for key in flat]):
+        table = None
+    channels = companion("channel")
+    conditions = companion("condition", table[1] if table else condition)
     fieldtrip = used.get("channel") == f"{scope}label"
     if isinstance(y, list):
-        by_rows = fieldtrip and name.endswith("trial")
+        by_rows = fieldtrip and name.endswith("trial") and not notes
         order = parse_axes(axes or (AXES[:0:-1] if by_rows else AXES[1:]), 2)
         y = [arrange(trial, order) for trial in y]
         if isinstance(times, list):
-            times = _longest_times(times)
+            y, times, onsets = ragged.align(y, times)
     elif isinstance(dimord := flat.get(f"{scope}dimord"), str):
         axes = axes or _from_dimord(dimord, y.ndim)
     if isinstance(conditions, np.ndarray) and conditions.ndim == 2:
@@ -83,8 +90,12 @@ def from_variables(
         single = isinstance(y, list) and len(y) == 1
         if min(conditions.shape) > 1 or (single and len(conditions) == 1):
             stem = used["condition"].rpartition(".")[2]
-            columns |= {f"{stem}{n}": values for n, values in enumerate(conditions.T[1:], 2)}
-            conditions = conditions[:, 0]
+            each = {f"{stem}{n}": values for n, values in enumerate(conditions.T, 1)}
+            chosen = find_name(str(condition), list(each), "column") if table else 0
+            conditions, table = each.pop(list(each)[chosen]), None
+            columns |= each
+    if table and table[2] != "1":
+        raise ValueError(f"there is no column {condition!r}: {table[1]!r} has only one")
     times, channels, conditions = map(_vector, (times, channels, conditions))
     if condition is None and _are_measurements(conditions):
         columns[used["condition"].rpartition(".")[2] + "1"], conditions = conditions, None
@@ -114,7 +125,30 @@ def from_variables(
     columns |= _per_trial(flat, scope, len(recording.y))
     if "condition" in columns and conditions is not None:  # Another variable was chosen.
         columns["metadata_condition"] = columns.pop("condition")
-    return replace(recording, metadata=columns) if columns else recording
+    sampled: Any = flat.get(f"{scope}sampleinfo")
+    if (
+        fieldtrip
+        and getattr(sampled, "shape", ()) == (len(recording.y), 2)
+        and len(recording.times) > 1
+    ):
+        first = np.argmin(np.isnan(recording.y).all(axis=2), axis=1)
+        # Resampling leaves the old numbers in some versions, which the trials' lengths show.
+        if np.all(np.diff(sampled).ravel() < len(recording.times)):
+            onsets = (sampled[:, 0] - 1) * np.median(np.diff(recording.times)) - recording.times[
+                first
+            ]
+    origins = None if onsets is None else borne_out(recording.y, recording.times, onsets)
+    spare = [
+        key for key in flat if key.removeprefix(scope).removeprefix("metadata.") not in columns
+    ]
+    spare = (
+        [key for key in spare if getattr(flat[key], "size", 0) > 1]
+        if not (fieldtrip or scope)
+        else []
+    )
+    if spare:
+        notes.append(f"the data is {name!r}, and variable {listing(spare)} is not used")
+    return replace(recording, metadata=columns or None, origins=origins, notes=notes)
 
 
 def _per_trial(flat: dict[str, Any], scope: str, trials: int) -> dict[str, Any]:
@@ -141,30 +175,6 @@ def _are_measurements(values: Any) -> bool:
     return numeric and bool(np.any(values % 1)) and len(np.unique(values)) == values.size
 
 
-def _split_trials(y: Any, lengths: Any, axes: Any) -> tuple[list[Any], dict[str, Any]] | None:
-    """Trials that follow each other in a matrix, or in one for each subject, by their lengths."""
-    subjects = isinstance(y, list)
-    if subjects and isinstance(lengths, np.ndarray):
-        lengths = list(lengths.ravel())
-    matrices, each = (y, lengths) if subjects else ([y], [lengths])
-    if not isinstance(each, list) or len(each) != len(matrices):
-        return None
-    trials, owners = [], []
-    for number, (matrix, own) in enumerate(zip(matrices, each, strict=True), 1):
-        counts = np.ravel(own) if isinstance(own, np.ndarray | np.number) else np.array([])
-        if matrix.ndim != 2 or counts.dtype.kind not in "fiu" or not np.all(counts > 1):
-            return None
-        if axes:
-            matrix = arrange(matrix, parse_axes(axes, 2))
-        elif counts.sum(dtype=float) == matrix.shape[1] != matrix.shape[0]:
-            matrix = matrix.T
-        if counts.sum(dtype=float) != len(matrix) or np.any(counts % 1):
-            return None
-        trials += np.split(matrix, np.cumsum(counts.astype(int))[:-1])
-        owners += [number] * len(counts)
-    return trials, {"subject": owners} if subjects else {}
-
-
 def _from_dimord(dimord: str, rank: int) -> list[str]:
     parts = dimord.split("_")
     if not set(parts) <= set(_DIMORD) or "time" not in parts:
@@ -175,11 +185,11 @@ def _from_dimord(dimord: str, rank: int) -> list[str]:
     return [_DIMORD[part] for part in parts[-rank:]]
 
 
-def _flatten(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in variables.items():
         nested = isinstance(value, dict)
-        flat.update(_flatten(value, f"{prefix}{name}.") if nested else {prefix + name: value})
+        flat.update(flatten(value, f"{prefix}{name}.") if nested else {prefix + name: value})
     return flat
 
 
@@ -238,13 +248,3 @@ def _vector(value: Any) -> Any:
             for item in value
         ]
     return None if value is None else np.atleast_1d(np.squeeze(value))
-
-
-def _longest_times(each: list[Any]) -> np.ndarray:
-    if not all(isinstance(times, np.ndarray) and times.dtype.kind in "fiu" for times in each):
-        raise ValueError("the times must be a vector of numbers for each trial")
-    grids = [np.ravel(times) for times in each]
-    longest = max(grids, key=len)
-    if not all(np.allclose(times, longest[: len(times)], rtol=0, atol=1e-6) for times in grids):
-        raise ValueError("the trials start at different times; cut them to a common start")
-    return longest
