@@ -134,7 +134,7 @@ def read_study(
     people, names = recording.metadata["subject"].nunique(), [file.name for file in files]
     read = f"read {len(files)} file(s) of {people} subject(s): {listing(names, 4)}"
     notes = [read, *found.notes, *notes, *settled, *tables.absentees(), *recording.notes]
-    return replace(recording, notes=notes), files
+    return replace(recording, notes=(*notes,)), files
 
 
 def _labels(folders: list[Path]) -> list[str]:

@@ -125,10 +125,11 @@ def for_analysis(y: Any, times: Any = None, channels: Any = None) -> Recording:
     recording = as_recording(y, times, channels)
     if len(recording.channels) < 2 or np.isinf(recording.y).any():
         return recording  # It will be refused.
-    if (spliced := recording.splices.any(axis=1)).any() and _LEVELLED not in recording.steps:
+    spliced = np.any(recording.splices[:, :, np.newaxis], axis=1, keepdims=True)
+    if spliced.any() and _LEVELLED not in recording.steps:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Empty channels
             level = np.nanmean(recording.y, axis=1, keepdims=True)
-        values = np.where(spliced[:, None, None], recording.demean().y + level, recording.y)
+        values = np.where(spliced, recording.demean().y + level, recording.y)
         recording = replace(recording, y=values, steps=(*recording.steps, _LEVELLED))
     artefacts.warn_of_bright_starts(recording)
     artefacts.warn_of_jumps(recording)

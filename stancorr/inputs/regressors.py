@@ -121,7 +121,7 @@ def _numbers(values: Any, what: str) -> np.ndarray:
     try:
         if np.iscomplexobj(values) or np.asarray(values).dtype.kind in "Mm":
             raise TypeError("it holds dates or complex numbers")
-        numbers = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+        numbers: np.ndarray = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must be numbers, with NaN for missing: {error}") from None
     if np.isinf(numbers).any():

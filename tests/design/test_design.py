@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from stancorr import Recording
 from stancorr.design import build_design, warn_if_subjects_ignored
+from stancorr.design.formula import parse
 
 FULL = "group * condition + age + (1 + condition | subject)"
 
@@ -160,3 +161,28 @@ def test_the_warning_names_a_formula_that_silences_it():
             warn_if_subjects_ignored(recording, build_design(recording, formula))
         warn_if_subjects_ignored(study(subject=1), None)
         warn_if_subjects_ignored(study(subject=range(36)), None)
+
+
+@pytest.mark.parametrize(
+    ("formula", "wanted"),
+    [
+        ("a*b - b:a", "a b"),
+        ("(a+b)*(a+b)", "a b ab"),
+        ("(a+b):(a+b)", "a b ab"),
+        ("a*a + b:b", "a b"),
+        ("(a+b+c)^2 - c:a", "a b c ab bc"),
+        ("(a+b+c)**3 - (b:a + c:b:a)", "a b c ac bc"),
+        ("a*b*c - a*b", "c ac bc abc"),
+        ("a/b/c", "a ab abc"),
+        ("(a+b)/c", "a b abc"),
+        ("a/(b+c)", "a ab ac"),
+        ("a - a + a - b", "a"),
+        ("a + (b - a)", "a b"),
+        ("0 + a + 1", "a"),
+    ],
+)
+def test_terms_are_those_of_r(formula, wanted):
+    fixed = parse(formula).fixed
+    slopes = parse(f"({formula} | s)").random
+    for terms in (fixed, slopes):
+        assert sorted("".join(sorted(term)) for term in terms) == sorted(wanted.split())

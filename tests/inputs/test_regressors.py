@@ -29,7 +29,7 @@ def test_a_regressor_stays_with_its_samples():
         recording.select(trials=[4, 1]).drop(trials=0),
         recording.window(3, 20),
         recording.epochs(-1, 3, pd.DataFrame({"trial": [5, 2], "time": [7, 30]})),
-        sc.read([short, recording]),
+        sc.read([short, recording.drop(trials=1)]),
         sc.Recording(recording.y, np.arange(40)[::-1], regressors={"words": X}),
     ):
         np.testing.assert_array_equal(each.regressors["words"], each.y[:, :, 0])

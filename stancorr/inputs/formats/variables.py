@@ -148,7 +148,7 @@ def from_variables(
     )
     if spare:
         notes.append(f"the data is {name!r}, and variable {listing(spare)} is not used")
-    return replace(recording, metadata=columns or None, origins=origins, notes=notes)
+    return replace(recording, metadata=columns or None, origins=origins, notes=(*notes,))
 
 
 def _per_trial(flat: dict[str, Any], scope: str, trials: int) -> dict[str, Any]:
