@@ -4,7 +4,6 @@ import glob
 import re
 import warnings
 from collections import Counter, defaultdict
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -160,11 +159,13 @@ def check_versions(files: list[Path], *, listed: bool) -> None:
             raise ValueError(text + ", or list the files if they are different recordings")
         warnings.warn(text, stacklevel=2)
         return
-    for first, second in pairwise(sorted(file.with_name(bids.stem(file)) for file in files)):
-        if re.match(rf"{re.escape(str(first))}[ _-][^\W\d]", str(second)):
-            warnings.warn(
-                f"by their names, {first.name!r} and {second.name!r} may be two versions of the "
-                "same recording, which would count twice; if so, choose one with a pattern",
-                stacklevel=2,
-            )
-            return
+    stems = {file.with_name(bids.stem(file)) for file in files}
+    for longer in sorted(stems):
+        for ending in re.finditer(r"[ _-][^\W\d]", longer.name[1:]):
+            if (shorter := longer.with_name(longer.name[: ending.start() + 1])) in stems:
+                warnings.warn(
+                    f"by their names, {shorter.name!r} and {longer.name!r} may be two versions of "
+                    "the same recording, which would count twice; if so, choose with a pattern",
+                    stacklevel=2,
+                )
+                return

@@ -403,7 +403,9 @@ class Recording:
             dict of its arguments. Its default is ``("motion", "high_pass", "wm_csf")``.
         """
         kept = dict(self.regressors)
-        names: list[Any] = several(confounds) if isinstance(confounds, str | list | tuple) else [None]
+        names: list[Any] = (
+            several(confounds) if isinstance(confounds, str | list | tuple) else [None]
+        )
         warned: list[str] = []
         if scanned := fmri.are_files(confounds):
             files = several(confounds)

@@ -91,7 +91,11 @@ S = -(2**15)
         ([256, 90, 257, 5, 256, 90, 258, 5, 256, 9], {90: 257, 185: 258}, None),
         ([0, 9, 8, 1, 12, 9, 4, 1, 0, 9], {9: 12}, "for one sample 2 time"),
         ([0, 9, 5, 9, 7, 1, 6, 9, 0, 9], {9: 5, 18: 6}, "for one sample 1 time"),
-        ([0, 9, 1, 9, 65, 9, 1, 9, 0, 9, 1, 9, 0, 9], {9: 1, 18: 65, 45: 1}, "two codes on at once"),
+        (
+            [0, 9, 1, 9, 65, 9, 1, 9, 0, 9, 1, 9, 0, 9],
+            {9: 1, 18: 65, 45: 1},
+            "two codes on at once",
+        ),
         ([0, 9, S, 9, S + 2, 9, S, 9, 0, 9, 1, 9], {18: 2, 45: 1}, "sign bit"),
     ],
 )
@@ -154,7 +158,10 @@ def test_origins_are_taken_from_a_file_unless_they_are_made_up(tmp_path):
     columns = ("type", "latency", "epoch", "urevent")
     recording = sc.read(write_set(tmp_path / "a.set", y, events, columns, urevent=earlier))
     assert_allclose(recording.origins["onset"], 0.4 * np.arange(6) + 0.2)
-    assert sc.read(write_set(tmp_path / "a.set", EPOCHS, events, columns, urevent=earlier)).origins is None
+    assert (
+        sc.read(write_set(tmp_path / "a.set", EPOCHS, events, columns, urevent=earlier)).origins
+        is None
+    )
     assert sc.read([mne.EpochsArray(EPOCHS.swapaxes(1, 2), make_raw(series).info)]).origins is None
     assert sc.read([recording, recording]).origins["source"].tolist() == [0] * 6 + [1] * 6
 

@@ -32,7 +32,6 @@ def quiet():
         yield
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["EDF", "BrainVision", "EEGLAB"])
 def test_a_data_set_gives_the_trials_that_mne_bids_does(tmp_path, kind):
     mne_bids = pytest.importorskip("mne_bids")
@@ -45,7 +44,8 @@ def test_a_data_set_gives_the_trials_that_mne_bids_does(tmp_path, kind):
     raw = mne_bids.read_raw_bids(path)
     events, codes = mne.events_from_annotations(raw)
     theirs = mne.Epochs(raw, events, codes, 0, 1, None, preload=True).pick("data", "bads")
-    ours = sc.read(tmp_path).epochs(0, 1)
+    with pytest.warns(UserWarning, match="1 of 4 events"):
+        ours = sc.read(tmp_path).epochs(0, 1)
     assert list(ours.channels) == theirs.ch_names == ["C3", "Pz", "T7"]
     assert ours.conditions.tolist() == ["go", "stop"]
     scale = 1e-6 if kind == "EEGLAB" else 1
@@ -103,7 +103,11 @@ def test_other_columns_of_the_events_keep_their_meaning(tmp_path):
     trials = sc.read(file).epochs(0, 1)
     assert trials.origins["onset"].tolist() == [2, 5, 8, 11]
     assert trials.conditions.tolist() == ["go", "stop"] * 2
-    assert trials.metadata[["event_time", "event_label", "event_trial"]].values[1].tolist() == [0.4, "x", 2]
+    assert trials.metadata[["event_time", "event_label", "event_trial"]].values[1].tolist() == [
+        0.4,
+        "x",
+        2,
+    ]
     assert sc.read(file, condition="value").epochs(0, 1).conditions.tolist() == list("3434")
     assert events_of(sc.read(file, condition="trial_type")) == events_of(sc.read(file))
     with pytest.raises(ValueError, match="no metadata column 'colour'"):
@@ -147,7 +151,14 @@ def test_what_is_no_recording_of_an_meg_study_is_left_out_and_noted(tmp_path):
     place(tmp_path / "derivatives" / "x")
     recording = sc.read(tmp_path)
     assert len(recording.y) == 1
-    for words in ("read 1 file", "empty room", "MEG system", "no recording", "physio", "derivatives"):
+    for words in (
+        "read 1 file",
+        "empty room",
+        "MEG system",
+        "no recording",
+        "physio",
+        "derivatives",
+    ):
         assert words in repr(recording)
     (folder / "sub-01_task-go_meg.ds").mkdir()
     with pytest.warns(UserWarning, match=r"'sub-01_task-go_meg\.ds' .* is left out"):

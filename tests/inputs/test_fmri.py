@@ -49,7 +49,8 @@ def test_each_run_gets_its_own_timing(study):
     assert_allclose(recording.regressors["words"], wanted, atol=0.02)
 
     (study / "task-read_timeseries.json").write_text('{"StartTime": 1.0}')
-    joined = sc.read(study, regressors={"words": "task", "faces": "task"}).regressors
+    with pytest.warns(UserWarning, match="its regressor is 'task_events'"):
+        joined = sc.read(study, regressors={"words": "task", "faces": "task"}).regressors
     assert_allclose(joined["task_events"][0], response([11, 61, 111], 20, 1.0), atol=0.02)
     with pytest.raises(ValueError, match="no run has the event 'cars'"):
         sc.read(study, regressors=["cars"])
@@ -73,7 +74,9 @@ def test_fmriprep_s_confounds_are_taken_out_and_its_first_volume_is_missing(stud
 
 
 def test_regressors_from_a_table_in_memory():
-    events = pd.DataFrame({"onset": [10, 70], "duration": 20, "trial_type": "a", "modulation": [1, 3]})
+    events = pd.DataFrame(
+        {"onset": [10, 70], "duration": 20, "trial_type": "a", "modulation": [1, 3]}
+    )
     recording = sc.Recording(noise(2, SCANS, 2))
     wanted = response([10], 20) + 3 * response([70], 20)
     for each in (recording, recording.window(5)):
