@@ -35,6 +35,23 @@ class Pattern:
             factor[self.pairs + i] = np.sqrt(np.maximum(1 - self._dot(factor, i, i), 1e-300))
         return factor
 
+    def to_chart(self, corr: Array) -> Array:
+        """Each pair's coordinate (P, ...), as `mercator` defines it."""
+        factor, z = self.cholesky(corr), np.empty(corr.shape)
+        for i, row in enumerate(self.rows):
+            rest = factor[self.pairs + i]
+            for entry in reversed(row.values()):
+                z[entry], rest = np.arcsinh(factor[entry] / rest), np.hypot(factor[entry], rest)
+        return z
+
+    def from_chart(self, z: Array) -> Array:
+        factor = np.ones((self.pairs + self.channels, *z.shape[1:]))
+        for i, row in enumerate(self.rows):
+            for entry in row.values():
+                factor[entry] = factor[self.pairs + i] * np.tanh(z[entry])
+                factor[self.pairs + i] /= np.cosh(z[entry])
+        return self.product(factor)
+
     def row_norms(self, factor: Array) -> Array:
         """The length of each row, (D, ...)."""
         squares = [

@@ -35,8 +35,12 @@ class Plan(NamedTuple):
     anchor_steps: Array
 
 
-def plan_extension(grid: Array, times: Array) -> Plan:
-    """Visit the most isolated time first, so that the later ones have neighbours on both sides."""
+def plan_extension(grid: Array, times: Array, *, nearest: bool = False) -> Plan:
+    """Visit the most isolated time first, so that the later ones have neighbours on both sides.
+
+    With ``nearest``, nothing is read beyond the nearest point of the grid on each side. That is
+    for curves made of basis functions, whose slopes at the ends are far steeper than the process's.
+    """
     above = np.searchsorted(grid, times).clip(0, len(grid) - 1)
     below = (above - 1).clip(0)
     take = np.where(abs(grid[above] - times) < abs(grid[below] - times), above, below)
@@ -50,7 +54,13 @@ def plan_extension(grid: Array, times: Array) -> Plan:
     for step in steps:
         loneliest = int(gaps.argmax())
         slot = int(np.searchsorted(points[known], new[loneliest]))
-        parents = known[max(slot - _NEIGHBOURS, 0) : slot + _NEIGHBOURS]
+        sides = [known[:slot][::-1][:_NEIGHBOURS], known[slot:][:_NEIGHBOURS]]
+        if nearest:
+            ends = [np.append(side < len(grid), True).argmax() + 1 for side in sides]
+            sides = [
+                side[: min(end, _NEIGHBOURS // 2)] for side, end in zip(sides, ends, strict=True)
+            ]
+        parents = np.r_[sides[0][::-1], sides[1]]
         step[-len(parents) - 1 :] = *parents, len(grid) + loneliest
         known = np.insert(known, slot, step[-1])
         gaps = np.minimum(gaps, abs(new - new[loneliest]))
@@ -87,6 +97,30 @@ def extend_curves(
             shape[np.diag_indices(len(at))] += process["nugget"] + _JITTER
             _draw_dense(values[draw], known, spread**2 * shape + level**2)
     return values[:, plan.take].transpose(2, 0, 1)
+
+
+def extend_each(
+    curves: Array,
+    plan: Plan,
+    smoothness: float,
+    amplitude: Array,
+    length_scale: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Matérn curves (..., grid) at the new times, each with its own scales and level.
+
+    The grid runs from 0 to 1. A curve's level is its average there, give or take the sd of a
+    process's average over that stretch.
+    """
+    shape, known = curves.shape[:-1], curves.shape[-1]
+    amplitude, length = (np.array(x, float).ravel() for x in (amplitude, length_scale))
+    values = np.empty((len(length), len(plan.points), 1))
+    values[:, :known, 0] = curves.reshape(-1, known)
+    values[:, known:] = rng.standard_normal(values[:, known:].shape)
+    unsure = amplitude * (1 + (2.3 * length) ** -2) ** -0.25 * rng.standard_normal(len(length))
+    levels = (curves.mean(axis=-1).ravel() + unsure)[:, None]
+    _draw_each(levels, values, plan.points, plan.steps, smoothness, amplitude, length)
+    return values[:, plan.take, 0].reshape(*shape, -1)
 
 
 def _draw_dense(values: Array, known: int, covariance: Array) -> None:
@@ -165,3 +199,17 @@ def _draw_steps(
             for i in range(width - 1):
                 value += weights[i] * (values[max(step[i], 0), curve] - constant[curve])
             values[step[-1], curve] = value
+
+
+@compiled()
+def _draw_each(
+    levels: Array,
+    values: Array,
+    points: Array,
+    steps: Array,
+    smoothness: float,
+    amplitude: Array,
+    length: Array,
+) -> None:
+    for k in range(len(values)):
+        _draw_steps(levels[k], values[k], points / length[k], steps, smoothness, amplitude[k])

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
@@ -18,8 +17,6 @@ from stancorr.types import Array
 
 from . import canvas
 from .canvas import LITERAL
-
-_MAX_MATRICES = 36
 
 
 class Drawn(NamedTuple):
@@ -143,37 +140,6 @@ def _triangle(labels: Sequence[Label]) -> list[tuple[int, int]]:
     names = list(dict.fromkeys(name for label in labels for name in label[::-1]))
     places = [(row, column) for row in range(len(names) - 1) for column in range(row + 1)]
     return places if list(labels) == [(names[i + 1], names[j]) for i, j in places] else []
-
-
-def matrices(means: xr.DataArray, quantity: Quantity, times: Any) -> Figure:
-    """A panel for each matrix of (*factors, time, a, b), or of (a, b). ``times`` is the grid."""
-    names = means["a"].values.tolist()
-    places = [k for k in np.ndindex(means.shape[:-2]) if not np.isnan(means.values[k]).all()]
-    if len(places) > _MAX_MATRICES:
-        raise ValueError(
-            f"That is {len(places)} matrices, and a figure holds {_MAX_MATRICES}. Give fewer times."
-        )
-    columns = means.sizes.get("time", min(len(places), 3))
-    columns = columns if columns <= 6 else 4
-    rows = -(-len(places) // columns)
-    side = 2.4 if len(names) <= 16 else 3.2
-    figure = canvas.new_figure(1.5 + side * columns, 0.6 + side * rows)
-    figure.set_layout_engine("compressed")
-    # The diagonal would take up the whole range of colours.
-    values = np.where(np.eye(len(names), dtype=bool), np.nan, means.values)
-    style = canvas.colour_scale(quantity, values if len(names) > 1 else np.zeros(1))
-    for k, place in enumerate(places):
-        axes = figure.add_subplot(rows, columns, k + 1, facecolor="0.75")
-        image = axes.imshow(values[place], interpolation="nearest", **style)
-        at = {dim: means[dim].values[j] for dim, j in zip(means.dims, place, strict=False)}
-        title = canvas.levels(
-            canvas.moment(x, times) if dim == "time" else x for dim, x in at.items()
-        )
-        axes.set_title(title, fontsize=9, **LITERAL)
-        canvas.name_sides(axes, names, 28)
-        axes.tick_params(labelleft=k % columns == 0, labelbottom=k + columns >= len(places))
-    canvas.colour_bar(figure, image, quantity.heading)
-    return figure
 
 
 def checks(table: pd.DataFrame, prob: float) -> Figure:

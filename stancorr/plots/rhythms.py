@@ -29,8 +29,8 @@ def bands(
     names = [f"{low:g} to {high:g}" for (low, high), _, _ in strips]
     for k, (pair, cell) in enumerate(np.ndindex(len(labels), len(cells))):
         axes = figure.add_subplot(rows, columns, k + 1, facecolor="0.75")
-        for row, (_, times, values) in enumerate(strips):
-            times = np.arange(2.0) if times is None else times
+        for row, (_, own, values) in enumerate(strips):
+            times = np.arange(2.0) if own is None else own
             block = np.broadcast_to(values[cell, :, pair], (2, len(times)))
             mesh = axes.pcolormesh(times, [row - 0.25, row + 0.25], block, rasterized=True, **style)
         canvas.time_axis(axes, times, 5)

@@ -7,9 +7,21 @@ from typing import Any
 import numpy as np
 
 from stancorr.inputs.recording import listing
+from stancorr.types import Array
 
 # Fewer electrodes than this do not make a map.
 _LEAST_ELECTRODES = 8
+_OLD_NAMES = {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
+
+
+def positions(channels: Sequence[str], info: Any, wanted: bool | None) -> Array | None:
+    """(channel, 2) seen from above, with the nose up and the head's equator at a radius of 1."""
+    found = None if wanted is False else sensors(channels, info, required=bool(wanted))
+    if found is None:
+        return None
+    x, y, z = np.array([channel["loc"][:3] for channel in found["chs"]]).T
+    polar, azimuth = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
+    return np.c_[polar * np.cos(azimuth), polar * np.sin(azimuth)]
 
 
 def sensors(channels: Sequence[str], info: Any, *, required: bool) -> Any:
@@ -37,7 +49,7 @@ def sensors(channels: Sequence[str], info: Any, *, required: bool) -> Any:
     montage = mne.channels.make_standard_montage(
         "spherical_1005" if "spherical_1005" in offered else "standard_1005"
     )
-    known = {name.lower(): name for name in montage.ch_names}
+    known = _OLD_NAMES | {name.lower(): name for name in montage.ch_names}
     # EDF files pad names with dots, and often start them with the kind of signal.
     names = [known.get(name.lower().removeprefix("eeg ").strip(". ")) for name in channels]
     if None in names or len(set(names)) < max(len(names), 3 if required else _LEAST_ELECTRODES):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,34 @@ def of_comparison(result: Comparison) -> list[str]:
             line += f"It reaches half that size at {_when(onset, times)} ({earliest} to {latest})."
         lines.append(line)
     return lines + _more(len(clear))
+
+
+def summary(result: Comparison) -> str:
+    """All the pairs in a few sentences."""
+    ranked, (first, _) = result.ranked(), result.names
+    clear, steady = ranked[ranked["clear"]], result._sides[0].steady
+    line = _verdict(len(clear), len(ranked), "a clear difference", result.prob, steady)
+    if len(clear) < 2:
+        return line
+    higher = (clear["mean"] > 0).sum()
+    line += (
+        f" In {first}, {higher:,} are higher and {len(clear) - higher:,} lower. Allowing for the "
+        f"number of pairs leaves {clear['clear_jointly'].sum():,}."
+    )
+    counts = pd.concat([clear["a"], clear["b"]]).value_counts().head(3)
+    if len(clear) > _TOLD:
+        listed = ", ".join(f"{name} ({n})" for name, n in counts.items())
+        line += f" The channels with the most are {listed}."
+    return line
+
+
+def of_levels(curves: Curves, level: Array, *, averaged: bool) -> str:
+    """Of each pair's value, which may be its average over times and cells."""
+    low, high = (f"{level[k]:.2f} ({_pair(curves, k)})" for k in (level.argmin(), level.argmax()))
+    found = (
+        f"is {low}" if len(level) == 1 else f"runs from {low} to {high} over {len(level):,} pairs"
+    )
+    return f"The {'average ' * averaged}{curves.quantity.title} {found}."
 
 
 def of_change(curves: Curves, told: int = _TOLD) -> list[str]:
@@ -172,7 +201,7 @@ def _when(time: str, times: Array) -> str:
     return time if times.dtype.kind == "M" else f"time {time}"
 
 
-def _pair(curves: Curves, column: int) -> str:
+def _pair(curves: Curves, column: Any) -> str:
     return " with ".join(curves.labels[column])
 
 

@@ -4,6 +4,7 @@ import html
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any
 
@@ -64,19 +65,22 @@ def write_report(
     _check(fits, recording, detection, contrasts)
     first, heading, limits = next(iter(fits.values())), "Correlations", []
     if first.idata.attrs["kind"] != "sphere":
-        quantity = first._quantity(measure)
-        if quantity.of == "channels":
-            raise ValueError(f"A report is of pairs, and the {quantity.name} is of channels.")
+        quantity = first._of_pairs(measure)
         heading = heading if quantity.name == "correlation" else quantity.heading
         limits = [tag("p", f"{quantity.note} {_LIMITS}".strip(), class_="aside")]
     title = heading if title is None else str(title)
     with atomic_path(path, overwrite=overwrite) as scratch:
         if contrasts is None:
             contrasts = list(_usual_contrasts(fits, measure, notes))
-        found = _findings(fits, detection, contrasts, measure, notes) + limits
-        parts = {
+        with _drawing(notes):
+            top = list(sections.summary(first, measure, detection, contrasts)) if limits else []
+            found = [] if detection is None else list(sections.of_test(detection, first._grid()[0]))
+            found += [part for result in contrasts for part in sections.of_comparison(result)]
+            found += [x for name, fit in fits.items() for x in sections.of_fit(name, fit, measure)]
+        parts: dict[str, Any] = {
+            **({"Summary": top} if top else {}),
             "Data": _data(fits, recording),
-            "Findings": found,
+            "Findings": found + limits,
             "Model": _model(fits),
             "Convergence and warnings": _convergence(fits, notes),
             "Methods": [
@@ -130,24 +134,12 @@ def _usual_contrasts(
                     notes.append(f"No contrast of {factor}: {error}")
 
 
-def _findings(
-    fits: Mapping[str, Fit],
-    detection: Any,
-    contrasts: Sequence[Comparison],
-    measure: str | None,
-    notes: list[str],
-) -> list[Html]:
+@contextmanager
+def _drawing(notes: list[str]) -> Iterator[None]:
     """What drawing the figures warns of is added to ``notes``."""
-    first = next(iter(fits.values()))
-    parts: list[Html] = []
     with plt.ioff(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        if detection is not None:
-            parts += sections.of_test(detection, first._grid()[0])
-        for result in contrasts:
-            parts += sections.of_comparison(result)
-        for name, fit in fits.items():
-            parts += sections.of_fit(name, fit, measure)
+        yield
     for warning in caught:
         if "missing from" in str(warning.message) and "Glyph" in str(warning.message):
             notes.append("The figures' font lacks letters of some names. The text has them all.")
@@ -155,7 +147,6 @@ def _findings(
             warnings.warn_explicit(
                 warning.message, warning.category, warning.filename, warning.lineno
             )
-    return parts
 
 
 def _data(fits: Mapping[str, Fit], recording: Recording | None) -> Iterator[Html]:

@@ -2,13 +2,15 @@
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 
-from stancorr.plots import canvas, fits
+from stancorr.plots import canvas, networks
+from stancorr.results import figures
 from stancorr.results.comparison import Comparison
 from stancorr.results.curve_fit import CurveFit
 from stancorr.results.curves import clearest
@@ -22,6 +24,40 @@ from .markup import Html, bullets, table, tag
 # A page is narrower than a figure may be, so it shows fewer panels.
 _MAX_PANELS, _SHORTLIST = 15, 12
 _DPI = 130
+
+
+def summary(
+    fit: Fit, measure: str | None, detection: Any, contrasts: Sequence[Comparison]
+) -> Iterator[Html]:
+    """The first screen: a line for each test and contrast, and a figure if the pairs are many."""
+    lines = (
+        []
+        if detection is None
+        else [
+            findings.of_test(term, detection._ranked(term), None)[0] for term in detection.methods
+        ]
+    )
+    lines += [f"{result._title()}: {findings.summary(result)}" for result in contrasts]
+    cells = fit._curves(measure)
+    quantity, crowded = cells[0].quantity, len(cells[0].labels) > _MAX_PANELS
+    if not contrasts:
+        means = np.concatenate([each.glance().mean() for each in cells])
+        level = quantity.gathered(means, 0).mean(axis=0)
+        lines.append(findings.of_levels(cells[0], level, averaged=len(means) > 1))
+    yield bullets(lines)
+    many = [
+        x for x in contrasts if len(x._pairs) > _MAX_PANELS and all(a != b for a, b in x._pairs)
+    ]
+    if many:
+        result = max(many, key=lambda each: each.ranked()["clear"].sum())
+        yield picture(result._glance(None, matrices=True, networks=True), f"{result._title()}.")
+    elif crowded and not contrasts:
+        views = [figures.view("", cells[0], fit.channels, level, None)]
+        kinds: dict[str, Any] = {"columns": 1, "matrices": True, "networks": True}
+        figure = networks.draw(views, fit.channels, quantity, quantity.heading, **kinds)
+        yield picture(
+            figure, "Posterior means" + ", averaged over the whole fit" * (len(means) > 1) + "."
+        )
 
 
 def of_test(detection: Any, times: Array | None) -> Iterator[Html]:
@@ -38,9 +74,9 @@ def of_comparison(result: Comparison) -> Iterator[Html]:
     if result._averaged:
         yield tag("p", f"Averaged with equal weights over {' and '.join(result._averaged)}.")
     yield from _told(findings.of_comparison(result))
+    yield _folded("Table of pairs, the clearest first", table(result.ranked(), 100))
     if result._sides[0].steady:
         yield picture(result.plot(), "Each pair in both conditions, and their difference.")
-        yield _folded("Table of differences", table(result.ranked(), 100))
         return
     timing = result.timing()
     yield picture(
@@ -86,8 +122,7 @@ def of_fit(name: str, fit: Fit, measure: str | None) -> Iterator[Html]:
         if pairs:
             yield picture(fit.plot_heatmap(measure), "Posterior means, with a row for each pair.")
     else:
-        matrices = fits.matrices(fit.matrix(measure), quantity, cells[0].times)
-        yield picture(matrices, "The posterior mean.")
+        yield picture(fit.plot_matrices(None, measure), "The posterior mean.")
         ranked = fit.table(measure, prob=findings.PROB).sort_values(
             "mean", key=abs, ascending=False
         )

@@ -10,13 +10,14 @@ import pandas as pd
 from stancorr.inputs.recording import listing
 from stancorr.types import Array
 
+from . import figures
 from .curves import Curves
 from .difference import Difference
 from .dynamic_fit import DynamicFit
 from .fit import Fit, page
 from .pairs import Sets, choose, facing
 from .summaries import Band, check_prob, spans
-from .tables import pick_pairs
+from .tables import nearest, pick_pairs
 from .timing import features, median_and_interval
 
 if TYPE_CHECKING:
@@ -58,12 +59,11 @@ def compare(
     if isinstance(names, str) or len(names) != 2:
         raise ValueError(f'names must be two labels, like ("left", "right"), not {names!r}.')
     _check_fits(fit_a, fit_b)
-    name = fit_a._quantity(measure, partial=partial).name
+    name = fit_a._of_pairs(measure, partial=partial).name
     (first,), (second,) = (fit._curves(name) for fit in (fit_a, fit_b))
-    if first.quantity.of != "channels":
-        second = _aligned(first, second)
     first, second = (
-        choose(curves, fit_a.channels, channels, pairs, sets) for curves in (first, second)
+        choose(curves, fit_a.channels, channels, pairs, sets)
+        for curves in (first, _aligned(first, second))
     )
     return Comparison((fit_a, fit_b), (first, second), names, prob, paired=False)
 
@@ -85,12 +85,9 @@ class Comparison:
         check_prob(prob)
         self.fits, self.names, self.prob = fits, (str(names[0]), str(names[1])), prob
         self._sides, self._pairs, self._quantity = sides, sides[0].labels, sides[0].quantity
-        if self._quantity.of == "channels":
-            raise ValueError(
-                f"Contrasts are of pairs, and the {self._quantity.name} is of channels."
-            )
         self._paired, self._where, self._averaged = paired, where, averaged
-        self._pointwise, self._simultaneous, self._noise = Difference(*sides, paired).summary(prob)
+        summary = Difference(*sides, paired).summary(prob)
+        self._pointwise, self._simultaneous, self._joint, self._noise = summary
 
     def difference(self, *, simultaneous: bool = False) -> pd.DataFrame:
         """The table of differences: (time,) a, b, mean, lower, upper.
@@ -102,10 +99,11 @@ class Comparison:
         return self._sides[0].labelled(bands._asdict())
 
     def ranked(self) -> pd.DataFrame:
-        """A row for each pair, the clearest first: a, b, (time,) mean, lower, upper, clear.
+        """A row for each pair, the clearest first: a, b, (time,) mean, lower, upper, and two marks.
 
         A row is the pair's simultaneous band at the time when it stands farthest from zero,
-        against its own width. The pair is ``clear`` if that band excludes zero.
+        against its own width. The pair is ``clear`` if that band excludes zero, and
+        ``clear_jointly`` if a wider one does, which holds for all the pairs at once.
         """
         order, times = self._by_clarity(), self._sides[0].times
         where = self._clarity().argmax(axis=0)[order], order
@@ -113,7 +111,10 @@ class Comparison:
             {} if times is None else {"time": times[where[0]]}
         )
         table |= {name: part[where] for name, part in self._simultaneous._asdict().items()}
-        return pd.DataFrame(table | {"clear": self._signs(True)[where] != 0})
+        jointly = self._quantity.difference().side(self._joint)[:, order].any(axis=0)
+        return pd.DataFrame(
+            table | {"clear": self._signs(True)[where] != 0, "clear_jointly": jointly}
+        )
 
     def intervals(self, *, simultaneous: bool = True) -> pd.DataFrame:
         """The stretches where a pair's band excludes zero: a, b, start, end, peak_time, peak.
@@ -201,8 +202,7 @@ class Comparison:
         from stancorr.plots import comparison
 
         stored = self._pairs
-        known = list(dict.fromkeys(name for pair in stored for name in pair[::-1]))
-        chosen = pick_pairs(stored, known, channels, pairs)
+        chosen = pick_pairs(stored, self._channels(), channels, pairs)
         title, steady = None, self._sides[0].steady
         most = _DEFAULT_ROWS if steady else _DEFAULT_PANELS
         if channels is None and pairs is None and len(chosen) > most:
@@ -235,6 +235,53 @@ class Comparison:
             self._quantity,
             self._by_clarity(),
         )
+
+    def plot_matrices(self, times: Any = None) -> "Figure":
+        """The mean difference as a matrix at each of ``times``, with a dot on the clear pairs.
+
+        Without ``times``, each pair is shown at its own clearest time, as in `ranked`.
+        """
+        return self._glance(times, matrices=True, networks=False)
+
+    def plot_network(
+        self, times: Any = None, *, info: Any = None, scalp: bool | None = None
+    ) -> "Figure":
+        """Like `plot_matrices`, with a line for each clear pair. See `Fit.plot_network`."""
+        return self._glance(times, matrices=False, networks=True, info=info, on_scalp=scalp)
+
+    def _glance(self, times: Any, **kinds: Any) -> "Figure":
+        from stancorr.plots import canvas, networks
+
+        like, channels, signs = self._sides[0], self._channels(), self._signs(True)
+        if any(a == b for a, b in self._pairs):
+            raise ValueError("A contrast within sets has no pairs to draw here. Use plot().")
+        rows = [
+            (
+                "" if like.steady else "Each pair at its clearest time",
+                self._clarity().argmax(axis=0),
+            )
+        ]
+        if times is not None:
+            rows = [
+                (f"At {canvas.moment(self._times[k], self._times)}", k)
+                for k in nearest(times, self._times)
+            ]
+        every, mean = np.arange(len(self._pairs)), self._pointwise.mean
+        views = [
+            figures.view(title, like, channels, mean[k, every], signs[k, every])
+            for title, k in rows
+        ]
+        a, b = (canvas.caption((name,)) for name in self.names)
+        meaning, quantity = f"{self._quantity.heading}, {a} − {b}", self._quantity.difference()
+        return networks.draw(
+            views, channels, quantity, meaning, columns=min(len(views), 3), **kinds
+        )
+
+    def _channels(self) -> list[str]:
+        """In the fit's order, or the names of the sets."""
+        named = dict.fromkeys(name for pair in self._pairs for name in pair[::-1])
+        known = self.fits[0].channels
+        return sorted(named, key=known.index) if named.keys() <= set(known) else list(named)
 
     def __repr__(self) -> str:
         differing = self._signs(True).any(axis=0)

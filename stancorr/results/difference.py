@@ -27,16 +27,17 @@ class Difference:
         """Whole curves (column, draw, time)."""
         return np.moveaxis(self._read(slice(None), columns)[1][self._repeats], 0, -1)
 
-    def summary(self, prob: float) -> tuple[Band, Band, Array]:
-        """Pointwise and simultaneous bands (time, pair), and the noise distance (2, time).
+    def summary(self, prob: float) -> tuple[Band, Band, Band, Array]:
+        """Pointwise, simultaneous and joint bands (time, pair), and the noise distance (2, time).
 
         The simultaneous band stretches the pointwise one about the median, by the least factor
         that holds ``prob`` of a pair's curves whole. It so keeps the skew of correlations near ±1.
+        The joint band holds ``prob`` of the draws of all the pairs' curves.
         """
         # The side that is dearer to read decides the shape of the blocks.
         plan = max(self.sides, key=lambda side: (side.cost, side.count))
         mean, lower, median, upper = np.empty((4, *plan.shape))
-        factor = np.empty(plan.shape[1])
+        factor, farthest = np.empty(plan.shape[1]), np.ones(self.count)
         noise = np.empty((2, plan.shape[0]))
         groups = list(plan.column_spans())
         # Squared distances need keeping for every time only if the pairs come in several groups.
@@ -63,10 +64,16 @@ class Difference:
                 reach = np.maximum(draws / above[..., None], draws / -below[..., None])
                 stretch = np.maximum(stretch, reach.max(axis=0))
             factor[columns] = np.maximum(np.quantile(stretch, prob, axis=-1), 1.0)
+            farthest = np.maximum(farthest, stretch.max(axis=0))
         limit = np.inf if self.quantity.circular else self.quantity.range[1]
-        wide = [np.clip(x + (factor - 1) * (x - median), -limit, limit) for x in (lower, upper)]
-        mean, lower, upper, *wide = (part[self._repeats] for part in (mean, lower, upper, *wide))
-        return Band(mean, lower, upper), Band(mean, *wide), noise[:, self._repeats]
+        mean, lower, median, upper = (part[self._repeats] for part in (mean, lower, median, upper))
+        wide, joint = (
+            Band(
+                mean, *(np.clip(x + (by - 1) * (x - median), -limit, limit) for x in (lower, upper))
+            )
+            for by in (factor, np.quantile(farthest, prob))
+        )
+        return Band(mean, lower, upper), wide, joint, noise[:, self._repeats]
 
     def _read(self, times: slice, columns: slice) -> tuple[Array, Array]:
         """The mean difference, in which each side's draws count equally, and its draws."""

@@ -1,11 +1,14 @@
 """What a figure of curves shows: which columns, and their summaries. `stancorr.plots` draws it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stancorr.types import Array
+
 from .curves import Curves, clearest
+from .pairs import sides, square
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,3 +67,40 @@ def heatmap(cells: Sequence[Curves]) -> "Figure":
     if note:
         figure.suptitle(note.capitalize(), fontsize=10)
     return figure
+
+
+def glance(
+    cells: Sequence[Curves], channels: Sequence[str], grid: Any, prob: float | None, **kinds: Any
+) -> "Figure":
+    """A matrix or a network for each cell and time. With ``prob``, it shows what is clear."""
+    from stancorr.plots import canvas, networks
+
+    first, quantity, views = cells[0], cells[0].quantity, []
+    if (count := len(cells) * len(first.rows)) > networks.MOST_PANELS:
+        raise ValueError(
+            f"That is {count} matrices, and a figure holds {networks.MOST_PANELS}. "
+            "Give fewer times."
+        )
+    moments = [[]] if first.times is None else [[canvas.moment(t, grid)] for t in first.times]
+    for each in cells:
+        band = each.band(prob) if prob is not None and quantity.two_sided else None
+        means = each.mean() if band is None else band.mean
+        for k, moment in enumerate(moments):
+            clear = None if band is None else quantity.side(band)[k]
+            title = canvas.levels([*each.tags.values(), *moment])
+            views.append(view(title, each, channels, means[k], clear))
+    columns = min(count, 3) if first.steady else len(moments) if len(moments) <= 6 else 4
+    return networks.draw(views, channels, quantity, quantity.heading, columns=columns, **kinds)
+
+
+def view(
+    title: str, like: Curves, channels: Sequence[str], values: Array, side: Array | None
+) -> Any:
+    """Values and signs of the pairs of ``like``, as `networks.draw` takes them."""
+    from stancorr.plots.networks import View
+
+    where = like.quantity, sides(like.labels, channels), len(channels)
+    clear = (
+        None if side is None else (square(side, *where) != 0) & ~np.eye(len(channels), dtype=bool)
+    )
+    return View(title, square(values, *where), clear)

@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stancorr.geometry.stored_pairs import Pattern
 from stancorr.quantities import QUANTITIES, Label, Quantity, named
 from stancorr.run.progress import batch_member
 from stancorr.types import Array
 from stancorr.user import stacklevel
 
+from . import figures
 from .curves import Curves, diagnose
 from .diagnostics import ConvergenceWarning, complaints, diagnostic_table, divergence_complaint
 from .formats import save
 from .mixing import MIN_DRAWS, Mixing
-from .pairs import Sets, choose, evaluate, fill_matrices
+from .pairs import Sets, choose, evaluate, fill_matrices, sides
 from .summaries import band, is_fixed, require_memory
 from .tables import cell_table, pick_channels
 from .tree import SAMPLE_DIMS
@@ -30,6 +32,8 @@ from .tree import build_tree as build_tree
 from .tree import pair_coords as pair_coords
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from stancorr.inputs.recording import Recording
 
     from .comparison import Comparison
@@ -251,11 +255,7 @@ class Fit:
         ``times`` keeps the fitted times nearest to those given, and ``channels`` those rows and
         columns. Pairs that the model leaves out, by ``band=`` or ``groups=``, are zero.
         """
-        quantity, known = self._quantity(measure), self.channels
-        if quantity.of == "channels":
-            raise ValueError(
-                f"The {quantity.name} belongs to single channels, so it has no matrix."
-            )
+        quantity, known = self._of_pairs(measure), self.channels
         cells = self._at(self._curves(quantity.name), times)
         places = list(dict.fromkeys(pick_channels(known, channels)))
         names = [known[k] for k in places]
@@ -297,6 +297,49 @@ class Fit:
     ) -> xr.DataArray:
         """The `matrix` of covariances."""
         return self.matrix("covariance", times=times, channels=channels, draws=draws)
+
+    def plot_matrices(
+        self,
+        times: Any = None,
+        quantity: str | None = None,
+        *,
+        channels: Sequence[str] | None = None,
+    ) -> "Figure":
+        """The posterior mean matrix at the fitted times nearest to ``times``, side by side."""
+        return self._glance(times, quantity, channels, None, matrices=True, networks=False)
+
+    def plot_network(
+        self,
+        times: Any = None,
+        quantity: str | None = None,
+        *,
+        channels: Sequence[str] | None = None,
+        prob: float = 0.95,
+        info: Any = None,
+        scalp: bool | None = None,
+    ) -> "Figure":
+        """Like `plot_matrices`, with a line for each pair whose interval excludes zero.
+
+        At most the 60 largest are drawn. A measure with a direction has arrows from the leader.
+
+        Parameters
+        ----------
+        info
+            An ``mne.Info`` with the channels' positions. Without it, the names of the 10-05
+            system, such as C3 and POz, are placed where they belong.
+        scalp
+            Whether the channels lie on a scalp, or else on a circle. By default it is a scalp if
+            MNE is installed and knows the positions of all, and there are at least eight.
+        """
+        kinds = {"matrices": False, "networks": True, "info": info, "on_scalp": scalp}
+        return self._glance(times, quantity, channels, prob, **kinds)
+
+    def _glance(
+        self, times: Any, measure: str | None, channels: Any, prob: float | None, **kinds: Any
+    ) -> "Figure":
+        cells = self._at(self._chosen(self._of_pairs(measure).name, channels), times)
+        names = [self.channels[k] for k in dict.fromkeys(pick_channels(self.channels, channels))]
+        return figures.glance(cells, names, self._grid()[0], prob, **kinds)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a netCDF file that `stancorr.load` and ArviZ open, whole or not at all."""
@@ -376,6 +419,10 @@ class Fit:
         a, b = (self.idata["posterior"].dataset[side].values.tolist() for side in "ab")
         return list(zip(a, b, strict=True))
 
+    def _pattern(self) -> Pattern:
+        order = self.settings.get("order") or range(len(self.channels))
+        return Pattern(*sides(self._pair_names(), self.channels), order)
+
     def _cells(self) -> list[dict[str, Any]]:
         """The levels of each combination of factors. Only a study has any."""
         return [{}]
@@ -387,18 +434,27 @@ class Fit:
         variable = self.idata["posterior"].dataset.get(stored.variable)
         return variable is not None and variable.dims[-1] in ("pair", "channel")
 
-    def _quantity(self, measure: str | None, *, partial: bool = False) -> Quantity:
+    def _quantity(self, measure: str | None) -> Quantity:
         if self.idata.attrs["kind"] == "sphere":
             raise ValueError("A SphereModel has no named channels. Use fit.summary(variable).")
         quantity = named(self.measures[0] if measure is None else measure)
-        if partial and quantity.of != "matrix":
-            quantity = named(f"partial_{quantity.name}")
         for stored in quantity.stored():
             if not self._holds(stored):
                 known = f"Its measures are {', '.join(self.measures)}. {stored.advice}"
                 raise ValueError(f"This fit has no {quantity.title}. {known}".strip())
         if quantity.in_cycles:
             return quantity.in_seconds(sum(self.settings["frequencies"]) / 2)
+        return quantity
+
+    def _of_pairs(self, measure: str | None, *, partial: bool = False) -> Quantity:
+        quantity = self._quantity(measure)
+        if quantity.of == "channels":
+            raise ValueError(
+                f"The {quantity.name} belongs to single channels, so it has no matrix, contrast or "
+                "report."
+            )
+        if partial and quantity.of != "matrix":
+            return self._quantity(f"partial_{quantity.name}")
         return quantity
 
     def _curves(self, measure: str | None = None, by: str | None = None) -> list[Curves]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stancorr.geometry.low_rank import pair_index
+from stancorr.geometry.low_rank import pair_index, variances
 from stancorr.quantities import Label, Quantity, named
 from stancorr.types import Array
 
@@ -20,7 +20,7 @@ from .mixing import Mixing
 from .pairs import all_pairs
 from .patterns import Patterns
 from .study_fit import StudyFit
-from .summaries import THINNING, require_memory
+from .summaries import draw_spans, require_memory
 
 # These change when patterns swap, flip or rotate, which leaves every correlation as it was.
 _UNIDENTIFIED = ("steady", "loading", "curve", "amplitude", "length_scale", "effect_amplitude")
@@ -105,52 +105,70 @@ class _LowRank(CurveFit):
             results.append(curves.summarise(diagnose))
         return Mixing(*np.concatenate(results, axis=1))
 
+    def _predicted(
+        self, groups: dict[str, xr.Dataset], times: Array, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        """The curves are constant around each step of their grid. A time beyond it gets a step."""
+        from .prediction import interpolate
+
+        (posterior, constant), fitted = groups.values(), self.times
+        grid, wanted = constant["step_time"].values, self._elapsed(times)
+        steps = np.searchsorted((grid[1:] + grid[:-1]) / 2 - grid[0], wanted)
+        places = np.searchsorted(fitted, times).clip(max=len(fitted) - 1)
+        steps = np.where(fitted[places] == times, self._grid()[1][places], steps)
+        mean = (
+            constant["mean"].dims,
+            interpolate(constant["mean"].values, self._elapsed(fitted), wanted),
+        )
+        if (beyond := (times < fitted[0]) | (times > fitted[-1])).any():
+            steps[beyond] = len(grid) + np.arange(beyond.sum())
+            added = self._continued(wanted[beyond] / np.ptp(grid), rng)
+            posterior = posterior.drop_dims("step").assign(
+                {name: (posterior[name].dims, values) for name, values in added.items()}
+            )
+            grid = np.r_[grid, grid[0] + wanted[beyond]]
+        constant = constant.drop_dims(["time", "step"]).assign_coords(time=times)
+        constant = constant.assign(
+            step_of_time=("time", steps), step_time=("step", grid), mean=mean
+        )
+        return {"posterior": posterior, "constant_data": constant}
+
+    def _continued(self, times: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """``curve`` and ``sd`` with more steps at ``times``. The fitted ones span 0 to 1."""
+        from stancorr.gp.conditioning import plan_extension
+
+        from .prediction import continued
+
+        curve, sd, loading = (self._draws(name) for name in ("curve", "sd", "loading"))
+        grid, rank = self.idata["constant_data"].dataset["step_time"].values, curve.shape[-1]
+        require_memory(sd.size * (len(grid) + len(times)) // len(grid), "Predict at fewer times.")
+        plan = plan_extension((grid - grid[0]) / np.ptp(grid), times, nearest=True)
+        found = [np.concatenate([x, x.take([0] * len(times), -2)], -2) for x in (curve, sd)]
+        for where in draw_spans(curve.shape[:2], 8 * found[1][0, 0].size):
+            own, spread = (x[where].reshape(len(x[where]), -1, *x.shape[-2:]) for x in (curve, sd))
+            log_sd = np.log(spread) - np.log(variances(loading[where][:, None], own)) / 2
+            common = log_sd.mean(axis=-1, keepdims=True)
+            curves = np.concatenate([own, common, log_sd - common], axis=-1)
+            scales = None
+            if self.idata["posterior"].sizes.get("process") in (rank, rank + 2):
+                amplitude, length = (self._draws(x)[where] for x in ("amplitude", "length_scale"))
+                kind = np.minimum(np.arange(curves.shape[-1]), amplitude.shape[1] - 1)
+                moves = (np.arange(len(kind)) < rank) | (amplitude.shape[1] > rank)
+                scales = amplitude[:, kind] * moves, length[:, kind] / np.ptp(grid)
+            own, common, log_sd = np.split(
+                continued(curves.mT, plan, 1.5, rng, scales).mT, [rank, rank + 1], -1
+            )
+            spread = np.exp(common + log_sd) * np.sqrt(variances(loading[where][:, None], own))
+            for whole, part in zip(found, (own, spread), strict=True):
+                whole[where][..., len(grid) :, :] = part if whole.ndim == 5 else part[:, 0]
+        return dict(zip(("curve", "sd"), found, strict=True))
+
     def _causes(self) -> list[str]:
         return []
 
 
 class LowRankFit(_LowRank, DynamicFit):
     """A `DynamicFit` whose correlations change along a few spatial patterns."""
-
-    def predict(self, times: Any, *, seed: int | None) -> "LowRankFit":
-        """The posterior at other times within the fitted ones, as a fit without data.
-
-        The model's curves are constant around each step of their grid, so nothing is drawn.
-        """
-        times, fitted = np.unique(self._as_times(times)), self.times
-        if times[0] < fitted[0] or times[-1] > fitted[-1]:
-            raise ValueError(
-                f"A fit with rank= predicts only within its times, {fitted[0]} to {fitted[-1]}."
-            )
-        groups = self.idata.to_dict()
-        constant = groups["/constant_data"]
-        grid, wanted = constant["step_time"].values, self._elapsed(times)
-        steps = np.searchsorted((grid[1:] + grid[:-1]) / 2 - grid[0], wanted)
-        places = np.searchsorted(fitted, times)
-        steps = np.where(fitted[places] == times, self._grid()[1][places], steps)
-        mean = [np.interp(wanted, self._elapsed(fitted), y) for y in constant["mean"].values.T]
-        constant = constant.drop_dims("time").assign_coords(time=times)
-        constant["step_of_time"] = ("time", steps)
-        constant["mean"] = (("time", "channel"), np.transpose(mean))
-        kept = {name: groups[name] for name in ("/", "/posterior", "/sample_stats")}
-        return LowRankFit(xr.DataTree.from_dict(kept | {"/constant_data": constant}))
-
-    def _in_full(self, posterior: xr.Dataset) -> xr.Dataset:
-        part = LowRankFit(self.idata.copy())
-        part.idata["posterior"] = xr.DataTree(posterior)
-        cells = {name: part._curves(name)[0] for name in ("corr", "mean", "sd")}
-        require_memory(
-            2 * sum(each.count * each.shape[0] * each.shape[1] for each in cells.values()),
-            f"This needs every pair of the draws that it uses. {THINNING}",
-        )
-        posterior = posterior.drop_vars("sd")
-        for name, curves in cells.items():
-            dims = ("chain", "draw", "time", "pair" if name == "corr" else "channel")
-            values = np.empty((curves.chains, len(curves.draws), *curves.shape))
-            for (times, columns), block in curves.blocks():
-                values[:, :, times, columns] = block
-            posterior[name] = (dims, values)
-        return posterior
 
 
 class LowRankStudyFit(_LowRank, StudyFit):

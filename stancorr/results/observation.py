@@ -1,32 +1,30 @@
-"""The distribution of the data given a draw: its log density, replicates and checks."""
+"""Trials that share their curves: their log density, replicates and statistics."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from stancorr.geometry.stored_pairs import Pattern
 from stancorr.types import Array
 
-from .summaries import band, draw_spans
 
+class Law(NamedTuple):
+    """Some draws (pair or channel, draw, time), with ``nu`` (draw) for a Student-t."""
 
-def trial_log_likelihood(
-    posterior: xr.Dataset, y: Array, pattern: Pattern, student_t: bool
-) -> Array:
-    """log p(trial | draw), of shape (chain, draw, trial), with missing values integrated out."""
-    samples = (posterior.sizes["chain"], posterior.sizes["draw"])
-    values = np.moveaxis(y, -1, 0)
-    seen = ~np.isnan(values)
-    counts = seen.sum(axis=0)
-    trials, times = np.nonzero((counts > 0) & (counts < pattern.channels))
-    present = seen[:, None, trials, times]
-    result = np.empty((*samples, len(y)))
-    for where in draw_spans(samples, y.size + pattern.pairs * (y.shape[1] + len(times))):
-        corr, mean, sd = (
-            np.moveaxis(posterior[name].values[where], -1, 0) for name in ("corr", "mean", "sd")
-        )
+    pattern: Pattern
+    corr: Array
+    mean: Array
+    sd: Array
+    nu: Array | None
+
+    def log_density(self, y: Array) -> Array:
+        """(draw, trial, time) of ``y`` (trial, time, channel), with its gaps integrated out."""
+        pattern, corr, mean, sd, nu = self
+        values = np.moveaxis(y, -1, 0)
+        seen = ~np.isnan(values)
+        counts = seen.sum(axis=0)
+        trials, times = np.nonzero((counts > 0) & (counts < pattern.channels))
+        present = seen[:, None, trials, times]
         # (channel, draw, trial, time)
         z = np.where(seen[:, None], (values[:, None] - mean[:, :, None]) / sd[:, :, None], 0.0)
         partial = z[:, :, trials, times]
@@ -39,9 +37,21 @@ def trial_log_likelihood(
             diagonal = factor[pattern.pairs :] * np.where(present, sd[:, :, times], 1.0)
             distance[:, trials, times] = (pattern.solve(factor, partial) ** 2).sum(axis=0)
             log_det[:, trials, times] = np.log(diagonal).sum(axis=0)
-        nu = posterior["nu"].values[where] if student_t else None
-        result[where] = (_log_generator(distance, counts, nu) - log_det).sum(axis=-1)
-    return result
+        return _log_generator(distance, counts, nu) - log_det
+
+    def noise(self, draw: int, y: Array, rng: np.random.Generator) -> Array:
+        """Standardised new data with the shape and the gaps of ``y``."""
+        noise = rng.standard_normal((self.pattern.channels, *y.shape[:2]))
+        if self.nu is not None:
+            noise *= np.sqrt((self.nu[draw] - 2) / rng.chisquare(self.nu[draw], y.shape[:2]))
+        z = self.pattern.multiply(self.pattern.cholesky(self.corr[:, draw])[:, None], noise)
+        return np.where(np.isnan(y), np.nan, np.moveaxis(z, 0, -1))
+
+    def replicate(self, draw: int, y: Array, rng: np.random.Generator) -> Array:
+        return self.mean[:, draw].T + self.sd[:, draw].T * self.noise(draw, y, rng)
+
+    def residuals(self, draw: int, y: Array) -> Array:
+        return (y - self.mean[:, draw].T) / self.sd[:, draw].T
 
 
 def _log_generator(distance: Array, counts: Array, nu: Array | None) -> Array:
@@ -56,74 +66,35 @@ def _log_generator(distance: Array, counts: Array, nu: Array | None) -> Array:
     return constant[:, counts] - (nu + counts) / 2 * np.log1p(distance / (nu - 2))
 
 
-def replicates(
-    posterior: xr.Dataset, y: Array, pattern: Pattern, student_t: bool, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array, Array]]:
-    """For each draw in turn: its mean, its sd, and standardised new data with the gaps of ``y``."""
-    corr, mean, sd = (posterior[name].values for name in ("corr", "mean", "sd"))
-    missing = np.isnan(y)
-    for where in np.ndindex(corr.shape[:2]):
-        noise = rng.standard_normal((pattern.channels, *y.shape[:2]))
-        if student_t:
-            nu = posterior["nu"].values[where]
-            noise *= np.sqrt((nu - 2) / rng.chisquare(nu, y.shape[:2]))
-        z = np.moveaxis(pattern.multiply(pattern.cholesky(corr[where].T)[:, None], noise), 0, -1)
-        yield mean[where], sd[where], np.where(missing, np.nan, z)
+def sums(z: Array, pattern: Pattern) -> Array:
+    """What `statistics` needs of residuals (trial, time, channel). It adds up over trials."""
+    seen, z = (~np.isnan(z)).astype(float), np.nan_to_num(z)
+    counts = seen.sum(axis=1)
+    trial_sd = np.sqrt((z * z).sum(axis=1) / np.maximum(counts, 1))
+
+    def moments(x: Array, each_trial: Array) -> Array:
+        sides = (
+            (x, x),
+            (x * x, x * x),
+            (x[:, 1:], x[:, :-1]),
+            (x[..., pattern.a], x[..., pattern.b]),
+        )
+        products = [np.einsum("mnk,mnk->k", *pair) for pair in sides]
+        return np.concatenate([each_trial.sum(axis=0), (each_trial**2).sum(axis=0), *products])
+
+    return np.array([moments(z, trial_sd), moments(seen, counts > 0)])
 
 
-def check_table(
-    posterior: xr.Dataset,
-    y: Array,
-    pattern: Pattern,
-    student_t: bool,
-    rng: np.random.Generator,
-    prob: float,
-) -> pd.DataFrame:
-    """Statistics of the standardised residuals, in the data and in replicates, draw by draw."""
-    actual, replicated = [], []
-    for mean, sd, z in replicates(posterior, y, pattern, student_t, rng):
-        statistics = _statistics((y - mean) / sd, pattern)
-        actual.append(np.concatenate(list(statistics.values())))
-        replicated.append(np.concatenate(list(_statistics(z, pattern).values())))
-    interval = band(np.array(replicated)[None], prob)
-    labels = [
-        posterior["pair" if name == "correlation" else "channel"].values for name in statistics
-    ]
-    table = pd.DataFrame(
-        {
-            "statistic": np.repeat(list(statistics), [len(names) for names in labels]),
-            "channel": np.concatenate(labels),
-            "observed": np.mean(actual, axis=0),
-            "replicated": interval.mean,
-            "lower": interval.lower,
-            "upper": interval.upper,
-            "p_value": np.mean(np.greater_equal(replicated, actual), axis=0),
-        }
-    )
-    return table.dropna(subset="observed").reset_index(drop=True)
-
-
-def _statistics(z: Array, pattern: Pattern) -> dict[str, Array]:
-    """Of residuals (trial, time, channel). A statistic that has no data is NaN."""
-    seen = (~np.isnan(z)).astype(float)
-    z = np.nan_to_num(z)
-
-    def mean_product(left: tuple, right: tuple) -> Array:
-        total, count = (np.einsum("mnk,mnk->k", x[left], x[right]) for x in (z, seen))
-        return total / count
-
+def statistics(totals: Array, pattern: Pattern) -> dict[str, Array]:
+    """Each (..., channel or pair), from `sums` (..., 2, moment). It is NaN if it has no data."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        squares = z * z
-        variance = squares.sum(axis=(0, 1)) / seen.sum(axis=(0, 1))
-        lagged = mean_product(np.s_[:, 1:], np.s_[:, :-1])
-        joint = mean_product(np.s_[..., pattern.a], np.s_[..., pattern.b])
-        statistics = {
+        means, edges = totals[..., 0, :] / totals[..., 1, :], pattern.channels * np.arange(1, 6)
+        trial, trial_square, variance, fourth, lagged, joint = np.split(means, edges, axis=-1)
+        several = totals[..., 1, : pattern.channels] > 1
+        return {
             "sd": np.sqrt(variance),
-            "kurtosis": (squares * squares).sum(axis=(0, 1)) / seen.sum(axis=(0, 1)) / variance**2,
+            "kurtosis": fourth / variance**2,
             "autocorrelation": lagged / variance,
-            "correlation": joint / np.sqrt(variance[pattern.a] * variance[pattern.b]),
+            "correlation": joint / np.sqrt(variance[..., pattern.a] * variance[..., pattern.b]),
+            "trial_spread": np.where(several, np.sqrt(abs(trial_square - trial**2)), np.nan),
         }
-        if len(z) > 1:
-            trial_sd = np.sqrt(squares.sum(axis=1) / seen.sum(axis=1))
-            statistics["trial_spread"] = np.nanstd(trial_sd, axis=0)
-    return statistics

@@ -56,7 +56,7 @@ def plot_bands(
         (each.band, each.like.times, np.array([*each.cells.values()])[..., chosen])
         for each in found
     ]
-    labels = [first.like.labels[k] for k in chosen]
+    labels = first.like.pick(chosen).labels
     return bands(strips, labels, list(first.cells), first.quantity, title)
 
 

@@ -81,7 +81,7 @@ class StudyFit(CurveFit):
         columns = self._column_names()
         found: dict[str, dict[tuple[str, ...], Curves]] = {name: {} for name in names}
         for curves in self._chosen(
-            self._quantity(measure, partial=partial).name, channels, pairs, sets
+            self._of_pairs(measure, partial=partial).name, channels, pairs, sets
         ):
             levels = {name: label(curves.tags[columns[name]]) for name in self.factors}
             if (own := levels.pop(factor)) in found and held.items() <= levels.items():
@@ -193,7 +193,7 @@ class StudyFit(CurveFit):
 
     def _covariates(self) -> list[str]:
         posterior = self.idata["posterior"].dataset
-        return posterior["covariate"].values.tolist() if "covariate" in posterior.dims else []
+        return posterior["covariate"].values.tolist() if "slope" in posterior else []
 
     def _slope(self, covariate: str, measure: str | None = None) -> Curves:
         known = self._covariates()
@@ -203,7 +203,7 @@ class StudyFit(CurveFit):
                 f"The formula has no numeric covariate {covariate!r}.{hint} Its covariates are: "
                 f"{listing(known)}."
             )
-        quantity, cells = self._quantity(measure), range(len(self._cells()))
+        quantity, cells = self._of_pairs(measure), range(len(self._cells()))
         if quantity.over_subjects and self.settings.get("group"):
             raise ValueError(f"The {quantity.title} has no slope. Test it with stancorr.detect.")
         rates = {}

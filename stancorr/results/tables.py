@@ -1,12 +1,14 @@
-"""Labels: long tables with a row for each cell, and choices of channels and pairs by name."""
+"""Labels: long tables with a row for each cell, and choices of channels, pairs and times."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stancorr.inputs.recording import listing
+from stancorr.inputs.times import as_times
 from stancorr.types import Array
 
 
@@ -64,3 +66,31 @@ def pick_pairs(
             raise ValueError(f"The fit has no pair {tuple(pair)}: that correlation {reason}.")
         chosen.append(place[key])
     return chosen
+
+
+def times_like(times: Any, fitted: Array) -> Array:
+    """One time or several, checked to be of the same kind as the fitted ones."""
+    wanted = as_times(times if np.ndim(times) else [times])
+    if wanted.size == 0:
+        raise ValueError("times is empty. Give at least one time.")
+    dated = fitted.dtype.kind == "M"
+    if (wanted.dtype.kind == "M") != dated:
+        raise ValueError(
+            f"times must be {'dates' if dated else 'numbers'}, like the fitted ones, which "
+            f"run from {fitted[0]} to {fitted[-1]}."
+        )
+    return wanted
+
+
+def nearest(times: Any, fitted: Array) -> Array:
+    """Where the fitted times nearest to ``times`` are."""
+    wanted = times_like(times, fitted)
+    # Half a step beyond an end still rounds to it.
+    first, last = np.diff(fitted)[[0, -1]] / 2 if len(fitted) > 1 else (fitted - fitted)[[0, 0]]
+    outside = (wanted < fitted[0] - first) | (wanted > fitted[-1] + last)
+    if outside.any():
+        raise ValueError(
+            f"times holds {wanted[outside][0]}, but the fit runs from {fitted[0]} to "
+            f"{fitted[-1]}. Choose times in between, in the same unit."
+        )
+    return np.array([abs(fitted - time).argmin() for time in wanted])

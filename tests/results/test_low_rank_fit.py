@@ -132,8 +132,18 @@ def test_prediction_stays_on_the_grid():
     expected = fit.correlation_matrix(times=[2.0, 2.25, 3.0])
     np.testing.assert_allclose(later.correlation_matrix(), expected)
     assert later.mean(channels=["c0"])["mean"].values == pytest.approx([2.0, 2.27, 2.99])
-    with pytest.raises(ValueError, match="only within its times"):
-        fit.predict(3.5, seed=1)
+
+
+@pytest.mark.parametrize("conditions", [None, ["go", "stop"]])
+def test_prediction_goes_on_from_the_ends(conditions):
+    fit = rank_fit(conditions=conditions, samples=(2, 100))
+    later = fit.predict([2 - 1e-6, 2.0, 3.0, 3 + 1e-6, 9.0], seed=1)
+    assert type(later) is type(fit)
+    found = later.covariance_matrix(draws=True)
+    np.testing.assert_allclose(found.isel(time=[0, 3]), found.isel(time=[1, 2]), atol=1e-3)
+    spread = found.std(("chain", "draw")).mean(("a", "b"))
+    assert (spread.isel(time=4) > 1.5 * spread.isel(time=2)).all()
+    assert np.linalg.eigvalsh(found).min() > 0
 
 
 def test_what_a_fit_lacks_is_explained():

@@ -105,12 +105,25 @@ def test_loo_passes_over_a_trial_that_is_wholly_missing():
     np.testing.assert_allclose(with_gap, white_fit(y, mean).loo().elpd_i)
 
 
+def test_a_single_series_leaves_out_blocks():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(1, 100, 2))
+    y[0, 10:20] = np.nan
+    mean = np.nanmean(y, axis=1) + rng.normal(size=(4, 2000, 1, 2)) / np.sqrt(90)
+    found = white_fit(y, mean.repeat(100, axis=2)).loo().elpd_i
+    blocks = np.delete(y.reshape(10, 10, 2), 1, axis=0)
+    others = (blocks.sum(axis=(0, 1)) - blocks.sum(axis=1)) / 80
+    law = stats.multivariate_normal(np.zeros(10), np.eye(10) + 1 / 80)
+    np.testing.assert_allclose(found, law.logpdf((blocks - others[:, None]).mT).sum(1), atol=0.03)
+    assert found["start"].values.tolist() == [0, *range(20, 100, 10)]
+
+
 def test_refusals_say_why():
     edited = make_fit(likelihood="edited")
     with pytest.raises(ValueError, match="edited Stan program"):
         edited.log_likelihood()
     assert edited.log_likelihood(likelihood="normal").equals(make_fit().log_likelihood())
-    with pytest.raises(ValueError, match="at least two trials"):
-        make_fit(y=np.ones((1, 7, 3))).loo()
+    with pytest.raises(ValueError, match="one block out needs at least two"):
+        make_fit(y=np.ones((1, 7, 3))).loo(block=7)
     with pytest.raises(ValueError, match="holds no data"):
         make_fit().predict([0.1], seed=1).predictive_check(seed=1)
