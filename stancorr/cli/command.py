@@ -130,7 +130,7 @@ class _Names(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         names = [name for value in values for name in _split(value)]
-        if not names:
+        if not names and self.nargs == "+":
             raise argparse.ArgumentError(self, "needs at least one name")
         setattr(namespace, self.dest, (getattr(namespace, self.dest) or []) + names)
 
@@ -216,6 +216,16 @@ def _parser() -> argparse.ArgumentParser:
         **names,
         help="those to cut at (default: all), such as go,stop or T1=fists,T2=feet; or a trigger "
         "channel; or a .tsv or .csv file of them",
+    )
+    add(
+        "--regressors",
+        **names | {"nargs": "*"},
+        help="for fMRI in BIDS: model the response to these types of event (default: all)",
+    )
+    add(
+        "--confounds",
+        **names | {"nargs": "*"},
+        help="take out these of fMRIPrep's confounds (default: motion,high_pass,wm_csf)",
     )
     add(
         "--returns",

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from stancorr.inputs.checks import check_dependence
-from stancorr.inputs.files import read_file, read_study
+from stancorr.inputs.files import read_file
 from stancorr.inputs.filtering import band_edges
+from stancorr.inputs.folders import read_study
 from stancorr.inputs.names import listing
 from stancorr.inputs.recording import Recording
 
@@ -34,6 +35,10 @@ def prepare(options: Namespace) -> tuple[Recording, list[Path]]:
     for role in ("time", "trial", "condition", "channel"):
         reading[role] = getattr(options, f"{role}_column")
     reading["unused"] = [*(options.drop_channels or ()), *(options.events or ())]
+    for name in ("regressors", "confounds"):  # A bare flag means all, or the usual ones.
+        reading[name] = getattr(options, name) == [] or getattr(options, name)
+    if options.regressors:
+        reading["regressors"] = _renamed(options.regressors)
     wanted = _events(options)
     unseen = set(wanted) if isinstance(wanted, dict) else set()
 
@@ -69,7 +74,11 @@ def _events(options: Namespace) -> Path | dict[str, str] | None:
         return None
     if len(options.events) == 1 and options.events[0].lower().endswith((".tsv", ".csv")):
         return Path(options.events[0])
-    pairs = (item.partition("=") for item in options.events)
+    return _renamed(options.events)
+
+
+def _renamed(items: list[str]) -> dict[str, str]:
+    pairs = (item.partition("=") for item in items)
     return {old.strip(): new.strip() or old.strip() for old, _, new in pairs}
 
 

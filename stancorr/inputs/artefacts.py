@@ -52,14 +52,14 @@ def warn_of_bright_starts(recording: Recording) -> None:
 
 def warn_of_jumps(recording: Recording) -> None:
     """Several channels that move to new levels at once show a splice that nothing marks."""
-    side = _SHORTEST // 2
+    side, least = _SHORTEST // 2, max(1, len(recording.channels) // 4)
     for trial, values in enumerate(recording.y if recording.y.shape[1] >= 2 * _SHORTEST else ()):
         steps = np.abs(_scores(np.diff(values, axis=0))[side - 1 : -side])
         for place in np.argsort(-np.sort(steps, axis=1)[:, -2])[:3]:
             sudden = steps[place] > 2 * _FAR
             before, after = values[place : place + 2 * side, sudden].reshape(2, side, -1)
             gap = np.abs(after.mean(axis=0) - before.mean(axis=0))
-            if np.sum(gap > _FAR * np.maximum(before.std(axis=0), after.std(axis=0))) > 1:
+            if np.sum(gap > _FAR * np.maximum(before.std(axis=0), after.std(axis=0))) > least:
                 warnings.warn(
                     f"several channels jump to a new level at time "
                     f"{format_time(recording.times[place + side])} of trial {trial}, which would "
@@ -113,6 +113,7 @@ def warn_of_signs(recording: Recording) -> None:
         log_p = (count - 1) * np.log(2) + np.log(betainc((count - 1) / 2, 0.5, (1 - t**2).clip(0)))
         sizes = [np.nanmedian(np.where(side, np.abs(z), np.nan), axis=0) for side in (z > 0, z < 0)]
     mixed = (np.minimum(*sizes) > np.maximum(*sizes) / 2) & np.isfinite(t)
+    mixed &= np.abs(z.sum(axis=0)) < 0.7 * np.abs(z).sum(axis=0)  # An odd subject cancels little.
     # Groups may truly differ in sign.
     for _, column in table.assign(condition=recording.conditions).items():
         labels = column.astype(str).factorize()[0]

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
-_LEVEL = re.compile(r"(sub|ses)-.*|eeg|meg|ieeg|nirs|emg|func|motion|beh")
 
 
 def stem(path: Path) -> str:
@@ -52,17 +51,9 @@ def plain_id(name: Any) -> str:
 
 def levels(path: Path) -> list[Path]:
     """The folders from a file's own up to the root of its data set."""
-    folders = [path.absolute().parent]
-    while _LEVEL.fullmatch(folders[-1].name) and not _is_root(folders[-1]):
-        folders.append(folders[-1].parent)
-    # Without a subject's folder, one that happens to be called "eeg" is no part of a data set.
-    while len(folders) > 1 and not folders[-2].name.startswith(("sub-", "ses-")):
-        folders.pop()
-    return folders
-
-
-def _is_root(folder: Path) -> bool:
-    return (folder / "dataset_description.json").is_file()
+    above = list(path.absolute().parents)
+    inside = [k for k, folder in enumerate(above[:3]) if folder.name[:4] in ("sub-", "ses-")]
+    return above[: max(inside, default=-1) + 2]
 
 
 def relatives(path: Path, *, pipelines: bool = False) -> list[Path]:
@@ -104,7 +95,7 @@ def sidecar(path: Path, ending: str) -> Path | None:
 
 def settings(path: Path, *kinds: str) -> dict[str, Any]:
     """The keys of all the JSON files that apply, of which the nearest wins."""
-    files = [path.with_name(f"{stem(path)}.json")]
+    files = [path.with_name(f"{stem(path)}.json")] * ("sub" in entities(path))
     for place in relatives(path):
         files += [file for kind in kinds for file in applicable(place, f"{kind}.json")]
     merged: dict[str, Any] = {}

@@ -12,7 +12,6 @@ _SIGNAL = re.compile(
     r"[is]?eeg|ecog|dbs|lfp|csd|mag|grad|meg(mag|grad.*|planar|other)?|hbo|hbr|f?nirs.*|"
 )
 _AUXILIARY = r"[hv]?eog|ecg|ekg|emg|resp|gsr|eda|temp|sao2|spo2"
-_NAMED_LIKE_ONE = re.compile(rf"([lr][ _-]?)?({_AUXILIARY})([ _-].*|\d*[hvlr]?)", re.IGNORECASE)
 TRIGGERS = ("stim", "trig")
 
 
@@ -63,11 +62,4 @@ def choose(channels: Mapping[str, Channel], wanted: Sequence[Any] | None) -> tup
     notes = [f"channel {listing(bad, 40)} is marked bad, and is left out"] if bad else []
     if others := [f"{n} ({channels[n].kind})" for n in names if n not in kept and n not in bad]:
         notes.append(f"channel {listing(others, 40)} is auxiliary, and is left out unless named")
-    suspect = [name for name in kept if _NAMED_LIKE_ONE.fullmatch(name)]
-    if 0 < len(suspect) < len(kept) and is_signal(channels[kept[0]].kind):
-        warnings.warn(
-            f"channel {listing(suspect)} is named like an auxiliary one, but the file does not "
-            f"say so, and it is kept. Leave it out with recording.drop(channels={suspect})",
-            stacklevel=2,
-        )
     return [names.index(name) for name in kept], notes

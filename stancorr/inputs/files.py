@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -10,22 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from . import bids, epochs, fmri, hints, limits, study
-from .combining import combine
-from .finding import check_versions, find_files
+from . import bids, fmri, hints, limits, splices, study
 from .formats import eeglab, hdf5, matlab, mne_data, numpy_files
 from .formats.kinds import MNE_KINDS, damaged, kind_of
 from .formats.table import frames, layout, samples, sheets
 from .formats.variables import flatten, from_variables
 from .formats.xarray_data import from_xarray
-from .metadata import among, reconcile
-from .names import label, listing, several
+from .metadata import among
 from .notes import noting
 from .recording import Recording
 from .sidecars import EVENT_LABELS
-from .splices import BOUNDARY
 
-_MATRIX = "is a symmetric matrix, not a time series, and is left out"
 _OWN_SUBJECT = "a file that names no subject is taken as a subject of its own"
 _COLUMNS = {"time", "trial", "condition", "channel", "variable", "decimal", "dayfirst"}
 _ARRAYS = {"time", "condition", "variable", "axes"}
@@ -70,83 +65,33 @@ def read_file(
         recording, from_lab = _read(file, kind, channels, options)
         condition = options.get("condition") if from_lab else None
         # A BIDS table gives seconds, which only a recording with a clock of its own can use.
-        if from_lab and len(recording.y) == 1 and (found := bids.events(file)) is not None:
-            recording, condition = _with_events_table(recording, found, condition)
+        if from_lab and len(recording.y) == 1:
+            if (found := bids.events(file)) is not None:
+                recording, condition = _with_events_table(recording, found, condition)
+            recording = _with_pieces(recording, bids.settings(file, bids.suffix(file)))
         recording = study.named(recording, file)
         if subject is not None and "subject" not in getattr(recording.metadata, "columns", ()):
             recording = _noted(study.described(recording, {"subject": subject}), _OWN_SUBJECT)
         if subject is not None or "sub" in bids.entities(file):
             recording = study.with_tables(recording, file, tables or bids.Tables())
-        recording = mark_missing(with_condition(recording, condition), missing)
+        recording = mark_missing(study.with_condition(recording, condition), missing)
         if regressors:
-            recording = _with_regressors(recording, file, regressors, lenient=tables is not None)
+            recording = fmri.with_regressors(
+                recording, file, regressors, lenient=tables is not None
+            )
         if confounds:
             recording = recording.regress(fmri.confounds_of(file), strategy=confounds)
-    read = (
-        []
-        if tables
-        else [f"read {file.name} as {'EEGLAB' if from_lab and kind not in MNE_KINDS else kind}"]
-    )
+    kind = "EEGLAB" if from_lab and kind not in MNE_KINDS else kind
+    read = [f"read {file.name} as {kind}"] * (tables is None)
     recording = replace(recording, notes=(*read, *recording.notes, *notes))
     ignored = [name for name in recording.channels if name.casefold() in map(str.casefold, unused)]
     if len(ignored) < len(recording.channels):
         fitted = recording.drop(channels=ignored) if ignored else recording
+        if channels is None:
+            hints.warn_of_auxiliary(fitted, from_lab=from_lab)
         hints.warn_of_missing_codes(fitted)
         hints.warn_of_triggers(fitted)
     return recording
-
-
-def read_study(
-    source: Any, prepare: Callable[[Recording], Recording] | None = None, **options: Any
-) -> tuple[Recording, list[Path]] | None:
-    """The trials of all the files that ``source`` stands for, and those. None if it is one file.
-
-    Each file is passed to ``prepare`` as it is read, so that only its trials stay in memory.
-    """
-    tables, parts, files = bids.Tables(), [], []
-    with noting() as notes:
-        if (found := find_files(source)) is None:
-            return None
-        listed = isinstance(source, list | tuple) and len(source) == len(found.files)
-        check_versions(found.files, listed=listed)
-    for file, name in zip(found.files, study.names_of(found.files), strict=True):
-        with noting(f"{file.name}: "):
-            recording = read_file(file, subject=name, tables=tables, **options)
-            if _is_matrix(recording):
-                notes.append(f"{file.name!r} {_MATRIX}")
-                warnings.warn(f"it {_MATRIX}", stacklevel=1)
-                continue
-            with naming(file):
-                parts.append(prepare(recording) if prepare else recording)
-        files.append(file)
-    if not parts:
-        raise ValueError(f"no file holds a time series: {notes[-1]}")
-    with noting() as settled:
-        roots = [bids.levels(file)[-1] for file in files]
-        places = dict(zip(distinct := list(dict.fromkeys(roots)), _labels(distinct), strict=True))
-        parts = study.with_entities(parts, files)
-        if len(places) > 1:
-            parts = study.tell_apart(parts, [places[root] for root in roots], "the folders")
-        if options.get("regressors"):
-            parts = _with_all_regressors(parts, options["regressors"])
-    recording = combine(parts, [file.name for file in files])
-    assert recording.metadata is not None
-    people, names = recording.metadata["subject"].nunique(), [file.name for file in files]
-    read = f"read {len(files)} file(s) of {people} subject(s): {listing(names, 4)}"
-    notes = [read, *found.notes, *notes, *settled, *tables.absentees(), *recording.notes]
-    return replace(recording, notes=(*notes,)), files
-
-
-def _labels(folders: list[Path]) -> list[str]:
-    """As much of the folders' paths as tells them apart."""
-    shared = os.path.commonpath(folders) if len({f.anchor for f in folders}) == 1 else ""
-    return [folder.as_posix()[len(shared) :].strip("/") or folder.name for folder in folders]
-
-
-def _is_matrix(recording: Recording) -> bool:
-    y = recording.y[0]
-    square = len(recording.y) == 1 and y.shape[0] == y.shape[1] > 2
-    return square and np.allclose(y, y.T, rtol=1e-4, atol=0, equal_nan=True)
 
 
 def _noted(recording: Recording, note: str) -> Recording:
@@ -164,74 +109,26 @@ def _with_events_table(
     return recording, None if taken and among(condition, EVENT_LABELS) else condition
 
 
-def with_condition(recording: Recording, condition: str | None) -> Recording:
-    """Take the conditions from a column of the events, or else of the metadata."""
-    if condition is None:
+def _with_pieces(recording: Recording, settings: dict[str, Any]) -> Recording:
+    """Mark the splices of a file that BIDS says is made of pieces."""
+    kind, length = settings.get("RecordingType"), settings.get("EpochLength")
+    if kind not in ("epoched", "discontinuous") or recording.splices.any():
         return recording
-    events, columns = recording.events, getattr(recording.metadata, "columns", ())
-    if events is not None and (name := among(condition, events.columns[3:])):
-        own = events["label"] != BOUNDARY
-        labels = events[name].astype(object).fillna("n/a").map(label).where(own, BOUNDARY)
-        events = events.drop(columns=name).assign(label=labels, event_label=events["label"])
-        return replace(recording, events=events)
-    if among(condition, columns):
-        conditions, metadata = reconcile(None, recording.metadata, condition)
-        return replace(recording, conditions=conditions, metadata=metadata)
-    known = [*columns, *(() if events is None else events.columns[3:])]
-    raise ValueError(
-        f"there is no metadata column {condition!r}, nor one of its events; it has {listing(known)}"
+    if kind == "epoched" and isinstance(length, int | float) and length > 0:
+        samples = max(1, round(length / np.diff(recording.times[:2]).sum()))
+        # Some programs give the time from the first sample to the last.
+        for size in (samples, samples + 1):
+            if len(recording.times) % size == 0:
+                after = np.arange(len(recording.times))[np.newaxis] % size == 0
+                events = splices.marked(recording.events, after, recording.times)
+                note = f"it is made of epochs of {size} samples, with a splice between each two"
+                return _noted(replace(recording, events=events), note)
+    warnings.warn(
+        f"its JSON file says that it is {kind}, but nothing marks its splices, so filters and "
+        "trials may cross them; add rows labelled 'boundary' to its events.tsv",
+        stacklevel=2,
     )
-
-
-def _with_regressors(recording: Recording, file: Path, wanted: Any, *, lenient: bool) -> Recording:
-    """Build them from the run's events. With ``lenient``, it may lack some of those wanted."""
-    if (found := bids.events(file, derived=True)) is None:
-        raise ValueError(
-            "no events.tsv applies to it; read it without the regressors option, and give the "
-            "events to recording.with_regressors"
-        )
-    step, start = fmri.timing_of(file)
-    if np.array_equal(recording.times, np.arange(len(recording.times))):
-        if step is None:
-            raise ValueError(
-                "its times are unknown; give it a column 'time' in seconds, or a JSON file of the "
-                "same name with its RepetitionTime"
-            )
-        recording = recording._retimed(step * recording.times)
-    else:
-        start = 0.0
-    names = _wanted(wanted)
-    if lenient and names:
-        own = getattr(epochs.as_events(found, 1), "label", ())
-        if not (names := {old: new for old, new in names.items() if among(old, set(own))}):
-            return recording
-    table = found.assign(onset=found["onset"] - start) if start else found
-    return recording.with_regressors(table, names, rate=None if step is None else 1 / step)
-
-
-def _wanted(regressors: Any) -> dict[str, str] | None:
-    if regressors is True:
-        return None
-    if isinstance(regressors, Mapping):
-        return {label(old): new for old, new in regressors.items()}
-    return dict.fromkeys(map(label, several(regressors)), "")
-
-
-def _with_all_regressors(parts: list[Recording], wanted: Any) -> list[Recording]:
-    """Give each run zeros for the types of event that only others have."""
-    names = dict.fromkeys(name for part in parts for name in part.regressors)
-    for old, new in (_wanted(wanted) or {}).items():
-        if not (among(new or old, names) or among(f"{new or old}_events", names)):
-            raise ValueError(f"no run has the event {old!r}")
-    if lacking := [name for name in names if not all(name in p.regressors for p in parts)]:
-        warnings.warn(
-            f"some runs have no event {listing(lacking)}, so its regressor is zero there",
-            stacklevel=2,
-        )
-    return [
-        replace(part, regressors=dict.fromkeys(names, np.zeros(len(part.times))) | part.regressors)
-        for part in parts
-    ]
+    return recording
 
 
 def mark_missing(recording: Recording, missing: Any) -> Recording:

@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import bids, epochs, marks
 from .filtering import clock
+from .metadata import among
 from .names import find_name, label, listing, several
+
+if TYPE_CHECKING:
+    from .recording import Recording
 
 _USUAL = ("motion", "high_pass", "wm_csf")
 
@@ -144,7 +149,7 @@ def confounds_of(path: Path) -> Path:
     )
 
 
-def timing_of(path: Path) -> tuple[float | None, float]:
+def _timing_of(path: Path) -> tuple[float | None, float]:
     """The seconds between a run's volumes if a JSON file gives them, and the time of the first."""
     given = bids.settings(path, bids.suffix(path), "bold")
     step, rate, start = map(given.get, ("RepetitionTime", "SamplingFrequency", "StartTime"))
@@ -158,3 +163,54 @@ def timing_of(path: Path) -> tuple[float | None, float]:
 def _require_nilearn(purpose: str) -> None:
     if find_spec("nilearn") is None:
         raise ValueError(f"{purpose} needs nilearn: pip install 'stancorr[fmri]'")
+
+
+def with_regressors(recording: Recording, file: Path, wanted: Any, *, lenient: bool) -> Recording:
+    """Build them from the run's events. With ``lenient``, it may lack some of those wanted."""
+    if (found := bids.events(file, derived=True)) is None:
+        raise ValueError(
+            "no events.tsv applies to it; read it without the regressors option, and give the "
+            "events to recording.with_regressors"
+        )
+    step, start = _timing_of(file)
+    if np.array_equal(recording.times, np.arange(len(recording.times))):
+        if step is None:
+            raise ValueError(
+                "its times are unknown; give it a column 'time' in seconds, or a BIDS name and a "
+                "JSON file with its RepetitionTime"
+            )
+        recording = recording._retimed(step * recording.times)
+    else:
+        start = 0.0
+    names = _wanted(wanted)
+    if lenient and names:
+        own = getattr(epochs.as_events(found, 1), "label", ())
+        if not (names := {old: new for old, new in names.items() if among(old, set(own))}):
+            return recording
+    table = found.assign(onset=found["onset"] - start) if start else found
+    return recording.with_regressors(table, names, rate=None if step is None else 1 / step)
+
+
+def _wanted(regressors: Any) -> dict[str, str] | None:
+    if regressors is True:
+        return None
+    if isinstance(regressors, Mapping):
+        return {label(old): new for old, new in regressors.items()}
+    return dict.fromkeys(map(label, several(regressors)), "")
+
+
+def with_all_regressors(parts: list[Recording], wanted: Any) -> list[Recording]:
+    """Give each run zeros for the types of event that only others have."""
+    names = dict.fromkeys(name for part in parts for name in part.regressors)
+    for old, new in (_wanted(wanted) or {}).items():
+        if not (among(new or old, names) or among(f"{new or old}_events", names)):
+            raise ValueError(f"no run has the event {old!r}")
+    if lacking := [name for name in names if not all(name in p.regressors for p in parts)]:
+        warnings.warn(
+            f"some runs have no event {listing(lacking)}, so its regressor is zero there",
+            stacklevel=2,
+        )
+    return [
+        replace(part, regressors=dict.fromkeys(names, np.zeros(len(part.times))) | part.regressors)
+        for part in parts
+    ]

@@ -11,6 +11,8 @@ from .names import listing
 from .recording import Recording
 
 _TRIGGER = re.compile(r"(sti|stim|status|trig|trigger|marker|event)s?[ _-]?\d*", re.IGNORECASE)
+_OF_THE_BODY = r"([lr][ _-]?)?([hv]?eog|ecg|ekg|emg)([ _-].*|\d*[hvlr]?)"
+_CONFOUND = r"csf|white_matter|global_signal|(trans|rot)_[xyz]|framewise_displacement|(std_)?dvars"
 _USUAL_CODE = re.compile(r"-?99+(\.9+)?")
 
 
@@ -33,6 +35,18 @@ def warn_of_missing_codes(recording: Recording) -> None:
                     stacklevel=1,
                 )
                 return
+
+
+def warn_of_auxiliary(recording: Recording, *, from_lab: bool) -> None:
+    """Many amplifiers call every channel EEG, and tables of regions may hold the confounds too."""
+    pattern = _OF_THE_BODY if from_lab else _CONFOUND
+    found = [name for name in recording.channels if re.fullmatch(pattern, name, re.IGNORECASE)]
+    if 0 < len(found) < len(recording.channels) - 1:
+        warnings.warn(
+            f"channel {listing(found)} is named like an auxiliary one, but the file does not say "
+            f"so, and it is kept. Leave it out with recording.drop(channels={found})",
+            stacklevel=stacklevel(),
+        )
 
 
 def warn_of_triggers(recording: Recording) -> list[str]:

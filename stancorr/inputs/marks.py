@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import splices
+from .names import listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,10 +19,9 @@ if TYPE_CHECKING:
 
 # MNE's labels, also as the comments that BrainVision makes of them; BrainVision's; EEGLAB's.
 _SPLICE = re.compile(
-    r"(comment/)?((bad[ _])?boundary|edge([ _].*)?)|(new segment|dc correction)(/.*)?|-99",
-    re.IGNORECASE,
+    r"(comment/)?((bad[ _])?boundary|edge.*)|(new segment|dc correction)(/.*)?|-99", re.IGNORECASE
 )
-_BAD = re.compile(r"(comment/)?(bad([^a-z].*)?|(?-i:BAD|bad[A-Z]).*)", re.IGNORECASE)
+_BAD = re.compile(r"(comment/)?bad.*", re.IGNORECASE | re.DOTALL)
 _SKIP = re.compile(r"(comment/)?bad_acq_skip", re.IGNORECASE)
 
 
@@ -29,9 +29,12 @@ def is_splice(text: str) -> bool:
     return bool(_SPLICE.fullmatch(text))
 
 
-def sort_out(labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Which labels mark a splice, and which a bad stretch. "bad" beside "good" is a condition."""
-    known = {text.casefold() for text in labels}
+def sort_out(labels: Sequence[str], *, as_mne: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Which labels mark a splice, and which a bad stretch.
+
+    As in MNE, they start with "edge" and "bad". But in a table, "bad" beside "good" is a condition.
+    """
+    known = set() if as_mne else {text.casefold() for text in labels}
     spliced = np.array([is_splice(text) for text in labels], dtype=bool)
     bad = [
         bool(_BAD.fullmatch(text)) and text.casefold().replace("bad", "good", 1) not in known
@@ -40,7 +43,9 @@ def sort_out(labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     return spliced, np.array(bad, dtype=bool) & ~spliced
 
 
-def apply(recording: Recording, table: pd.DataFrame, durations: Any = 0) -> Recording:
+def apply(
+    recording: Recording, table: pd.DataFrame, durations: Any, *, as_mne: bool = False
+) -> Recording:
     """The recording with the events of a table, whose marks join its splices and bad stretches.
 
     ``table`` begins with the columns trial, time and label. As in MNE, a bad stretch is missing
@@ -48,7 +53,7 @@ def apply(recording: Recording, table: pd.DataFrame, durations: Any = 0) -> Reco
     """
     import pandas as pd
 
-    spliced, bad = sort_out(table["label"].tolist())
+    spliced, bad = sort_out(table["label"].tolist(), as_mne=as_mne)
     times, trials = recording.times, len(recording.y)
     if times.dtype.kind == "M" or len(times) < 2:  # A duration has no unit there.
         bad[:] = False
@@ -69,11 +74,12 @@ def apply(recording: Recording, table: pd.DataFrame, durations: Any = 0) -> Reco
                 rows.append((trial, times[max(first, 0)], times[last]))
         lost = np.sum(np.isnan(y).all(axis=2) & ~np.isnan(recording.y).all(axis=2))
         if lost or recording.bad_stretches is None:
+            names = listing(list(dict.fromkeys(marked["label"])), 5)
             notes.append(
-                f"{bad.sum()} stretch(es) are marked as bad, so {lost} samples are missing"
+                f"{bad.sum()} stretch(es) are marked as bad ({names}): {lost} samples are missing"
             )
     if new := after.sum() - recording.splices.sum():
-        notes.append(f"{new} splice(s), where it was paused or joined, end every filter and trial")
+        notes.append(f"it has {new} splice(s), which no filter or trial crosses")
     stretches = recording.bad_stretches
     if rows:
         stretches = pd.concat([stretches, pd.DataFrame(rows, columns=["trial", "start", "stop"])])

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from . import artefacts, study
+from . import artefacts, hints, study
 from .combining import combine
-from .files import mark_missing, read_file, read_study, with_condition
+from .files import mark_missing, read_file
+from .folders import read_study
 from .formats import eeglab
 from .formats.mne_data import from_mne
 from .formats.table.frames import from_pandas
@@ -114,10 +115,17 @@ def read(
 
 def _from_object(item: Any, channels: Any, condition: str | None) -> Recording:
     if "mne" in _families(item):
-        return with_condition(from_mne(item, channels, condition), condition)
+        return study.with_condition(_from_mne(item, channels, condition), condition)
     recording = as_recording(item).select(channels=channels)
     named = among(condition, recording.metadata) or among(condition, recording.events)
-    return with_condition(recording, condition) if named else recording
+    return study.with_condition(recording, condition) if named else recording
+
+
+def _from_mne(data: Any, channels: Any, condition: str | None = None) -> Recording:
+    recording = from_mne(data, channels, condition)
+    if channels is None:
+        hints.warn_of_auxiliary(recording, from_lab=True)
+    return recording
 
 
 def for_analysis(y: Any, times: Any = None, channels: Any = None) -> Recording:
@@ -167,7 +175,7 @@ def as_recording(y: Any, times: Any = None, channels: Any = None) -> Recording:
     elif "xarray" in families:
         recording, times = from_xarray(y, times=times), None
     elif "mne" in families:
-        recording = from_mne(y, among(getattr(y, "ch_names", ())))
+        recording = _from_mne(y, among(getattr(y, "ch_names", ())))
     elif isinstance(y, Mapping):
         variables = {name: np.asarray(value) for name, value in y.items()}
         eeg = eeglab.find(flatten(variables), None)

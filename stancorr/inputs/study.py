@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from . import bids
-from .metadata import reconcile
+from .metadata import among, reconcile
 from .names import label, listing
 from .recording import Recording
+from .splices import BOUNDARY
 
 # What one person cannot have two of.
 _OF_A_PERSON = ("group", "sex", "gender", "diagnosis", "handedness", "hand")
@@ -55,6 +56,25 @@ def with_tables(recording: Recording, path: Path, tables: bids.Tables) -> Record
             if name not in ("subject", "session") and (name not in columns or values.notna().all())
         }
     return _with_columns(recording, columns)
+
+
+def with_condition(recording: Recording, condition: str | None) -> Recording:
+    """Take the conditions from a column of the events, or else of the metadata."""
+    if condition is None:
+        return recording
+    events, columns = recording.events, getattr(recording.metadata, "columns", ())
+    if events is not None and (name := among(condition, events.columns[3:])):
+        own = events["label"] != BOUNDARY
+        labels = events[name].astype(object).fillna("n/a").map(label).where(own, BOUNDARY)
+        events = events.drop(columns=name).assign(label=labels, event_label=events["label"])
+        return replace(recording, events=events)
+    if among(condition, columns):
+        conditions, metadata = reconcile(None, recording.metadata, condition)
+        return replace(recording, conditions=conditions, metadata=metadata)
+    known = [*columns, *(() if events is None else events.columns[3:])]
+    raise ValueError(
+        f"there is no metadata column {condition!r}, nor one of its events; it has {listing(known)}"
+    )
 
 
 def with_entities(parts: Sequence[Recording], files: Sequence[Path]) -> list[Recording]:

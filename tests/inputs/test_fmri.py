@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import gamma
 
 import stancorr as sc
+from stancorr.cli.command import _parser
+from stancorr.cli.preparation import prepare
 
 pytest.importorskip("nilearn")
 TR, SCANS = 2.0, 80
@@ -34,6 +36,7 @@ def study(tmp_path):
         write_table(
             tmp_path / f"derivatives/fmriprep/{run}_desc-confounds_timeseries.tsv",
             **dict(zip(MOTION, motion.T, strict=True)),
+            cosine00=np.cos(np.pi * np.arange(SCANS) / SCANS),
             non_steady_state_outlier00=1 * (np.arange(SCANS) == 0),
         )
         y = noise(SCANS, 3, seed=n + 9) + 10 * motion[:, :1]
@@ -86,3 +89,14 @@ def test_regressors_from_a_table_in_memory():
         recording.with_regressors(events)
     with pytest.warns(UserWarning, match="begin after the last sample"):
         recording.with_regressors(events, rate=TR)
+
+
+@pytest.mark.filterwarnings("ignore:.*steady state")
+def test_the_command_prepares_a_study_as_the_library_does(study):
+    flags = ["fit", str(study), "--regressors", "words=reading", "--confounds", "high_pass"]
+    recording, _ = prepare(_parser().parse_args(flags))
+    wanted = sc.read(study, regressors=["words"], confounds=["high_pass"])
+    assert_allclose(recording.y, wanted.y)
+    assert_allclose(recording.regressors["reading"], wanted.regressors["words"])
+    with pytest.warns(UserWarning, match="no event 'faces'"):
+        assert len(prepare(_parser().parse_args(flags[:3]))[0].regressors) == 2

@@ -103,3 +103,10 @@ def test_a_regressor_that_a_design_cannot_use_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             build_design(study(**regressors), formula, per_sample=True)
+
+
+def test_a_file_of_arrays_gives_its_regressors(tmp_path):
+    stacked = {"regressors": np.stack([2 * X, 3 * X], axis=2), "regressor_names": ["b", "c"]}
+    np.savez(tmp_path / "a.npz", y=study().y, a=X, **stacked)
+    found = sc.read(tmp_path / "a.npz").regressors
+    np.testing.assert_array_equal([found[name] for name in "abc"], [X, 2 * X, 3 * X])

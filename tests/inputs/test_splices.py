@@ -164,7 +164,7 @@ def test_a_bad_stretch_is_missing_and_rules_out_trials_after_any_step(tmp_path):
 
 
 def test_bad_beside_good_is_a_condition(tmp_path):
-    labels = ["good_word", "bad_word", "badge", "edges"]
+    labels = ["good_word", "bad_word", "good", "bad"]
     write_events(tmp_path / "a_events.tsv", labels=labels, duration=1)
     assert sc.read(write_edf(tmp_path / "a.edf")).epochs(0, 1).conditions.tolist() == labels
 
@@ -193,3 +193,12 @@ def test_a_band_that_a_later_step_would_remove_is_named():
     ]:
         with pytest.warns(UserWarning, match=message):
             step()
+
+
+def test_bids_says_that_a_file_is_made_of_pieces(tmp_path):
+    file, settings = write_edf(tmp_path / "sub-1_task-a_eeg.edf"), tmp_path / "task-a_eeg.json"
+    settings.write_text('{"RecordingType": "epoched", "EpochLength": 10}')
+    assert sc.read(file).stretches() == SPLICED.stretches()
+    settings.write_text('{"RecordingType": "discontinuous"}')
+    with pytest.warns(UserWarning, match="nothing marks its splices"):
+        sc.read(file)

@@ -194,7 +194,9 @@ def _from_raw(raw: Any, picks: list[int], known: Mapping[str, Channel]) -> Recor
     if not times:
         return recording
     table = pd.DataFrame({"trial": 0, "time": times, "label": labels})
-    return marks.apply(recording, table, np.pad(own.duration, (0, len(times) - len(own))))
+    return marks.apply(
+        recording, table, np.pad(own.duration, (0, len(times) - len(own))), as_mne=True
+    )
 
 
 def _triggers(raw: Any, names: list[str]) -> tuple[list[tuple[int, int]], list[int]]:

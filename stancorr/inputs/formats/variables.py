@@ -137,6 +137,7 @@ def from_variables(
             onsets = (sampled[:, 0] - 1) * np.median(np.diff(recording.times)) - recording.times[
                 first
             ]
+    regressors = _per_sample(flat, scope, recording.y.shape[:2]) if not fieldtrip else {}
     origins = None if onsets is None else borne_out(recording.y, recording.times, onsets)
     spare = [
         key for key in flat if key.removeprefix(scope).removeprefix("metadata.") not in columns
@@ -148,7 +149,13 @@ def from_variables(
     )
     if spare:
         notes.append(f"the data is {name!r}, and variable {listing(spare)} is not used")
-    return replace(recording, metadata=columns or None, origins=origins, notes=(*notes,))
+    return replace(
+        recording,
+        metadata=columns or None,
+        regressors={n: x for n, x in regressors.items() if n not in (*columns, "condition")},
+        origins=origins,
+        notes=(*notes,),
+    )
 
 
 def _per_trial(flat: dict[str, Any], scope: str, trials: int) -> dict[str, Any]:
@@ -167,6 +174,20 @@ def _per_trial(flat: dict[str, Any], scope: str, trials: int) -> dict[str, Any]:
                 text = values.dtype.kind == "S"
                 columns[name] = [label(item) for item in values] if text else values
     return columns
+
+
+def _per_sample(flat: dict[str, Any], scope: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Take out the regressors: each of shape (trials, time), or stacked and named."""
+    found = {}
+    stacked, names = flat.get(f"{scope}regressors"), _vector(flat.get(f"{scope}regressor_names"))
+    if names is not None and getattr(stacked, "shape", ()) == (*shape, len(names)):
+        del flat[f"{scope}regressors"], flat[f"{scope}regressor_names"]
+        flat |= {scope + label(name): np.asarray(stacked)[..., k] for k, name in enumerate(names)}
+    for key, value in list(flat.items()):
+        fits = key.startswith(scope) and getattr(value, "shape", ()) == shape and shape[0] > 1
+        if fits and value.dtype.kind in "fiub" and not np.isinf(value).any():
+            found[key.removeprefix(scope)] = flat.pop(key)
+    return found
 
 
 def _are_measurements(values: Any) -> bool:
