@@ -26,7 +26,4 @@ def job_of(model):
 
 
 def draw_hyper(priors, rng):
-    noise, pooled = rng.standard_normal(len(priors.location)), priors.location_at >= 0
-    hyper = priors.location + priors.spread * noise
-    location, spread = hyper[priors.location_at], np.exp(hyper[priors.spread_at])
-    return np.where(pooled, location + spread * noise, hyper)
+    return priors.at(rng.standard_normal(len(priors.location)))

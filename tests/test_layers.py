@@ -22,6 +22,7 @@ LAYERS = [
     "models.adaptive",
     "models.static",
     "models",
+    "structures",
     "models.noise",
     "priors",
     "results",

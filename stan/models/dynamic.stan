@@ -12,6 +12,7 @@ data {
   int<lower=1> M, N, D, P, K;     // trials, times, channels, pairs, basis functions
   vector[N] t;
   array[M] matrix[N, D] y, seen;  // seen is 0 where a value is missing
+  matrix[N, D] evoked;            // the trials' average, where it is too fast for the basis
   matrix[N, K] basis;
   vector[K] frequency;
   array[D] int first;             // each row's first column: all 1, unless there is a band
@@ -55,7 +56,7 @@ model {
 
   // The trials at hand follow the population's curves, plus slow noise.
   matrix[K, 2 * D + P] noise = noise_sd .* noise_raw;
-  matrix[N, D] centre = inferred[1] * (basis * (mean_curves + noise[:, 1:D]));
+  matrix[N, D] centre = evoked + inferred[1] * (basis * (mean_curves + noise[:, 1:D]));
   matrix[N, D] log_sd = inferred[2] * (basis * (sd_curves + noise[:, (D + 1):(2 * D)]));
   matrix[N, D + P] L = unit_rows(basis * (curves + noise[:, (2 * D + 1):]), first);
   target += weight * dynamic_normal_lpdf(y | seen, centre, log_sd, L, first);
@@ -63,5 +64,5 @@ model {
 generated quantities {
   // What the fit reports, with a row for each time point.
   matrix[N, P] corr = row_correlations(unit_rows(basis * curves, first), first);
-  matrix[N, D] mu = basis * mean_curves, sigma = exp(basis * sd_curves);
+  matrix[N, D] mu = evoked + basis * mean_curves, sigma = exp(basis * sd_curves);
 }

@@ -17,6 +17,7 @@ data {
   array[C + 1] int start;          // each cell's first trial
   matrix[C, F + S * Q] design;
   matrix[G, F + S * Q] reported;   // the rows of the design at which the fit reports curves
+  array[C] matrix[N, D] evoked;    // the trials' average, where it is too fast for the basis
   matrix[N, K] basis;
   vector[K] frequency;
   array[D] int first;              // each row's first column: all 1, unless there is a band
@@ -85,7 +86,8 @@ model {
   for (c in 1:C) {
     int a = start[c], b = start[c + 1] - 1;
     matrix[K, 2 * D + P] noise = noise_sd .* combine(noise_design[c], noise_raw);
-    matrix[N, D] centre = inferred[1] * (basis * (combine(design[c], mean_curves) + noise[:, 1:D]));
+    matrix[N, D] centre
+        = evoked[c] + inferred[1] * (basis * (combine(design[c], mean_curves) + noise[:, 1:D]));
     matrix[N, D] log_sd
         = inferred[2] * (basis * (combine(design[c], sd_curves) + noise[:, (D + 1):(2 * D)]));
     matrix[N, D + P] L

@@ -217,6 +217,19 @@ class BoundProgram:
         values = self.constrain_flat(position, rng, everything)
         return unpack(values, self.shapes if everything else self.parameter_shapes)
 
+    def transformed(self, position: Array) -> dict[str, Array]:
+        """The parameters and the transformed parameters, without the generated quantities."""
+        self._load(position)
+        try:
+            values = self.model.param_constrain(self._position, include_tp=True)
+        except RuntimeError as error:
+            raise StanError(self._located(error)) from None
+        return unpack(values, self._transformed_shapes)
+
+    @functools.cached_property
+    def _transformed_shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.parameter_shapes | _shapes(self.model.param_names(include_tp=True))
+
     def constrain_flat(
         self, position: Array, rng: np.random.Generator | None = None, everything: bool = False
     ) -> Array:

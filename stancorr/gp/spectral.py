@@ -4,12 +4,14 @@
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from stancorr.jit import inner
+from stancorr.jit.functions import LARGEST_EXPONENT, exp
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, padded
 from stancorr.types import Array
@@ -18,6 +20,9 @@ FEWEST_FUNCTIONS, MOST_FUNCTIONS, POINTS_PER_FUNCTION = 64, 256, 4
 # A Matérn kernel's eigenfunctions hardly depend on its length scale, so one set serves them all.
 _REFERENCE_LENGTH = 0.3
 _MOST_KNOTS = 2 * MOST_FUNCTIONS
+_MATERN_SCALES = 2, 4, 16 / 3
+_LEAST_LOG, LOG_STEP = -9.0, 1 / 16
+LOG_LENGTHS = np.arange(_LEAST_LOG, 6, LOG_STEP)
 
 
 class Basis(NamedTuple):
@@ -57,54 +62,94 @@ def build_basis(times: Array) -> Basis:
     return Basis(functions, frequency, bins)
 
 
-def matern_spread(frequency: Array, amplitude: Array, length: Array) -> Array:
-    """The sd of Matérn 5/2 curves around their levels, at a typical time."""
-    rate = (math.sqrt(5) / length)[..., None]
-    return amplitude * np.sqrt(
-        (16 / 3 * rate**5 / (rate**2 + frequency[1:] ** 2) ** 3).sum(axis=-1)
-    )
+class Kernel(NamedTuple):
+    """The prior variance of a curve's coefficients, given an amplitude and a length scale.
+
+    It is the spectrum of a Matérn kernel of smoothness ``power`` − ½, for a power of 1, 2 or 3.
+    Any other has a ``table`` (`LOG_LENGTHS`, function) of log sds at an amplitude of 1. With
+    ``level``, the constant function has an sd of its own.
+    """
+
+    power: int = 3
+    table: Array | None = None
+    level: bool = True
+
+    def sds(self, frequency: Array, length: Array) -> Array:
+        """At an amplitude of 1, with a new last axis for the functions. A plain `variances`."""
+        if self.table is not None:
+            from scipy.interpolate import CubicSpline
+
+            within = np.clip(np.log(length), LOG_LENGTHS[1], LOG_LENGTHS[-3])
+            return np.exp(CubicSpline(LOG_LENGTHS, self.table)(within))
+        rate = (math.sqrt(2 * self.power - 1) / np.asarray(length))[..., None]
+        scale = _MATERN_SCALES[self.power - 1] / rate
+        return np.sqrt(scale / (1 + (frequency / rate) ** 2) ** self.power)
 
 
 @dataclass(frozen=True)
 class Spectrum(Struct):
-    """A `Basis` for the kernels, filled up to whole vectors with functions that are zero.
+    """A `Basis` and some kernels, filled up to whole vectors with functions that are zero.
 
     ``cumulative[n]`` is the sum of the first n rows of the functions over the number of rows.
     """
 
     count: int  # of the functions that are not
     squares: Vectors  # of the frequencies
-    constant: Vectors  # 1 for the first function, and 0 for the others
+    powers: Array  # (kernel,): 0 for one that has a table
+    tables: Vectors  # (kernel, length, function)
+    constant: Vectors  # (kernel, function): 1 for the function that has a level, else 0
     bins: Array
     cumulative: Vectors
     least_blur: float  # of an episode, which keeps the last functions from ringing
 
     @classmethod
-    def of(cls, basis: Basis) -> "Spectrum":
+    def of(cls, basis: Basis, kernels: Sequence[Kernel]) -> "Spectrum":
         size, count = basis.functions.shape
         cumulative = np.cumsum(np.vstack([np.zeros(count), basis.functions]), axis=0) / size
+        tabled = np.array([kernel.table is not None for kernel in kernels])
+        tables = np.zeros((len(kernels), len(LOG_LENGTHS) * int(tabled.any()), count))
+        for k in np.flatnonzero(tabled).tolist():
+            tables[k] = kernels[k].table
         return cls(
             count,
             # At this frequency a prior has no variance, and its powers do not overflow.
             padded(basis.frequency**2, 1e30),
-            padded(np.arange(count) == 0),
+            np.where(tabled, 0, [kernel.power for kernel in kernels]),
+            padded(np.maximum(tables, -LARGEST_EXPONENT), -LARGEST_EXPONENT),
+            padded(np.outer([kernel.level for kernel in kernels], np.arange(count) == 0)),
             basis.bins,
             padded(cumulative),
-            float(2 / basis.frequency[-1]) ** 2,
+            float(2 / max(basis.frequency[-1], 1.0)) ** 2,
         )
 
 
 @inner
-def matern_variances(
-    spectrum: Spectrum, level: float, amplitude: float, length: float, out: Vectors
+def variances(
+    spectrum: Spectrum, kernel: int, level: float, amplitude: float, length: float, out: Vectors
 ) -> None:
-    """The prior variance of each coefficient of a Matérn 5/2 curve around a level of its own."""
-    rate = math.sqrt(5) / length
-    squared = rate * rate
-    scale = 16 / 3 * amplitude * amplitude * squared * squared * rate
+    """The prior variance of each coefficient of a curve, under one of the spectrum's kernels."""
+    power, constant = spectrum.powers[kernel], spectrum.constant[kernel]
+    scale = amplitude * amplitude
+    if power:
+        rate = math.sqrt(2 * power - 1) / length
+        squared = rate * rate
+        scale *= rate * (
+            16 / 3 * squared * squared if power == 3 else 4 * squared if power > 1 else 2
+        )
+        for k in range(len(out)):
+            base = spectrum.squares[k] + squared
+            base = base * base * base if power == 3 else base * base if power > 1 else base
+            out[k] = (scale - scale * constant[k]) / base + level * level * constant[k]
+        return
+    # The cubic through the four nearest lengths.
+    table, place = spectrum.tables[kernel], (math.log(length) - _LEAST_LOG) / LOG_STEP
+    place = min(place, len(table) - 3.0) if place > 1 else 1.0
+    row, x = int(place), place - int(place)
+    outer, middle = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
     for k in range(len(out)):
-        base, constant = spectrum.squares[k] + squared, spectrum.constant[k]
-        out[k] = (scale - scale * constant) / (base * base * base) + level * level * constant
+        logs = outer * ((2 - x) * table[row - 1, k] + (x + 1) * table[row + 2, k])
+        sd = exp(logs + middle * ((x - 1) * table[row, k] - x * table[row + 1, k]))
+        out[k] = (scale - scale * constant[k]) * sd * sd + level * level * constant[k]
 
 
 @inner

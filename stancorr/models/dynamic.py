@@ -23,6 +23,7 @@ from stancorr.models.distributions import (
     PoweredExponential,
     Process,
 )
+from stancorr.models.edits import ProgramOptions
 from stancorr.models.noise.influence import FEWEST_REPLICATES
 from stancorr.run.options import Sampling
 
@@ -144,7 +145,9 @@ class DynamicModel(CurveModel["DynamicFit"]):
         if self._is_shared:
             self._model = shared()
         else:
-            self._model = AdaptivePriorModel(prepared, **program)
+            self._model = AdaptivePriorModel(
+                prepared, ProgramOptions(likelihood, weight, stan_file, data, backend)
+            )
         if prior != "adaptive" and stan_file is None:
             self._shared = shared
         self._warn_if_restricted_wrongly(prepared)
@@ -216,27 +219,15 @@ class DynamicModel(CurveModel["DynamicFit"]):
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         sampler: Literal["default", "paper"] = "default",
+        judge: Literal["auto", "stan"] = "auto",
     ) -> "DynamicFit":
         """Draw from the posterior, and warn if the chains have not converged.
 
-        Parameters
-        ----------
-        seed
-            The same seed gives the same draws, for any ``cores`` or ``executor``.
-        tune, draws
-            Warm-up iterations and kept draws, for each chain.
-        cores, executor
-            How many local processes to use (by default all), or a ``concurrent.futures`` executor
-            or Dask client to use in their place.
-        progress
-            Show a bar. By default, only in a terminal or a notebook.
-        checkpoint
-            A file that records the run, from which the same call resumes it.
-        sampler
-            "paper" runs the paper's Gibbs scan, which is exact but far slower. It is a sampler
-            for the shared prior, so it makes ``prior="auto"`` mean that one.
+        ``sampler="paper"`` runs the paper's Gibbs scan, which is exact but far slower. It is a
+        sampler for the shared prior, so it makes ``prior="auto"`` mean that one.
+        `StudyModel.sample` describes the other options.
         """
-        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
+        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint, judge)
         model = self._model
         if sampler == "paper" and not self._is_shared:
             if self._shared is None:

@@ -1,10 +1,21 @@
 """What a user's copy of a Stan program changes."""
 
 import difflib
+import os
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from stancorr.bridge.program import Program
+
+
+class ProgramOptions(NamedTuple):
+    """Those of `DynamicModel`'s arguments that choose the program and how it runs."""
+
+    likelihood: str
+    weight: object
+    stan_file: str | os.PathLike[str] | None
+    data: Mapping[str, Any] | None
+    backend: str
 
 
 def changed_lines(shipped: Program, copy: Program) -> list[str]:

@@ -69,6 +69,7 @@ class CurveModel(Generic[FitType]):
         progress: bool | None = None,
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        judge: Literal["auto", "stan"] = "auto",
     ) -> FitType:
         """Draw from the posterior, and warn if the chains have not converged.
 
@@ -85,8 +86,12 @@ class CurveModel(Generic[FitType]):
             Show a bar. By default, only in a terminal or a notebook.
         checkpoint
             A file that records the run, from which the same call resumes it.
+        judge
+            "auto" uses compiled code and other shortcuts where Stan confirms them, and lets Stan
+            audit them as the chains run. With "stan", the program judges every iteration, on all
+            the data.
         """
-        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
+        options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint, judge)
         return self._sample(self._model, options)
 
     def sample_prior(

@@ -12,6 +12,8 @@ from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
 from stancorr.models.units import Units
 from stancorr.run.driver import Run
+from stancorr.structures.base import Covariance
+from stancorr.structures.pairs.covariance import Pairs
 from stancorr.types import Array
 
 if TYPE_CHECKING:
@@ -43,6 +45,11 @@ class Prepared:
     band: int | None
     groups: list[list[str | int]] | None
     backend: str
+
+    @property
+    def covariance(self) -> Covariance:
+        """What the adaptive prior's curves make of the channels."""
+        return Pairs(self.structure, mean=self.mean == "process", sd=self.sd == "process")
 
     @property
     def standard(self) -> Array:

@@ -11,6 +11,7 @@ from stancorr.design import build_design, warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
 from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import Process
+from stancorr.models.edits import ProgramOptions
 from stancorr.models.front import (
     INFERRED,
     CurveModel,
@@ -77,5 +78,7 @@ class StudyModel(CurveModel[StudyFit]):
             )
         cells = math.prod(map(len, design.factors.values()))
         prepared = prepare(recording, band=band, groups=groups, cells=cells, **common)
-        self._model = FullRankStudy(prepared, design, **curves, **program)
+        self._model = FullRankStudy(
+            prepared, design, ProgramOptions(likelihood, weight, stan_file, data, backend), **curves
+        )
         self._warn_if_restricted_wrongly(prepared)

@@ -145,6 +145,8 @@ def _model(fit: Fit) -> list[str]:
             f"Population curves are those of a typical {settings['group']}, with any numeric "
             "covariates at their means."
         )
+    if "audit" in settings:
+        lines.append(settings["audit"]["summary"])
     if settings.get("likelihood") == "edited":  # What follows is known only of a shipped program.
         return [*lines, "The model was an edited Stan program, which this report holds in full."]
     if settings.get("likelihood") in _LIKELIHOODS:

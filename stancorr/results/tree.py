@@ -70,12 +70,13 @@ def build_tree(
         indices = {dim: (dim, np.arange(size)) for dim, size in sizes.items()}
         return xr.Dataset(variables, indices | {k: v for k, v in labels.items() if v[0] in sizes})
 
+    audit = {"audit": run.audit} if run.audit else {}
     library = {"inference_library": "stancorr", "inference_library_version": __version__}
     attrs = {
         **library,
         "format_version": format_of(kind),
         "kind": kind,
-        "settings": json.dumps(dict(settings), default=lambda value: value.tolist()),
+        "settings": json.dumps({**settings, **audit}, default=lambda value: value.tolist()),
         # netCDF integers have 64 bits, and NumPy's seeds can have more.
         "seed": int(run.seed) if run.seed < 2**63 else str(run.seed),
         "stan_source": stan_source,

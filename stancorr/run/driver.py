@@ -46,6 +46,7 @@ class Run(NamedTuple):
     wall_seconds: float
     interrupted: bool = False
     sampler: str = "stancorr"
+    audit: dict[str, Any] | None = None
 
     def recorded(self, record: Callable[[dict[str, Array]], dict[str, Array]]) -> "Run":
         """The same run, with ``record`` applied to each draw in turn, chain after chain."""
@@ -58,8 +59,12 @@ class Run(NamedTuple):
         return self._replace(draws=draws)
 
 
-def run_chains(job: Job, options: Sampling) -> Run:
+def run_chains(
+    job: Job, options: Sampling, watch: Callable[[Segment, bool], None] | None = None
+) -> Run:
     """Sample ``job``. The draws depend on the job, the seed and the warm-up, and on nothing else.
+
+    ``watch`` sees each segment before it is kept, and whether it is its chain's last.
 
     After Ctrl-C the result holds the draws that every chain has reached, and is marked
     ``interrupted``. If there are none yet, the KeyboardInterrupt goes on to the caller.
@@ -69,6 +74,11 @@ def run_chains(job: Job, options: Sampling) -> Run:
     executor = None if options.executor is None else as_executor(options.executor)
     trace = _Trace(new_chains(seed, chains), tune, draws)
 
+    def keep(segment: Segment) -> None:
+        if watch is not None:
+            watch(segment, segment.chain.iteration == trace.length)
+        trace.add(segment)
+
     with ExitStack() as stack:
         journal = None
         if options.checkpoint is not None:
@@ -76,7 +86,7 @@ def run_chains(job: Job, options: Sampling) -> Run:
             journal = Checkpoint(options.checkpoint, {"job": job.fingerprint, **identity})
             stack.callback(journal.close)
             for segment in journal.replay():
-                trace.add(segment)
+                keep(segment)
         stack.enter_context(single_threaded_blas())
         stop = stack.enter_context(deferred_interrupt())
         bar = stack.enter_context(
@@ -94,7 +104,7 @@ def run_chains(job: Job, options: Sampling) -> Run:
             segments = _run_here(job, trace, stop)
         try:
             for segment in stack.enter_context(closing(segments)):
-                trace.add(segment)
+                keep(segment)
                 if journal is not None:
                     journal.append(segment)
                 if bar is not None:

@@ -29,7 +29,7 @@ class Scout:
 
     def __init__(self, terms: Terms, priors: Hyperpriors, owners: Array) -> None:
         at, count = terms.episode_at[owners[0], 0], terms.spectrum.count
-        location, spread = priors.location[at], priors.spread[at]
+        location, spread = (moment[at] for moment in priors.moments(priors.at(0.0)))
         sizes = _LEAST_SIZE + _SIZE_STEP * (np.arange(_SIZES) + 0.5)
         widths = _LEAST_WIDTH + _WIDTH_STEP * (np.arange(_WIDTHS) + 0.5)
         centres = (np.arange(count) + 0.5) / count

@@ -20,13 +20,13 @@ from stancorr.types import Array
 
 from .births import birth_odds, draw_birth
 from .hyperpriors import Hyperpriors
-from .linear import PLACE, SIZE, SPAN
+from .linear import PLACE, SIZE, SPAN, Terms
 from .marginal import EPISODES, SMOOTH, SUBJECTS, Marginal, accept, propose, shape_episode
 
 # An episode whose size is under this many standard errors of a coefficient is not worth shaping.
 _VISIBLE = 6.0
 _REDRAWS = 0.15  # the share of steps on an episode that propose a new one
-# Data fix how fast a Matérn 5/2 curve changes, so they tie its amplitude to its length to a power.
+# Data fix how fast a smooth curve changes, so they tie its amplitude to its length to a power.
 _LEAST_POWER, _MOST_POWER = 1.0, 2.5
 _WHITE_POWER = -0.5  # where the length is below the spacing of the times
 _UNCHANGED = EPISODES + 1
@@ -57,15 +57,20 @@ class Chain(Struct):
     moved_grown: Array
     tilt: Array
     touched: Array  # how many the step has moved, and then which
+    children: Array  # those that have a parent
+    is_parent: Array  # 0, 1, or 2 for a parent of an episode's
 
     @classmethod
-    def of(cls, priors: Hyperpriors) -> "Chain":
+    def of(cls, priors: Hyperpriors, terms: Terms) -> "Chain":
         size = len(priors.location)
         rows = (
             *np.repeat([[0.0], [1.0], [0.0], [1.0], [0.0]], size, axis=1),
             np.zeros(size + 1, int),
         )
-        return cls(priors, *rows)
+        parents = np.array([priors.location_at, priors.spread_at])
+        of_episodes = parents[:, terms.episode_at[terms.episodic > 0]]
+        is_parent = sum(1 * np.isin(np.arange(size), at) for at in (parents, of_episodes))
+        return cls(priors, *rows, np.flatnonzero((parents >= 0).any(axis=0)), is_parent)  # type: ignore[call-arg]
 
     def run(
         self,
@@ -82,6 +87,8 @@ class Chain(Struct):
         """
         shared, on_shared, on_scales, on_episodes = steps
         count = math.ceil(length := on_shared + on_scales + on_episodes)
+        if not count:
+            return
         noise = rng.random((count, 6)), standard_normal(rng, count, 4)
         shares = on_shared / length, (on_shared + on_scales) / length
         _run(self, marginal, hyper, *hints, curves, shared, *shares, *noise)
@@ -89,9 +96,16 @@ class Chain(Struct):
 
 @inner
 def _moments(priors: Hyperpriors, hyper: Array, grown: Array, i: int) -> tuple[float, float]:
-    if priors.location_at[i] < 0:
-        return priors.location[i], priors.spread[i]
-    return hyper[priors.location_at[i]], grown[priors.spread_at[i]]
+    location, spread = priors.location[i], priors.spread[i]
+    if priors.location_at[i] >= 0:
+        location += priors.slope[i] * hyper[priors.location_at[i]]
+    return location, spread * grown[priors.spread_at[i]] if priors.spread_at[i] >= 0 else spread
+
+
+@inner
+def _standard(chain: Chain, i: int) -> float:
+    location, spread = _moments(chain.priors, chain.hyper, chain.grown, i)
+    return (chain.hyper[i] - location) / spread
 
 
 @inner
@@ -124,19 +138,19 @@ def _redraw_episode(chain: Chain, at: Array, births: Array, choice: float, z: Ar
 
     Returns the log ratio of prior to proposal, new over old.
     """
-    location, spread, ratio = chain.priors.location, chain.priors.spread, 1.0
+    middle, width = _moments(chain.priors, chain.hyper, chain.grown, at[PLACE])
+    ratio = 1.0
     if choice >= 0:
         z[SIZE], z[SPAN], centre = draw_birth(births, choice, z)
-        z[PLACE] = (math.log(centre / (1 - centre)) - location[at[PLACE]]) / spread[at[PLACE]]
+        z[PLACE] = (math.log(centre / (1 - centre)) - middle) / width
     for part in range(4):
-        _put(chain, at[part], location[at[part]] + spread[at[part]] * z[part])
+        location, spread = _moments(chain.priors, chain.hyper, chain.grown, at[part])
+        _put(chain, at[part], location + spread * z[part])
     for grown in (chain.moved_grown, chain.grown):
         centre = 1 - 1 / (1 + grown[at[PLACE]])
-        ratio = (
-            1 + birth_odds(births, z[SIZE], z[SPAN], z[PLACE], centre, spread[at[PLACE]])
-        ) / ratio
+        ratio = (1 + birth_odds(births, z[SIZE], z[SPAN], z[PLACE], centre, width)) / ratio
         for part in range(3):
-            z[part] = (chain.hyper[at[part]] - location[at[part]]) / spread[at[part]]
+            z[part] = _standard(chain, at[part])
     return math.log(ratio)
 
 
@@ -155,18 +169,70 @@ def _move_edge(chain: Chain, at: Array, side: float, step: float) -> float:
 
 
 @inner
-def _follow_pool(chain: Chain, m: int, along: bool) -> float:
-    """Take a member along with its pool, or else return the change in its log prior."""
+def _follow(chain: Chain, m: int, along: bool) -> float:
+    """Take a child along with its parents, or else return the change in its log prior."""
     location, spread = _moments(chain.priors, chain.hyper, chain.grown, m)
     new_location, new_spread = _moments(chain.priors, chain.moved, chain.moved_grown, m)
-    if location == new_location and spread == new_spread:
+    if (location == new_location and spread == new_spread) or chain.moved[m] != chain.hyper[m]:
         return 0.0
     standard, at = (chain.hyper[m] - location) / spread, chain.priors.spread_at[m]
     if along:
         _put(chain, m, new_location + new_spread * standard)
         return 0.0
     new = (chain.hyper[m] - new_location) / new_spread
-    return 0.5 * (standard * standard - new * new) + chain.hyper[at] - chain.moved[at]
+    wider = chain.moved[at] - chain.hyper[at] if at >= 0 else 0.0
+    return 0.5 * (standard * standard - new * new) - wider
+
+
+@inner
+def _take_episodes(chain: Chain, terms: Terms, curve: int, cut: float) -> float:
+    """Take along those of a curve's episodes that are under ``cut`` prior sds in size.
+
+    The data hold large episodes in place. Returns -inf if the step back would take others.
+    """
+    log_ratio = 0.0
+    for e in range(terms.n_episodes * terms.episodic[curve]):
+        at = terms.episode_at[curve, e]
+        location, spread = _moments(chain.priors, chain.moved, chain.moved_grown, at[SIZE])
+        if _standard(chain, at[SIZE]) < cut:
+            for part in range(4):
+                _follow(chain, at[part], True)
+        elif (chain.hyper[at[SIZE]] - location) / spread < cut:
+            log_ratio = -math.inf
+    return log_ratio
+
+
+@inner
+def _take_scales(chain: Chain, terms: Terms, curve: int, along: bool) -> int:
+    """Returns the first stage that the step changes for this curve."""
+    stage = _UNCHANGED
+    for term in range(terms.n_fixed + terms.n_random):
+        for part in range(3):
+            m = terms.scale_at[curve, term, part]
+            if along:
+                _follow(chain, m, along)
+            if chain.moved[m] != chain.hyper[m] and stage != SUBJECTS:
+                stage = SMOOTH if term < terms.n_fixed else SUBJECTS
+    return stage
+
+
+@inner
+def _free_scale(priors: Hyperpriors, at: Array, choice: float) -> int:
+    """One of a term's length, amplitude and level that is no constant, or -1."""
+    count = (priors.spread[at[0]] > 0) + (priors.spread[at[1]] > 0) + (priors.spread[at[2]] > 0)
+    left = int(choice * count)
+    for part in range(2, -1, -1):
+        left -= priors.spread[at[part]] > 0
+        if left < 0:
+            return at[part]
+    return -1
+
+
+@inner
+def _reshape(marginal: Marginal, curve: int, grown: Array) -> None:
+    terms = marginal.linear.terms
+    for e in range(terms.n_episodes * terms.episodic[curve]):
+        shape_episode(terms, curve, e, grown, marginal.linear.shapes[curve, e])
 
 
 @light
@@ -183,8 +249,8 @@ def _run(
     uniform: Array,
     normal: Array,
 ) -> None:
-    """The mean or sd of a pool either takes its members along, which suits weak data, or leaves
-    them where they are, which suits strong data and costs next to nothing."""
+    """A parent either takes its children along, which suits weak data, or leaves them where they
+    are, which suits strong data and costs next to nothing."""
     terms, curves, shapes = marginal.linear.terms, numbers(chosen), marginal.linear.shapes
     columns, spare, touched = terms.n_fixed + terms.n_random, terms.n_episodes, chain.touched
     hyper = numbers(position)
@@ -195,24 +261,31 @@ def _run(
             chain.grown[m] = chain.moved_grown[m] = math.exp(hyper[m])
     for step in range(len(numbers(uniform))):
         u, z = numbers(uniform)[step], numbers(normal)[step]
-        first = int(u[1] * len(curves))
-        curve, stop, stage, e = curves[first], first + 1, EPISODES, -1
+        picked = int(u[1] * len(curves))
+        curve, first = curves[picked], picked - picked % terms.n_tied
+        stop, stage, e, reshaped = first + terms.n_tied, EPISODES, -1, False
         if u[0] < on_shared:
-            log_ratio = _walk(chain, numbers(shared)[int(u[2] * len(shared))], u[4], z)
-            first, stop, stage = 0, len(curves), _UNCHANGED
+            moved = numbers(shared)[int(u[2] * len(shared))]
+            log_ratio = _walk(chain, moved, u[4], z)
+            first, stop, stage, pooled = 0, len(curves), _UNCHANGED, chain.is_parent[moved]
+            along, before = (pooled > 0) & (u[3] < 0.5), touched[0]
+            for i in range(stop * along * (pooled > 1)):
+                log_ratio += _take_episodes(chain, terms, curves[i], 1 + z[3] / 2)
+            reshaped = touched[0] > before
+            stage = EPISODES if reshaped else stage
             for i in range(stop):
-                for term in range(columns):
-                    for part in range(3):
-                        m = terms.scale_at[curves[i], term, part]
-                        if chain.priors.location_at[m] >= 0:
-                            log_ratio += _follow_pool(chain, m, u[3] < 0.5)
-                        if chain.moved[m] != chain.hyper[m] and stage != SUBJECTS:
-                            stage = SMOOTH if term < terms.n_fixed else SUBJECTS
+                stage = min(stage, _take_scales(chain, terms, curves[i], along))
+                if reshaped:
+                    _reshape(marginal, curves[i], chain.moved_grown)
+            for i in range(len(chain.children) * (pooled > 0)):
+                log_ratio += _follow(chain, chain.children[i], False)
         elif u[0] < on_scales:
             term = int(u[2] * columns)
-            at, stage = terms.scale_at[curve, term], SMOOTH if term < terms.n_fixed else SUBJECTS
-            fixed_level = chain.priors.location_at[at[0]] < 0
-            log_ratio = _walk(chain, at[2 - int(u[3] * (3 - fixed_level))], u[4], z)
+            stage = SMOOTH if term < terms.n_fixed else SUBJECTS
+            moved = _free_scale(chain.priors, terms.scale_at[curve, term], u[3])
+            if moved < 0:
+                continue
+            log_ratio = _walk(chain, moved, u[4], z)
         else:
             e, kind = int(u[2] * spare), int(6 * u[3] / (1 - _REDRAWS))
             at = terms.episode_at[curve, e]
@@ -229,17 +302,20 @@ def _run(
                 log_ratio = _redraw_episode(chain, at, numbers(births)[curve], 2 * u[4] - 1, z)
             if kind < 6 and chain.moved_grown[at[SIZE]] < least:
                 log_ratio = -math.inf
-            shape_episode(terms, curve, e, chain.moved_grown, shapes[curve, spare])
+            for i in range(first, stop):
+                shape_episode(terms, curves[i], e, chain.moved_grown, shapes[curves[i], spare])
         if stage == _UNCHANGED:
             stop = first
         for i in range(first, stop):
             log_ratio += propose(marginal, curves[i], chain.moved_grown, stage, e)
         accepted = log_ratio > 0 or u[5] < math.exp(log_ratio)
-        if accepted:
-            for i in range(first, stop):
+        for i in range(first, stop):
+            if accepted:
                 accept(marginal, curves[i], stage)
-            for k in range(len(shapes[curve, spare]) * (e >= 0)):
-                shapes[curve, e, k] = shapes[curve, spare, k]
+                for k in range(len(shapes[curve, spare]) * (e >= 0)):
+                    shapes[curves[i], e, k] = shapes[curves[i], spare, k]
+            elif reshaped:
+                _reshape(marginal, curves[i], chain.grown)
         for k in range(touched[0]):
             m = touched[k + 1]
             if accepted:

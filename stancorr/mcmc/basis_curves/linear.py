@@ -30,6 +30,7 @@ class Terms(Struct):
     random: Array  # (S, Q, Q): the last S × Q values belong to the subjects
     live: Array  # (J,): 0 for a value that only pads a subject who lacks a condition
     noise: Vectors  # (curve, K)
+    kernel_at: Array  # (curve, F + Q): which of the spectrum's kernels
     scale_at: Array  # (curve, F + Q, 3): logarithms of level, amplitude and length
     episode_at: Array  # (curve, E, 4): log size, logit place, log width and logit softness
     episodic: Array  # (curve,): 1 if it has episodes, or 0
@@ -38,15 +39,17 @@ class Terms(Struct):
     n_subjects: int
     n_random: int
     n_episodes: int
+    n_tied: int  # So many consecutive curves of the last block may share their own hyperparameters.
 
     @classmethod
-    def of(cls, spectrum: Spectrum, *arrays: Array) -> "Terms":
+    def of(cls, spectrum: Spectrum, *arrays: Array, tied: int = 1) -> "Terms":
         """From the arrays above. Without a regression the sizes are compiled in, for speed."""
-        fixed, random, live, noise, scale_at, episode_at, episodic = map(np.copy, arrays)
-        sizes = *fixed.shape, *random.shape[:2], episode_at.shape[1]
+        fixed, random, live, noise, *places = map(np.copy, arrays)
+        sizes = *fixed.shape, *random.shape[:2], places[2].shape[1]
         kind = Constant if sizes == (1, 1, 0, 0, 4) else int
-        arrays = fixed, random, live, padded(noise), scale_at, episode_at, episodic.astype(np.int64)
-        return cls(spectrum, *map(np.ascontiguousarray, arrays), *map(kind, sizes))  # type: ignore[arg-type]
+        places[3] = places[3] & (sizes[-1] > 0)
+        arrays = fixed, random, live, padded(noise), *(at.astype(np.int64) for at in places)
+        return cls(spectrum, *map(np.ascontiguousarray, arrays), *map(kind, sizes), tied)  # type: ignore[arg-type, call-arg]
 
     @property
     def smooth_size(self) -> int:

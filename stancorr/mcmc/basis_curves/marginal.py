@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stancorr.gp.spectral import episode, matern_variances
+from stancorr.gp.spectral import episode, variances
 from stancorr.jit import inner
 from stancorr.jit.functions import log
 from stancorr.jit.lanes import WIDTH, Lanes, split, total
@@ -97,7 +97,7 @@ def propose(marginal: Marginal, curve: int, grown: Array, stage: int, moved: int
         for term in range(terms.n_fixed + terms.n_random * (stage == SUBJECTS)):
             at, out = terms.scale_at[curve, term], marginal.variances[curve, term]
             level, amplitude, length = grown[at[LEVEL]], grown[at[AMPLITUDE]], grown[at[LENGTH]]
-            matern_variances(terms.spectrum, level, amplitude, length, out)
+            variances(terms.spectrum, terms.kernel_at[curve, term], level, amplitude, length, out)
         if stage == SUBJECTS:
             evidence[SUBJECTS, 1 - slot[SUBJECTS]] = _without_subjects(marginal, curve, products)
         evidence[SMOOTH, 1 - slot[SMOOTH]] = _without_smooth(marginal, curve, products, left)
@@ -185,13 +185,13 @@ def _without_subjects(marginal: Marginal, curve: int, products: Vectors) -> floa
 
 @inner
 def _without_smooth(marginal: Marginal, curve: int, products: Vectors, left: Vectors) -> float:
-    count, variances = marginal.linear.terms.n_fixed, marginal.variances[curve]
+    count, priors = marginal.linear.terms.n_fixed, marginal.variances[curve]
     (mantissa, exponent), explained = split(1.0), 0.0
-    for k in range(len(variances[0])):
+    for k in range(len(priors[0])):
         kept = marginal.kept[curve, k]
         for a in range(count):
             for b in range(count):
-                kept[a, b] = variances[a, k] * products[a, b, k] + (a == b)
+                kept[a, b] = priors[a, k] * products[a, b, k] + (a == b)
         mantissa, power = split(mantissa * _invert(kept, count))
         exponent += power
         for b in range(count):
@@ -201,7 +201,7 @@ def _without_smooth(marginal: Marginal, curve: int, products: Vectors, left: Vec
                 for f in range(count):
                     entry += products[a, f, k] * kept[f, b]
                 left[a, b, k] = entry
-            explained += entry * variances[b, k] * products[count, b, k]
+            explained += entry * priors[b, k] * products[count, b, k]
     return 0.5 * total(explained - log(mantissa) - _LOG_2 * exponent)
 
 

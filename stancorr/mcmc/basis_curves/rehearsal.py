@@ -28,9 +28,12 @@ def rehearse(terms: Terms, priors: Hyperpriors, blocks: tuple[Block, ...]) -> No
     """Another process finds them on disk. Those that a chain's start needs come first."""
     rng, curves = np.random.default_rng(0), len(terms.noise)
     even = Information(np.ones(curves), np.eye(curves), 1.0)
-    target = Target(terms, priors, blocks, 0, _Flat(), lambda values, extras: even)
-    walker, owner = Walker(target, target.new_point().position, *even[:2]), target.owners[:1]
-    hints = Hints(np.zeros(len(priors.location)), target.scout.new_table(curves))
-    steps = Steps(owner, 0.0, 0.0, 1.0)
+    target = Target(terms, priors, blocks, _Flat(), lambda values, extras: even)
+    walker, owner = (
+        Walker(target, target.new_point().position, *even[:2]),
+        blocks[-1].curves[: terms.n_tied],
+    )
+    hints = Hints(np.zeros(len(priors.location)), target.new_births())
+    steps = Steps(owner, 0.0, 1.0, 0.0)
     walker.chain.run(walker.guide.marginal, walker.point.hyper.copy(), owner, steps, hints, rng)
     walker.leap(walker.point.scores, owner, steps, hints, rng)

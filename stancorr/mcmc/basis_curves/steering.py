@@ -17,7 +17,7 @@ from .target import Likelihood, Point, Target
 # About twice the variance that a stand-in adds to the error of a trajectory. Under the first the
 # cheapest stand-in will do. At the second a third are rejected, and none is used.
 _SMALL_VARIANCE, _MOST_VARIANCE = 0.06, 1.5
-_LEAST_POWER, _MOST_POWER = 0.05, 20.0
+_LEAST_POWER, _MOST_POWER, _NUDGE = 0.05, 20.0, 1e-3
 
 
 class Steering(NamedTuple):
@@ -45,10 +45,11 @@ class Steering(NamedTuple):
 def fit_steering(
     target: Target, guide: Guide, point: Point, reference: Array
 ) -> tuple[int, float, Array]:
-    """The number of the best stand-in, or -1 if none will do, and its power and offset.
+    """The number of the best stand-in, or -1 if none will do, and its power and offsets.
 
     They match the likelihood's slope at ``reference``, and its curvature from there to the point.
-    The best is the one that then misses the force at the point by least.
+    The best is the one that then misses the force at the point by least. The offset is linear in
+    the free extras: the first of the offsets is its intercept, and the others are its slopes.
     """
     best, least = (-1, 1.0, np.zeros(0)), _MOST_VARIANCE
     if not target.stand_ins:
@@ -76,4 +77,15 @@ def fit_steering(
                 best, least = (number, power, offset), variance
             if number == 0 and least < _SMALL_VARIANCE:
                 break
-    return best
+        if (number := best[0]) < 0:
+            return best
+        _, power, offset = best
+        here, slopes = point.extras.copy(), np.zeros((len(target.free), *offset.shape))
+        for k, at in enumerate(target.free):
+            point.extras[at] += _NUDGE
+            for sign, side in ((1, target.likelihood), (-1, target.stand_ins[number](power))):
+                side.scores(point, guide.linear, target.curves, reference)
+                slopes[k] += sign * point.scores
+            slopes[k], point.extras[:] = (slopes[k] - offset) / _NUDGE, here
+    intercept = offset - np.tensordot(here[target.free], slopes, 1)
+    return number, power, np.concatenate([[intercept], slopes])

@@ -1,4 +1,4 @@
-"""One iteration (a trajectory, then leaps), and where a chain starts."""
+"""One iteration (a trajectory, leaps, and the blocks beside), and where a chain starts."""
 
 import math
 from collections.abc import Iterator
@@ -11,10 +11,11 @@ from stancorr.mcmc.scan import Clock, Info, State
 from stancorr.types import Array
 
 from . import tuning as tuner
+from .free import Free
 from .guide import update
 from .hyper_chains import Hints, Steps
 from .steering import Steering
-from .target import Block, Information, Target, log_prior
+from .target import Beside, Block, Information, Likelihood, Target, log_prior
 from .transitions import Outcome, Walker
 from .tuning import LONGEST_STEP, Tuning
 
@@ -29,7 +30,7 @@ _STARTING_ROUNDS = 12
 def pilot_information(target: Target, pilot: Array) -> Information:
     """A pilot counts all times alike, so it is only as precise as flat curves would make it."""
     flat = pilot * (np.arange(pilot.shape[2]) == 0)
-    return target.information(flat, np.zeros(target.n_extras))
+    return target.information(flat, target.extras)
 
 
 class Sampler:
@@ -38,19 +39,17 @@ class Sampler:
     def __init__(self, target: Target, pilot: Array) -> None:
         self.target, self._pilot = target, padded(pilot)
         self._last: tuple[Array, Array, Walker] | None = None
+        free = (Free(target.free),) if len(target.free) else ()
+        self._beside: tuple[Beside, ...] = (*target.beside, *free)
+        self._stand_in: Likelihood | None = None
 
     def walker(self, state: State) -> Walker:
         """A walker at the state. It is that of the last iteration, if the state is too."""
         position, gain = state.position, state.tuning["gain"]
         if self._last is None or self._last[1] is not gain:
             walker = Walker(self.target, position, gain, state.tuning["rotation"])
-            if (number := int(state.tuning["stand_in"])) >= 0:
-                stand_in = self.target.stand_ins[number](float(state.tuning["power"]))
-                steering = Steering(stand_in, state.tuning["offset"])
-                if state.tuning["trusted"]:
-                    walker.likelihood = steering
-                else:
-                    walker.steering = steering
+            number, power = int(state.tuning["stand_in"]), float(state.tuning["power"])
+            self._stand_in = self.target.stand_ins[number](power) if number >= 0 else None
         elif (walker := self._last[2]) and self._last[0] is not position:
             walker.go_to(position)
         self._last = position, gain, walker
@@ -60,68 +59,88 @@ class Sampler:
         """A draw from the normal approximation around the pilot."""
         target, priors, owners = self.target, self.target.priors, self.target.owners
         first = target.new_point()
-        spread = 0.5 * priors.spread * rng.standard_normal(len(priors.location))
-        first.hyper[:] = priors.location + spread
-        pooled = priors.location_at >= 0
-        first.hyper[pooled] = first.hyper[priors.location_at[pooled]]
+        alone = priors.location_at < 0
+        first.hyper[:] = priors.at(0.5 * alone * rng.standard_normal(len(alone)))
         walker = Walker(target, first.position, *pilot_information(target, self._pilot)[:2])
         point, guide = walker.point, walker.guide
         guide.marginal.data[...] = np.tensordot(guide.matrix, self._pilot, 1)
         update(guide, target.curves, point.hyper)
-        hints = Hints(np.zeros(len(pooled)), target.scout.new_table(len(target.curves)))
-        absent = target.terms.heights(point.coefficients[owners])
-        target.scout.add(hints.births, guide.marginal, absent, 1.0)
+        hints = Hints(np.zeros(len(alone)), target.new_births())
+        if target.scout:
+            absent = target.terms.heights(point.coefficients[owners])
+            target.scout.add(hints.births, guide.marginal, absent, 1.0)
         # Episodes go first: a chain easily trades them for smooth change, but seldom the other way.
         episodes = _STARTING_ROUNDS * _STEPS_PER_CHOICE * target.terms.n_episodes * len(owners)
         chains = [(owners, Steps(owners, 0.0, 0.0, episodes))]
         for block in _STARTING_ROUNDS * target.blocks:
-            chains.append((block.curves, self._steps(block, 1.0, block.curves is owners, rng)))
+            chains.append((block.curves, self._steps(block, 1.0, block.own, rng)))
         for curves, steps in chains:
             walker.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
         update(guide, target.curves, point.hyper)
         walker.draw(guide.marginal.data, rng)
         for _ in range(20):
-            if (value := target.likelihood.value(point)) > -math.inf:
+            walker.value = target.likelihood.value(point)
+            if walker.value > -math.inf:
                 break
             point.coefficients[:] /= 2
             point.values[:] /= 2
         else:
             raise ValueError("The density is not finite at any start between the data and zero.")
-        tuning = tuner.start(target, walker, hints.births)
-        return State(point.position.copy(), value + log_prior(priors, point), tuning._asdict())
+        learnt = {k: v for block in self._beside for k, v in block.start(walker, rng).items()}
+        learnt |= tuner.start(target, walker, hints.births)._asdict()
+        return State(point.position.copy(), walker.value + log_prior(priors, point), learnt)
 
     def sweep(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
-        """Moves that a trusted steering has judged are then judged as one by the likelihood."""
         target, walker = self.target, self.walker(state)
-        tuning, self._last = Tuning(**state.tuning), None
-        tuning.iteration[...] = clock.iteration
-        point, steering, trusted = (
-            walker.point,
-            walker.steering or walker.likelihood,
-            tuning.trusted,
-        )
-        if watched := trusted or (clock.warming_up and tuning.stand_in >= 0):
-            steered = steering.value(point)
-            error = state.log_density - log_prior(target.priors, point) - steered
-        if trusted:
-            walker.value = steered
-        # Taking them in either order makes the moves reversible as a whole.
-        backwards = bool(trusted) and rng.random() < 0.5
-        travelled, info = self._move(walker, tuning, backwards, rng, clock)
-        value = target.likelihood.value(point) if trusted else walker.value
-        drift = value - steering.value(point) - error if watched else 0.0
-        if trusted:
-            info["acceptance_rate"] *= (chance := acceptance_probability(drift))
-            info["leap_acceptance_rate"] *= chance
-        if not trusted or rng.random() < chance:
-            log_density = value + log_prior(target.priors, point)
-            state = State(point.position.copy(), log_density, state.tuning)
+        tuning = Tuning(*(state.tuning[name] for name in Tuning._fields))
+        tuning.iteration[...], point, self._last = clock.iteration, walker.point, None
+        walker.value = state.log_density - log_prior(target.priors, point)
+        if self._stand_in is None:
+            travelled, info, drift = *self._move(walker, tuning, False, rng, clock), 0.0
         else:
-            walker.go_to(state.position)
+            offset = np.tensordot(np.append(1.0, point.extras[target.free]), tuning.offsets, 1)
+            steering = Steering(self._stand_in, offset)
+            travelled, info, drift = self._steer(walker, steering, tuning, rng, clock)
+        for block in self._beside:
+            info |= block.move(walker, state.tuning, rng, clock)
+        log_density = walker.value + log_prior(target.priors, point)
+        state = State(point.position.copy(), log_density, state.tuning)
         self._last = state.position, tuning.gain, walker
         if clock.warming_up:
             state.tuning.update(tuner.learn(target, walker, tuning, travelled, drift, clock))
         return state, info
+
+    def _steer(
+        self,
+        walker: Walker,
+        steering: Steering,
+        tuning: Tuning,
+        rng: np.random.Generator,
+        clock: Clock,
+    ) -> tuple[Outcome, Info, float]:
+        """Move under a steering, and return also how much that changed the steering's error.
+
+        One that is trusted judges each move, and the likelihood then judges them as one. Taking
+        them in either order makes them reversible as a whole.
+        """
+        point, likelihood, before = walker.point, walker.likelihood, walker.value
+        origin, steered = point.position.copy(), steering.value(point)
+        if not tuning.trusted:
+            walker.steering = steering
+            travelled, info = self._move(walker, tuning, False, rng, clock)
+            walker.steering = None
+            return travelled, info, walker.value - before - (steering.value(point) - steered)
+        walker.likelihood, walker.value = steering, steered
+        travelled, info = self._move(walker, tuning, rng.random() < 0.5, rng, clock)
+        value = likelihood.value(point)
+        drift = value - before - (walker.value - steered)
+        info["acceptance_rate"] *= (chance := acceptance_probability(drift))
+        info["leap_acceptance_rate"] *= chance
+        if not rng.random() < chance:
+            walker.go_to(origin)
+            value = before
+        walker.likelihood, walker.value = likelihood, value
+        return travelled, info, drift
 
     def _move(
         self,
@@ -141,7 +160,7 @@ class Sampler:
         hints, rates = Hints(tuning.tilt, tuning.births), 0.0
         for move in reversed(moves) if backwards else moves:
             if move is None:
-                travelled = walker.trajectory(tuning.extra_mass, step, count, rng)
+                travelled = walker.trajectory(step, count, rng)
                 continue
             kind, curves, steps = move
             leapt = walker.leap(tuning.reference, curves, steps, hints, rng)
@@ -167,16 +186,17 @@ class Sampler:
         and those that they share. The other blocks take turns.
         """
         reach, blocks = [math.exp(log) for log in tuning.reach.tolist()], self.target.blocks
-        size, owners, pooled = max(1, int(reach[-1])), self.target.owners, min(reach[-2:])
-        if size >= len(owners):
-            yield -1, owners, self._steps(blocks[-1], pooled, reach[-1], rng)
-        else:
-            batches, shuffled = -(-len(owners) // size), rng.permutation(owners)
+        tied, owners, pooled = self.target.terms.n_tied, self.target.owners, min(reach[-2:])
+        if (size := max(tied, int(reach[-1]))) < len(owners):
+            batches, shuffled = -(-len(owners) // size), rng.permutation(owners.reshape(-1, tied))
             for batch in range(batches):
-                block = blocks[-1]._replace(curves=shuffled[batch::batches].copy())
+                block = blocks[-1]._replace(curves=shuffled[batch::batches].flatten())
                 yield -1, block.curves, self._steps(block, 0.0, reach[-1], rng)
-            yield -2, owners, self._steps(blocks[-1], pooled, 0.0, rng)
-        if turns := len(blocks) - 1:
+            if len(blocks[-1].shared):
+                yield -2, owners, self._steps(blocks[-1], pooled, 0.0, rng)
+        elif len(owners):
+            yield -1, owners, self._steps(blocks[-1], pooled, reach[-1], rng)
+        if turns := len(blocks) - blocks[-1].own:
             k = iteration % turns
             yield k, blocks[k].curves, self._steps(blocks[k], reach[k], 0.0, rng)
 

@@ -1,14 +1,15 @@
 """A posterior over curves that are linear in standard normal coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, zeros
+from stancorr.mcmc.scan import Clock, Info
 from stancorr.types import Array
 
 from .births import Scout
@@ -77,11 +78,30 @@ class Likelihood(Protocol):
 
 
 class Block(NamedTuple):
-    """Curves of one kind, and the hyperparameters that they share."""
+    """Curves of one kind, and the hyperparameters that they share.
+
+    Those of the last block may have hyperparameters of their ``own`` as well.
+    """
 
     name: str
     curves: Array
     shared: Array
+    own: bool = False
+
+
+class Beside(Protocol):
+    """A Gibbs block beside the curves. It moves some of the extras, and adapts by itself.
+
+    It finds the likelihood's value in the walker, and leaves it up to date there.
+    """
+
+    def start(self, walker: Any, rng: np.random.Generator) -> dict[str, Array]:
+        """What it will learn, under keys of its own. It may also place its extras."""
+        ...
+
+    def move(
+        self, walker: Any, tuning: dict[str, Array], rng: np.random.Generator, clock: Clock
+    ) -> Info: ...
 
 
 @dataclass(frozen=True)
@@ -89,11 +109,13 @@ class Target:
     terms: Terms
     priors: Hyperpriors
     blocks: tuple[Block, ...]
-    n_extras: int
     likelihood: Likelihood
     information: Callable[[Array, Array], Information]  # at some values and extras
     # For `Steering`, the cheapest first. Each gives a likelihood with its data's part to a power.
     stand_ins: tuple[Callable[[float], Likelihood], ...] = ()
+    extras: Array = field(default_factory=lambda: np.zeros(0))  # where they start
+    free: Array = field(default_factory=lambda: np.zeros(0, int))  # those that `Free` moves
+    beside: tuple[Beside, ...] = ()  # what moves the others
 
     @cached_property
     def curves(self) -> Array:
@@ -101,20 +123,27 @@ class Target:
 
     @cached_property
     def owners(self) -> Array:
-        """The curves that have hyperparameters of their own. They are those of the last block."""
-        return self.blocks[-1].curves
+        """The curves that have hyperparameters of their own."""
+        return self.blocks[-1].curves if self.blocks[-1].own else self.curves[:0]
 
     @cached_property
     def tilted(self) -> Array:
         """The hyperparameters of the other blocks, whose curvature is the least even."""
-        return np.array([at for block in self.blocks[:-1] for at in block.shared], dtype=np.int64)
+        return np.array([at for b in self.blocks if not b.own for at in b.shared], dtype=np.int64)
 
     @cached_property
-    def scout(self) -> Scout:
-        return Scout(self.terms, self.priors, self.owners)
+    def scout(self) -> Scout | None:
+        return Scout(self.terms, self.priors, self.owners) if self.terms.episodic.any() else None
+
+    def new_births(self) -> Array:
+        """A `Scout`'s table, which is empty if there are no episodes."""
+        count = len(self.curves)
+        return self.scout.new_table(count) if self.scout else np.zeros((count, 0))
 
     def new_point(self) -> Point:
-        return Point.empty(self.terms, len(self.priors.location), self.n_extras)
+        point = Point.empty(self.terms, len(self.priors.location), len(self.extras))
+        point.extras[:] = self.extras
+        return point
 
 
 def log_prior(priors: Hyperpriors, point: Point) -> float:

@@ -54,12 +54,12 @@ class Walker:
     def __init__(self, target: Target, position: Array, gain: Array, rotation: Array) -> None:
         self.point, self._before = target.new_point(), target.new_point()
         self.point.position[:] = position
-        self.curves, self.chain = target.curves, Chain.of(target.priors)
+        self.curves, self.chain = target.curves, Chain.of(target.priors, target.terms)
         self.guide = Guide.of(target.terms, gain, rotation, self.point.hyper)
         self.likelihood: Likelihood = target.likelihood
         self.steering: Steering | None = None
         self.value, self.shift = math.nan, np.zeros(len(self.point.hyper))
-        used = used_coefficients(target.terms).astype(float)
+        self.used = used = used_coefficients(target.terms).astype(float)
         self._work = _Work(used, *zeros(3, *used.shape), *zeros(2, *self.point.values.shape))
         self._noise_size = used.shape[1] + self.point.values[0].size
         self.guide.linear.values(self.point.coefficients, self.point.values)
@@ -86,9 +86,7 @@ class Walker:
         self.guide.linear.values(other.coefficients, other.values)
         return other
 
-    def trajectory(
-        self, extra_mass: Array, step: float, steps: int, rng: np.random.Generator
-    ) -> Outcome:
+    def trajectory(self, step: float, steps: int, rng: np.random.Generator) -> Outcome:
         """Hamiltonian Monte Carlo with the guide's precision as its metric.
 
         Half kicks of tan(step / 2) and drifts of sin(step) are exact if the posterior is the
@@ -101,13 +99,7 @@ class Walker:
         value = first = force.gradient(point, guide.linear)
         if self.steering is None:
             self.value = value
-        elif math.isnan(self.value):
-            self.value = self.likelihood.value(point)
         energy, error = _energy(guide, work, point) - self.value, 0.0
-        if has_extras := len(extra_mass) > 0:
-            velocity = rng.standard_normal(len(extra_mass)) / np.sqrt(extra_mass)
-            kinetic = 0.5 * float(extra_mass @ velocity**2)
-            energy, error = energy + kinetic, error - kinetic
         kick = math.tan(step / 2)
         for done in range(steps + 1):
             size = 2 * kick if 0 < done < steps else kick
@@ -115,13 +107,8 @@ class Walker:
             np.subtract(point.gradient, point.coefficients, out=work.noise)
             condition(guide, curves, work.no_data, work.noise, work.solved)
             error += _leapfrog(guide, work, point, size, drift)
-            if has_extras:
-                velocity += size * point.extra_gradient / extra_mass
-                point.extras[:] += drift * velocity
             if drift and (value := force.gradient(point, guide.linear)) == -math.inf:
                 break
-        if has_extras:
-            error += 0.5 * float(extra_mass @ velocity**2)
         step_error = error + first - value
         if self.steering is not None and value > -math.inf:
             value = self.likelihood.value(point)

@@ -22,16 +22,15 @@ _MEMORY, _USUAL_TILT = 0.99, 30.0
 
 
 class Tuning(NamedTuple):
-    """The first nine are replaced at the end of each window, and the others change in place."""
+    """The first eight are replaced at the end of each window, and the others change in place."""
 
     reference: Array  # values, about the posterior mean
     gain: Array
     rotation: Array
     stretch: Array
-    extra_mass: Array
     stand_in: Array  # this and the next two are from `fit_steering`
     power: Array
-    offset: Array
+    offsets: Array
     trusted: Array  # whether the steering judges the moves too, and the likelihood only their sum
     step: Array  # state of the dual averaging
     # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
@@ -72,7 +71,7 @@ def learn(
     if step_size(tuning.step, True) >= LONGEST_STEP:
         acceptance = min(acceptance, _TRAJECTORY_ACCEPTANCE)
     adapt_step_size(tuning.step, acceptance, _TRAJECTORY_ACCEPTANCE, gain=2.0)
-    if clock.iteration % _SCOUT_EVERY == 0:
+    if target.scout and clock.iteration % _SCOUT_EVERY == 0:
         terms, turn = target.terms, clock.iteration // _SCOUT_EVERY
         heights = terms.heights(walker.point.coefficients[target.owners])
         heights[..., turn % terms.n_episodes] = 0
@@ -93,7 +92,7 @@ def learn_from_leap(
     target: Target, tuning: Tuning, kind: int, curves: int, leapt: Outcome, shift: Array
 ) -> None:
     """``kind`` is the leap's place in `Tuning.reach`, and ``curves`` how many it moved."""
-    owners = len(target.owners)
+    owners = max(len(target.owners), 1)
     shortfall = (_LEAP_ACCEPTANCE - leapt.acceptance) * (curves / owners if kind == -1 else 1)
     reach = tuning.reach[kind] - shortfall / math.sqrt(float(tuning.iteration) + 4)
     tuning.reach[kind] = min(max(reach, -2.5), math.log(2 * owners) if kind == -1 else 0.0)
@@ -108,20 +107,10 @@ def learn_from_leap(
 
 
 def _measure(target: Target, walker: Walker, reference: Array, drift: float) -> dict[str, Array]:
-    point, mass = walker.point, np.ones(target.n_extras)
-    gain, rotation, stretch = target.information(reference, point.extras)
-    for k, extra in enumerate(point.extras.tolist()):
-        curvature = check = 0.0
-        for side in (-1, 1):
-            point.extras[k] = extra + side * 1e-3
-            check += target.likelihood.gradient(point, walker.guide.linear)
-            curvature += side * point.extra_gradient[k] / 2e-3
-        point.extras[k] = extra
-        if math.isfinite(curvature + check):
-            mass[k] = max(abs(curvature), 0.25)
+    gain, rotation, stretch = target.information(reference, walker.point.extras)
     # A chain that is stuck lies at its own reference, where any steering would look perfect.
     probe = walker.nearby(np.random.default_rng(0))
-    stand_in, power, offset = fit_steering(target, walker.guide, probe, reference)
-    found = reference, gain * math.sqrt(power), rotation, stretch, mass, stand_in, power, offset
+    stand_in, power, offsets = fit_steering(target, walker.guide, probe, reference)
+    found = reference, gain * math.sqrt(power), rotation, stretch, stand_in, power, offsets
     trusted = stand_in >= 0 and drift < _MOST_DRIFT
     return dict(zip(Tuning._fields, map(np.asarray, (*found, trusted)), strict=False))

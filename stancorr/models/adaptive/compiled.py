@@ -18,8 +18,6 @@ from stancorr.mcmc.basis_curves.linear import Map, Terms, add_adjoint
 from stancorr.mcmc.basis_curves.target import Point
 from stancorr.types import Array
 
-from .columns import Columns, arrange
-from .kernels import Factor, evaluate
 from .layout import STEADY_PEAK, STEADY_SCALE
 from .problem import Problem
 
@@ -31,8 +29,6 @@ _SQUARED_PEAK = (STEADY_PEAK / STEADY_SCALE) ** 2
 class _Work(Struct):
     """The way from values (curve, J, K) to curves (curve, cell, time), and from slopes back."""
 
-    factor: Factor
-    data: Columns
     to_times: Vectors
     to_functions: Vectors
     # The entries of the cells' mixing matrix that are not zero.
@@ -48,15 +44,16 @@ class _Work(Struct):
     coefficients: Vectors
     rows: Array
     replaced: Array
+    first_level: int  # the first curve whose level is a coordinate of the steady rows
 
 
-def excess_of(extras: Array) -> float:
+def excess_of(extra: float) -> float:
     """How far a Student-t's ``nu`` is above 2."""
-    return math.exp(min(max(extras[0], -100), 100))
+    return math.exp(min(max(extra, -100), 100))
 
 
 class CompiledLikelihood:
-    """A `Likelihood` for some cells' ``trials``. A Student-t has log(nu - 2) as its one extra.
+    """A `Likelihood` for some cells' ``trials``. A Student-t has log(nu - 2) as its last extra.
 
     It keeps the curves of the last call, and works out only those that have changed.
     """
@@ -64,14 +61,12 @@ class CompiledLikelihood:
     def __init__(
         self, problem: Problem, terms: Terms, trials: dict[int, Array], student_t: bool
     ) -> None:
-        self._problem, self._student_t, self._no_map = problem, student_t, Map.empty(terms)
+        self._student_t, self._no_map = student_t, Map.empty(terms)
         mixing, functions = problem.cells.mixing[list(trials)], problem.basis.functions
         (count, size), cells, times = terms.noise.shape, len(trials), whole(len(functions))
         curves, slopes = zeros(2, count, cells, times)
         cell_at, value_at = map(np.array, np.nonzero(mixing))
         self._work = _Work(
-            Factor.empty(problem.structure, problem.inferred),
-            arrange(list(trials.values()), compress=not student_t),
             tiled(functions.T),
             tiled(functions),
             cell_at,
@@ -85,7 +80,10 @@ class CompiledLikelihood:
             coefficients=zeros(count * cells, size),
             rows=np.zeros(count * cells, np.int64),
             replaced=np.zeros(count, np.int64),
+            first_level=count - problem.covariance.coordinates,
         )
+        self._likelihood = problem.covariance.likelihood(list(trials.values()), student_t)
+        self._scale_is_inferred = problem.covariance.infers("sd")
         self._all, self._weight, self._fixed_nu = np.arange(count), problem.weight, 0.0
         seen = np.concatenate([np.isfinite(y).sum(axis=2).ravel() for y in trials.values()])
         self._tally = [(int(k), float(n)) for k, n in enumerate(np.bincount(seen)) if k and n]
@@ -110,16 +108,20 @@ class CompiledLikelihood:
     def _nu(self, extras: Array) -> tuple[float, float]:
         if not self._student_t:
             return self._fixed_nu, self._fixed_nu
-        excess = excess_of(extras)
-        return 2 + excess, excess + 2 * self._problem.inferred[1]
+        excess = excess_of(extras[-1])
+        return 2 + excess, excess + 2 * self._scale_is_inferred
 
     def _evaluate(
         self, point: Point, linear: Map, wanted: Array, reference: Array, pull_back: bool
     ) -> float:
         weight, (nu, divisor) = self._weight, self._nu(point.extras)
-        value, logs, ratios = _evaluate(
-            self._work, point, linear, wanted, reference, pull_back, weight, nu, divisor
+        work = self._work
+        _to_times(work, point, linear, wanted, reference)
+        value, logs, ratios = self._likelihood(
+            work.curves, nu, divisor, len(wanted) > 0, work.slopes
         )
+        value = weight * value if weight else 0.0
+        value += _to_scores(work, point, linear, wanted, pull_back, weight)
         if self._student_t:
             from scipy.special import digamma
 
@@ -129,24 +131,14 @@ class CompiledLikelihood:
                 constant = math.lgamma(half) - math.lgamma(nu / 2) - size / 2 * math.log(divisor)
                 value += weight * count * constant
                 slope += 0.5 * count * (digamma(half) - digamma(nu / 2) - size / divisor)
-            value += math.log(nu) - 0.1 * nu + float(point.extras[0])
-            point.extra_gradient[0] = (weight * slope + 1 / nu - 0.1) * (nu - 2) + 1
+            value += math.log(nu) - 0.1 * nu + float(point.extras[-1])
+            point.extra_gradient[-1] = (weight * slope + 1 / nu - 0.1) * (nu - 2) + 1
         return value if math.isfinite(value) else -math.inf
 
 
 @light
-def _evaluate(
-    work: _Work,
-    point: Point,
-    linear: Map,
-    curves: Array,
-    reference: Array,
-    pull_back: bool,
-    weight: float,
-    nu: float,
-    divisor: float,
-) -> tuple[float, float, float]:
-    """With the values of ``curves`` taken from ``reference``. Leaves their scores in the point."""
+def _to_times(work: _Work, point: Point, linear: Map, curves: Array, reference: Array) -> None:
+    """Bring the curves up to date, with the values of ``curves`` taken from ``reference``."""
     wanted, count, cells = numbers(curves), len(work.curves), len(work.curves[0])
     values, blocks = linear.terms.n_values, len(work.known[0, 0])
     found = 0 * count  # A literal would be compiled apart.
@@ -170,9 +162,14 @@ def _evaluate(
                     into[k] += work.loadings[m] * source[work.value_at[m], k]
     multiply(numbers(work.coefficients), work.rows, found, work.to_times, work.curve_rows)
 
-    value, logs, ratios = evaluate(
-        work.factor, work.data, work.curves, nu, divisor, len(wanted) > 0, work.slopes
-    )
+
+@light
+def _to_scores(
+    work: _Work, point: Point, linear: Map, curves: Array, pull_back: bool, weight: float
+) -> float:
+    """Leave the scores of ``curves`` in the point. Returns what the steady levels' prior adds."""
+    wanted, count, cells = numbers(curves), len(work.curves), len(work.curves[0])
+    values, blocks = linear.terms.n_values, len(work.known[0, 0])
     found = len(wanted) * cells * (weight != 0)
     for i in range(len(wanted)):
         for cell in range(cells):
@@ -193,10 +190,10 @@ def _evaluate(
             add_adjoint(linear, curve, scores, point.gradient[curve])
 
     # What ``open_rows`` adds to the normal prior of the steady levels.
-    raw, first = numbers(point.coefficients), work.factor.n_means + work.factor.n_sds
+    raw, first = numbers(point.coefficients), work.first_level
     squares = _SQUARED_PEAK
     for curve in range(first, count):
         squares += raw[curve, 0] * raw[curve, 0]
     for curve in range(first, count * pull_back):
         numbers(point.gradient)[curve, 0] -= raw[curve, 0] / squares
-    return (weight * value if weight else 0.0) - 0.5 * math.log(squares), logs, ratios
+    return -0.5 * math.log(squares)

@@ -1,12 +1,13 @@
 """Where the sampler's hyperparameters and coefficients lie among a Stan program's parameters."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
 from stancorr.geometry import mercator
-from stancorr.gp.spectral import Spectrum
+from stancorr.gp.spectral import Kernel, Spectrum
 from stancorr.jit.views import padded
 from stancorr.mcmc.basis_curves.hyperpriors import Hyperpriors
 from stancorr.mcmc.basis_curves.linear import AMPLITUDE, LENGTH, LEVEL, Terms
@@ -23,25 +24,42 @@ _POOLS = {
     LENGTH: ("length_scale", "typical_length", "length_spread"),
     LEVEL: ("level", "typical_level", "level_spread"),
 }
-# Transformed and generated variables of the shipped programs, which a fit does not keep.
-INTERNAL = ("mean_curves", "sd_curves", "curves", "corr", "mu", "sigma", "sd_over_scale")
+_ADVICE = "Keep the parameters of the shipped program, and add your own after them."
 
 
 class Layout:
     """The sampler's view of a bound program. It holds no reference to it, so it pickles.
 
-    Hyperparameters are on Stan's unconstrained scale, and two constants follow them: the log of
-    the level of means and log sds, and that of the steady rows.
+    Hyperparameters are on Stan's unconstrained scale. The user's ``own``, given by their places in
+    Stan, come after those that the shipped program has. Two constants follow: the log of the level
+    of the other kinds' curves, and that of the steady rows. `reading.read_layout` finds ``own``
+    and the ``kernels``, one for each kind, and fills in the numbers of the priors.
+
+    Attributes
+    ----------
+    names
+        Where each named hyperparameter lies among the sampler's.
+    known
+        The names of the parameters that the shipped program has too.
+    extras, hyper_at
+        The places in Stan of all other parameters, and of the hyperparameters.
     """
 
-    def __init__(self, problem: Problem, bound: BoundProgram) -> None:
-        self._structure, self.size = problem.structure, bound.size
-        cells, channels, pairs = problem.cells, problem.channels, problem.pairs
+    def __init__(
+        self,
+        problem: Problem,
+        bound: BoundProgram,
+        kernels: Sequence[Kernel] = (),
+        own: Sequence[int] = (),
+    ) -> None:
+        covariance, cells = problem.covariance, problem.cells
+        self._rows, self.size = covariance.rows, bound.size
+        self.kernels = tuple(kernels) or (Kernel(),) * len(covariance.kinds)
+        count, last = covariance.coordinates, slice(-covariance.coordinates, None)
         functions, values = len(problem.basis.frequency), cells.mixing.shape[1]
         columns = cells.n_fixed + cells.n_random
         terms = cells.n_fixed + cells.n_subjects * cells.n_random
         self.names: dict[str, Array] = {}
-        """Where each named hyperparameter lies among the sampler's."""
         self.known: list[str] = []
         places: list[int] = []
 
@@ -57,140 +75,122 @@ class Layout:
                 places.extend(at.ravel())
             return index
 
-        self._steady = find("steady", channels + pairs)
-        scale_at = np.empty((2 * channels + pairs, columns, 3), dtype=np.int64)
-        scale_at[..., LEVEL] = -2
-        scale_at[2 * channels :, 0, LEVEL] = -1
-        blocks: list[Block] = []
-        for k, (name, on) in enumerate(zip(("mean", "sd"), problem.inferred, strict=True)):
-            own = [hyper(f"{name}_{part}", columns, kept=on) for part in ("amplitude", "length")]
-            scale_at[k * channels : (k + 1) * channels, :, AMPLITUDE:] = np.transpose(own)
-            if on:
-                curves = len(blocks) * channels + np.arange(channels)
-                blocks.append(Block(name, curves, np.ravel(own)))
+        def each(name: str, before: int, after: int) -> Array:
+            """(before, coordinate, after), of a parameter that tied coordinates may share."""
+            tied = 1 if _size(bound, name) == before * count * after else covariance.tied
+            shape = (
+                (before, count // tied) if name not in _EPISODE_PARTS else (count // tied, after)
+            )
+            return np.repeat(hyper(name, *shape).reshape(before, -1, after), tied, axis=1)
+
+        self._steady = find("steady", len(self._rows.entries[0]))
+        scale_at = np.empty((covariance.size, columns, 3), dtype=np.int64)
+        scale_at[..., LEVEL], scale_at[last, 0, LEVEL] = -2, -1
+        kept, blocks = covariance.curves, []
+        for name, _, inferred in covariance.kinds[:-1]:
+            scales = [hyper(f"{name}_{x}", columns, kept=inferred) for x in ("amplitude", "length")]
+            scale_at[covariance.spans[name], :, AMPLITUDE:] = np.transpose(scales)
+            if inferred:
+                span = np.arange(covariance.size)[covariance.spans[name]]
+                blocks.append(Block(name, np.searchsorted(kept, span), np.ravel(scales)))
         pools: list[tuple[Array, Array, Array]] = []
-        shared: list[Array] = []
-        for kind, (name, typical, spread) in _POOLS.items():
-            if kind != LEVEL or problem.is_study:
-                count = columns - (kind == LEVEL)
-                pools.append((hyper(name, count, pairs), hyper(typical, count), hyper(spread, 1)))
-                scale_at[2 * channels :, columns - count :, kind] = pools[-1][0].T
-                shared += pools[-1][1:]
-        curves = len(blocks) * channels + np.arange(pairs)
-        self.blocks = (*blocks, Block("corr", curves, np.concatenate(shared)))
+        for part, (name, typical, spread) in _POOLS.items():
+            if part != LEVEL or problem.is_study:
+                size = columns - (part == LEVEL)
+                pools.append((each(name, size, 1)[..., 0], hyper(typical, size), hyper(spread, 1)))
+                scale_at[last, columns - size :, part] = pools[-1][0].T
 
-        heights = find("height_raw", cells.n_fixed, pairs, -1)
-        episodes = heights.shape[2]
-        episode_at = np.zeros((len(scale_at), episodes, 4), dtype=np.int64)
-        for part, name in enumerate(_EPISODE_PARTS):
-            episode_at[2 * channels :, :, part] = hyper(name, pairs, episodes)
-        self._hyper = np.array(places)
+        episodes = _size(bound, "height_raw") // (cells.n_fixed * count)
+        episode_at = np.zeros((covariance.size, episodes, 4), dtype=np.int64)
+        heights = np.full((covariance.size, cells.n_fixed * episodes), -1)
+        if episodes:
+            found = find("height_raw", cells.n_fixed, count, episodes)
+            heights[last] = found.swapaxes(0, 1).reshape(count, -1)
+            for part, name in enumerate(_EPISODE_PARTS):
+                episode_at[last, :, part] = each(name, 1, episodes)[0]
+        self.own = len(places) + np.arange(len(own))
+        self.hyper_at = np.array([*places, *own])
+        shared = np.concatenate([*(at for pool in pools for at in pool[1:]), self.own])
+        self.blocks = (*blocks, Block("corr", np.arange(len(kept))[last], shared, own=True))
 
+        names = [*(kind.name for kind in covariance.kinds[:-1]), "change"]
         raw = [
-            find(f"{name}_raw", terms, count, functions)
-            for name, count in (("mean", channels), ("sd", channels), ("change", pairs))
+            find(f"{name}_raw", terms, kind.size, functions)
+            for name, kind in zip(names, covariance.kinds, strict=True)
         ]
-        noise = find("noise_raw", values, len(scale_at), functions)
+        noise = find("noise_raw", values, covariance.size, functions)
         at = np.concatenate([np.concatenate(raw, axis=1), noise]).swapaxes(0, 1)
-        heights = heights.swapaxes(0, 1).reshape(pairs, -1)
-        heights = np.r_[np.full((2 * channels, heights.shape[1]), -1), heights]
         at = padded(np.c_[padded(at, -1).reshape(len(at), -1), heights], -1).astype(np.int64)
-        at[2 * channels :, 0] = -1  # The steady rows take the place of these.
-        kept = problem.curves
-        self._held = at[kept] >= 0
+        at[last, 0] = -1  # The steady rows take the place of these.
+        self._held, self._last = at[kept] >= 0, last
         self._coefficients = at[kept][self._held]
         self.noise_at = np.ascontiguousarray(noise.swapaxes(0, 1)[kept])
-        self._pairs = slice(len(kept) - pairs, None)
-        others = [
-            np.arange(bound.size)[at] for n, at in bound.layout.items() if n not in self.known
-        ]
-        self.extras = np.concatenate([np.zeros(0, dtype=np.int64), *others])
+        others = [at for name, at in bound.layout.items() if name not in self.known]
+        self.extras = np.setdiff1d(np.r_[:0, *others], own).astype(np.int64)
 
+        kinds = np.repeat(np.arange(len(raw)), [kind.size for kind in covariance.kinds])[kept]
+        size = len(self.hyper_at) + 2
         self.terms = Terms.of(
-            Spectrum.of(problem.basis),
+            Spectrum.of(problem.basis, self.kernels),
             *cells.loadings,
             cells.mixing.any(axis=0).astype(float),
             np.maximum(problem.noise[kept], LEAST_NOISE),
-            scale_at[kept] % (len(places) + 2),
+            np.repeat(kinds[:, None], columns, axis=1),
+            scale_at[kept] % size,
             episode_at[kept],
-            kept >= 2 * channels,
+            kinds == len(raw) - 1,
+            tied=covariance.tied,
         )
         self.used = used_coefficients(self.terms)
-        location_at, spread_at = np.full((2, len(places) + 2), -1)
+        self.priors = priors = Hyperpriors.of(np.zeros(size), np.ones(size))
+        priors.location[-1], priors.spread[-2:] = math.log(STEADY_SCALE), 0.0
         for members, centre, scale in pools:
-            location_at[members], spread_at[members] = centre[:, None], scale
-        partner_at = np.full(len(places) + 2, -1)
-        partner_at[self.terms.scale_at[..., LENGTH]] = self.terms.scale_at[..., AMPLITUDE]
-        partner_at[self.names["typical_length"]] = self.names["typical_amplitude"]
-        moments = self._read_priors(bound, location_at, spread_at)
-        self.priors = Hyperpriors(*moments, location_at, spread_at, partner_at)
+            priors.location_at[members], priors.spread_at[members] = centre[:, None], scale
+        priors.partner_at[self.terms.scale_at[..., LENGTH]] = self.terms.scale_at[..., AMPLITUDE]
+        priors.partner_at[self.names["typical_length"]] = self.names["typical_amplitude"]
 
-    @property
-    def typical(self) -> Array:
-        """The hyperparameters at their priors' medians."""
-        location, location_at = self.priors.location, self.priors.location_at
-        return np.where(location_at >= 0, location[location_at], location)
+    def position(self, hyper: Array, coefficients: Array | None, extras: Array | float) -> Array:
+        """Stan's parameters. Those of a plugged-in mean or sd affect nothing, and stay at 0.
 
-    def position(self, hyper: Array, coefficients: Array, extras: Array) -> Array:
-        """Stan's parameters. Those of a plugged-in mean or sd affect nothing, and stay at 0."""
+        With no ``coefficients``, all curves are flat.
+        """
+        coefficients = np.zeros(self.used.shape) if coefficients is None else coefficients
         position = np.zeros(self.size)
-        position[self._hyper], position[self.extras] = hyper[:-2], extras
+        position[self.hyper_at], position[self.extras] = hyper[:-2], extras
         position[self._coefficients] = coefficients[self._held]
-        position[self._steady] = mercator.to_rows(self.levels(coefficients), self._structure)
+        position[self._steady] = mercator.to_rows(self.levels(coefficients), self._rows)
         return position
 
     def position_of(self, point: Point) -> Array:
         return self.position(point.hyper, point.coefficients, point.extras)
 
+    def new_point(self) -> Point:
+        return Point.empty(self.terms, len(self.priors.location), len(self.extras))
+
     def levels(self, coefficients: Array) -> Array:
         """The Mercator coordinates of the steady rows."""
-        return STEADY_SCALE * coefficients[self._pairs, 0]
+        return STEADY_SCALE * coefficients[self._last, 0]
 
     def log_area(self, point: Point) -> float:
         """What turns a density on the rows' spheres into one in the sampler's coordinates."""
-        return mercator.log_area(self.levels(point.coefficients), self._structure)[0]
+        return mercator.log_area(self.levels(point.coefficients), self._rows)[0]
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         """From Stan's gradient, that of the density with `log_area` in the coefficients."""
         result, z = np.zeros(self._held.shape), self.levels(point.coefficients)
         result[self._held] = gradient[self._coefficients]
-        along = mercator.pull_back(z, gradient[self._steady], self._structure)
-        result[self._pairs, 0] = STEADY_SCALE * (along + mercator.log_area(z, self._structure)[1])
+        along = mercator.pull_back(z, gradient[self._steady], self._rows)
+        result[self._last, 0] = STEADY_SCALE * (along + mercator.log_area(z, self._rows)[1])
         return result
 
-    def _read_priors(
-        self, bound: BoundProgram, location_at: Array, spread_at: Array
-    ) -> tuple[Array, Array]:
-        """Fit a normal to each hyperprior, from the program's gradient where no curve moves.
 
-        A copy whose priors have other numbers thus stays on the compiled path.
-        """
-        pooled, gradient = location_at >= 0, np.zeros(self.size)
-        members = np.bincount(spread_at[pooled], minlength=len(pooled))
-        location, spread = np.full(len(pooled), -1.0), np.ones(len(pooled))
-        for _ in range(3):
-            slopes = []
-            for side in (-1, 1):
-                hyper = location + side * spread
-                hyper[pooled] = hyper[location_at[pooled]]
-                position = self.position(hyper, np.zeros(self._held.shape), 0.0 * self.extras)
-                bound.gradient(position, gradient)
-                slopes.append(np.r_[gradient[self._hyper], 0, 0] + members)
-            curvature = (slopes[0] - slopes[1]) / (2 * spread)
-            curvature = np.where(curvature > 0.04, curvature, 1 / spread**2)
-            location = location + np.clip((slopes[0] + slopes[1]) / (2 * curvature), -5, 5)
-            spread = curvature**-0.5
-        location[-2:], spread[-2:] = (0.0, math.log(STEADY_SCALE)), 0.0
-        # Rounding would otherwise let a seed's draws depend on the back end.
-        return location.round(9), spread.round(9)
+def _size(bound: BoundProgram, name: str) -> int:
+    return len(range(bound.size)[bound.layout.get(name, slice(0))])
 
 
 def _find(bound: BoundProgram, name: str, shape: tuple[int, ...]) -> Array:
-    advice = "Keep the parameters of the shipped program, and add your own after them."
     if name not in bound.layout:
-        raise StanError(f"{bound.program.name} has no parameter {name!r}. {advice}")
-    span = bound.layout[name]
-    try:
-        return np.arange(span.start, span.stop).reshape(shape)
-    except ValueError:
-        raise StanError(f"{bound.program.name} changes the size of {name!r}. {advice}") from None
+        raise StanError(f"{bound.program.name} has no parameter {name!r}. {_ADVICE}")
+    if _size(bound, name) != math.prod(shape):
+        raise StanError(f"{bound.program.name} changes the size of {name!r}. {_ADVICE}")
+    return np.arange(bound.size)[bound.layout[name]].reshape(shape)

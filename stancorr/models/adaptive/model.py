@@ -1,162 +1,169 @@
 """What `DynamicModel` and `StudyModel` share: an adaptive program, its data and its samplers."""
 
 import hashlib
-import os
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from stancorr.bridge.program import BoundProgram, StanError
+from stancorr.arguments import given_weight
 from stancorr.design.cells import Cells
-from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import build_basis
-from stancorr.mcmc.basis_curves.rehearsal import rehearse
 from stancorr.memory import require_memory
-from stancorr.models.edits import own_data
+from stancorr.models.edits import ProgramOptions, own_data
 from stancorr.models.noise.influence import FEWEST_REPLICATES, fast_evoked
 from stancorr.models.noise.survey import survey
-from stancorr.results.mixing import MIN_DRAWS, mixing_of
-from stancorr.run.driver import Run, run_chains
+from stancorr.run.audit import Audit, run_audited
+from stancorr.run.driver import Run
 from stancorr.run.options import Nuts, Sampling
 from stancorr.run.workers import import_early, single_threaded_blas, spare_worker
+from stancorr.structures.base import Covariance
 from stancorr.types import Array
 
-from . import shortcuts
-from .layout import Layout
+from .evoked import WORDS
 from .nuts import run_baseline
 from .problem import Problem
 from .programs import choose_program, model_lines
 from .recipe import AdaptiveJob
-from .recorder import Rows, check_generated
-from .through_stan import StanLikelihood
-
-_BYTES_PER_STAN_TERM = 200  # a value and an adjoint for each intermediate
+from .recorder import Rows
+from .route import BYTES_PER_TERM, Route, stan_terms
 
 
 class AdaptiveModel:
-    """Samplers that return a `Run` on the standardised scale.
+    """A covariance structure, a design and a program. It returns runs on the standardised scale.
 
     ``y`` (trial, time, channel) is standardised, in the user's channel order. Trials with the same
     number in ``replicates`` differ by noise alone. ``reported`` is None outside a study.
-
-    Attributes
-    ----------
-    evoked
-        For each number in ``replicates``, the part of its mean (time, channel) that is too fast
-        for the basis and was taken out of the data, or 0.
     """
 
     def __init__(
         self,
         y: Array,
         times: Array,
-        structure: Structure,
+        covariance: Covariance,
         cells: Cells,
         replicates: Array,
         reported: tuple[Array, Rows] | None,
-        *,
-        inferred: tuple[bool, bool],
-        likelihood: str,
-        weight: float | None,
-        stan_file: str | os.PathLike[str] | None,
-        data: Mapping[str, Any] | None,
-        backend: str,
+        options: ProgramOptions,
     ) -> None:
-        self._shipped = f"models/{'dynamic' if reported is None else 'study'}.stan"
-        self._student_t, self._backend = likelihood == "student-t", backend
-        self._chosen = choose_program(self._shipped, stan_file, self._student_t)
-        self.program, self._weight_given = self._chosen.program, weight is not None
+        self._shipped, self._backend = covariance.programs[reported is not None], options.backend
+        student_t, weight = options.likelihood == "student-t", given_weight(options.weight)
+        self.program, self._changes = choose_program(self._shipped, options.stan_file, student_t)
+        self._weight_given, self._routes = weight is not None, dict[bool, Route]()
         design, self.rows = reported or (
             np.ones((1, 1)),
             Rows(1, np.zeros(0), np.zeros((1, 0), int)),
         )
-        digest = hashlib.sha256(f"{self.program.source} {inferred} {weight}".encode())
+        digest = hashlib.sha256(f"{self.program.source} {covariance.kinds} {weight}".encode())
+        structure = covariance.structure
         for part in (y, times, structure.order, structure.first, cells.of_trial, cells.design):
             digest.update(np.ascontiguousarray(part).tobytes())
         with single_threaded_blas():
-            basis, y = build_basis(times), y.copy()
-            self.evoked: dict[int, Array | float] = dict.fromkeys(np.unique(replicates), 0.0)
-            for number in self.evoked:
-                members = replicates == number
-                if inferred[0] and members.sum() >= FEWEST_REPLICATES:
-                    self.evoked[number] = fast_evoked(y[members], basis.functions)
-                    y[members] -= self.evoked[number]
-            inputs = y[..., structure.order], times, basis, structure, cells
-            found = survey(
-                *inputs,
-                replicates,
-                mean_known=not inferred[0],
-                robust=self._student_t,
-                weight=weight,
-            )
-        self.problem = Problem(*inputs, inferred, *found, design, reported is not None)
-        supplied = self.problem.stan_data(self.problem.trials(), np.ones(len(cells.count)))
-        self._data = own_data(self.program, data, supplied)
-        if self._chosen.changes or self._data:
+            basis, y = build_basis(times), np.array(covariance.arrange(y))
+            evoked = np.zeros((replicates.max() + 1, *y.shape[1:]))
+            for number in range(len(evoked) * covariance.infers("mean")):
+                if (members := replicates == number).sum() >= FEWEST_REPLICATES:
+                    evoked[number] = fast_evoked(y[members], basis.functions)
+                    y[members] -= evoked[number]
+            inputs = y, times, basis, covariance, cells
+            found = survey(*inputs, replicates, robust=student_t, weight=weight)
+        of_cell = replicates[np.unique(cells.of_trial, return_index=True)[1]]
+        self.problem = Problem(*inputs, *found, design, bool(reported), student_t, evoked, of_cell)
+        supplied = self.problem.stan_data(self.problem.trials())
+        self._data = own_data(self.program, options.data, supplied)
+        if self._changes or self._data:
             checked = self.program.check(supplied | self._data)
             digest.update(b"".join(checked[name].tobytes() for name in sorted(self._data)))
         self._identity = digest.hexdigest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A route holds Stan's models, which do not pickle. It is found again."""
+        return self.__dict__ | {"_routes": {}}
 
     @property
     def weight(self) -> float:
         return self.problem.weight
 
+    @property
+    def evoked(self) -> Array:
+        """What the drawn means lack: (set of replicates, time, the user's channel)."""
+        problem = self.route().problem if self._changes else self.problem
+        found = problem.evoked * (problem.evoked_as != "left in")
+        return found[..., np.argsort(problem.covariance.structure.order)]
+
+    def route(self, prior_only: bool = False, helper: Executor | None = None) -> Route:
+        if prior_only not in self._routes:
+            problem = replace(self.problem, weight=0.0) if prior_only else self.problem
+            with single_threaded_blas():
+                inputs = problem, self.program, self._data, bool(self._changes), self._backend
+                self._routes[prior_only] = Route(*inputs, helper)
+        return self._routes[prior_only]
+
     def settings(self) -> dict[str, Any]:
-        family = "student-t" if self._student_t else "normal"
+        family = "student-t" if self.problem.student_t else "normal"
         source = "given" if self._weight_given else "estimated from the data"
         sentences = [
             "Each pair's curve was the sum of a steady level, a Matérn 5/2 process with partly "
             "pooled scales of its own, and a few sparse episodes."
         ]
-        if self._has_noise:
+        if self._slow_noise.any():
             sentences.append("Noise that is stronger at slow time scales had a term of its own.")
         if self.weight < 1:
             sentences.append(
                 f"The likelihood was raised to the power {self.weight:.3g} ({source}), to allow "
                 "for dependence between neighbouring samples."
             )
+        route, kinds = self.route(), self.problem.covariance.kinds
+        processes = {
+            kind.name: {"kernel": "matern", "smoothness": kernel.power - 0.5, "level": 1.0}
+            for kind, kernel in zip(kinds, route.layout.kernels, strict=True)
+            if kind.inferred
+        }
+        known = route.keeps_prior and all(kernel.table is None for kernel in route.layout.kernels)
         return {
             "prior": "adaptive",
-            "likelihood": "edited" if self._chosen.changes else family,
+            "curve_prior": "shipped" if known else "edited",
+            "likelihood": "edited" if self._changes else family,
             "weight": self.weight,
             "weight_source": source,
             "methods": " ".join(sentences),
+            "covariance": False,
+            "standardised": True,
+            "processes": processes,
         }
 
-    def processes(self) -> dict[str, dict[str, Any]]:
-        """The kinds of curve that are inferred, with the kernel of their smooth parts."""
-        on = zip(("mean", "sd", "corr"), (*self.problem.inferred, True), strict=True)
-        return {name: {"kernel": "matern", "smoothness": 2.5, "level": 1.0} for name, x in on if x}
-
     def describe(self) -> list[str]:
-        """What Python adds to the program, and then the program's own model block."""
-        problem, changes = self.problem, self._chosen.changes
-        lines = ["Noise", f"  weight = {self.weight:.3g} ({self.settings()['weight_source']})"]
-        if self._has_noise:
-            slow = problem.noise[-problem.pairs :] ** 2 * len(problem.times) * self.weight
-            lines.append(f"  slow noise adds up to {slow.max():.3g} times as much variance")
+        """What Python adds to the program, which code runs, and the program's own model block."""
+        route, settings = self.route(), self.settings()
+        problem, kernel = route.problem, route.layout.kernels[-1]
+        lines = ["Noise", f"  weight = {self.weight:.3g} ({settings['weight_source']})"]
+        if self._slow_noise.any():
+            slow = self._slow_noise.max() ** 2 * len(problem.times) * self.weight
+            lines.append(f"  slow noise adds up to {slow:.3g} times as much variance")
+        priors = f"Matern({2 * kernel.power - 1}/2) priors"
         lines += [
             "Curves (channels standardised, time scaled to [0, 1])",
-            f"  sums of {len(problem.basis.frequency)} basis functions, with Matern(5/2) priors",
+            f"  sums of {len(problem.basis.frequency)} basis functions, with "
+            + (priors if settings["curve_prior"] == "shipped" else "the program's own priors"),
+            *[f"  {WORDS[problem.evoked_as]}"] * bool(problem.evoked.any()),
+            "What runs",
+            *(f"  {line}" for line in route.describe()),
+            f"The model block of {self.program.name}",
+            *model_lines(self.program),
         ]
-        if any(np.any(part) for part in self.evoked.values()):
-            lines.append("  a mean that is too fast for them is taken from the trials' average")
-        lines += [f"The model block of {self.program.name}", *model_lines(self.program)]
-        if changes:
-            lines += [f"Your edits to {self._shipped}", *(f"  {line}" for line in changes)]
+        if self._changes:
+            lines += [f"Your edits to {self._shipped}", *(f"  {line}" for line in self._changes)]
         return lines
 
     def check_memory(self, draws: int, workers: int) -> None:
         problem, rows = self.problem, self.rows
-        curves = rows.cells * len(problem.curves) + len(rows.steps) * problem.pairs
-        stored = 8 * draws * len(problem.times) * (curves + rows.turns.shape[1] * problem.pairs / 2)
+        count = problem.covariance.coordinates
+        curves = rows.cells * len(problem.covariance.curves) + len(rows.steps) * count
+        stored = 8 * draws * len(problem.times) * (curves + rows.turns.shape[1] * count / 2)
         working = 8 * (4 * problem.y.size + 30 * problem.pilot.size)
-        if not self._chosen.same_form:
-            terms = (problem.channels + problem.pairs) * problem.y[..., 0].size
-            working += _BYTES_PER_STAN_TERM * terms
+        if self._changes and not self.route().compiled:
+            working += BYTES_PER_TERM * stan_terms(problem)
         fixes = "fewer channels, rank= or band=, fewer time points (decimate), or fewer "
         fixes += "draws" if stored > workers * working else "cores"
         advice = f"Its draws take {stored / 1e9:.1f} GB. Use {fixes}."
@@ -165,76 +172,35 @@ class AdaptiveModel:
     def sample(self, options: Sampling) -> Run:
         if pool := spare_worker(options.cores, options.chains, options.executor):
             pool.submit(import_early, AdaptiveJob.__module__)
-        job = self.job(prior_only=options.prior_only, helper=pool)
+        route = self.route(options.prior_only, pool)
         import_early("stancorr.results.fit")  # while the workers are still starting
-        return run_chains(job, options)
+
+        def plan(judge: str) -> tuple[AdaptiveJob, Audit | None]:
+            with single_threaded_blas():
+                audit = None if judge == "stan" else route.audit()
+                return self.job(prior_only=options.prior_only, judge=judge), audit
+
+        return run_audited(plan, options)
 
     def sample_nuts(self, options: Nuts) -> Run:
-        job = self.job()
         with single_threaded_blas():
-            data = job.data or self._fewest_data(job.problem, job.layout)
-            return run_baseline(job, data, options)
+            return run_baseline(self.job(), self.route().generating, options)
 
-    def job(self, *, prior_only: bool = False, helper: Executor | None = None) -> AdaptiveJob:
-        """The recipe for the chains, by the fastest route that gives the program's density.
-
-        In a first fit, ``helper`` compiles the sampler while this process compiles the rest.
-        """
-        problem = replace(self.problem, weight=0.0) if prior_only else self.problem
-        data: dict[str, Any] | None = None
-        with single_threaded_blas():
-            compiled = False
-            if self._chosen.same_form:
-                small, trials = shortcuts.sample_of(problem)
-                bound = self.program.bind(self._stan_data(small, trials), self._backend)
-                layout = Layout(problem, bound)
-                if helper is not None:
-                    helper.submit(rehearse, layout.terms, layout.priors, layout.blocks)
-                    mixing_of(np.zeros((1, MIN_DRAWS)))
-                compiled = shortcuts.compiled_agrees(small, trials, layout, bound)
-            if not compiled:
-                bound = self.program.bind(self._stan_data(problem, problem.trials()), self._backend)
-                check_generated(problem, bound, len(problem.reported))
-                layout = Layout(problem, bound)
-                zeros = np.zeros(layout.used.shape), np.zeros(len(layout.extras))
-                if cause := bound.explain(layout.position(layout.typical, *zeros)):
-                    raise StanError(
-                        "The density must be finite for flat curves, with your own parameters at 0 "
-                        f"on Stan's unconstrained scale. {cause}"
-                    )
-                data = self._fewest_data(problem, layout, bound)
-        identity = f"{self._identity} {prior_only}"
-        options = self._student_t, self._backend, identity
-        return AdaptiveJob(problem, self.rows, layout, self.program, data, *options)
+    def job(self, *, prior_only: bool = False, judge: str = "auto") -> AdaptiveJob:
+        """The recipe for the chains, by the fastest route that gives the program's posterior."""
+        route = self.route(prior_only)
+        if judge == "stan":
+            advice = "Use fewer trials, channels or time points, or leave judge unset."
+            require_memory(BYTES_PER_TERM * stan_terms(route.problem), "Stan as the judge", advice)
+            stan: tuple[Any, Any, bool] = route.whole, route.whole, False
+        else:
+            generating = route.generating if route.needs_stan_to_record else None
+            stan = None if route.compiled else route.judged, generating, route.generates
+        identity = f"{self._identity} {prior_only} {judge}"
+        return AdaptiveJob(
+            route.problem, self.rows, route.layout, self.program, *stan, self._backend, identity
+        )
 
     @property
-    def _has_noise(self) -> bool:
-        return bool(self.problem.noise[-self.problem.pairs :].any())
-
-    def _stan_data(
-        self, problem: Problem, trials: dict[int, Array], factors: Array | float = 1.0
-    ) -> dict[str, Any]:
-        supplied = problem.stan_data(trials, np.full(len(trials), problem.weight) * factors)
-        return supplied | self._data
-
-    def _fewest_data(
-        self, problem: Problem, layout: Layout, bound: BoundProgram | None = None
-    ) -> dict[str, Any]:
-        """Condensed trials if they have the density of ``bound``, or else the trials."""
-        trials = problem.trials()
-        few = {cell: shortcuts.condense(y) for cell, y in trials.items()}
-        factors = np.array([len(trials[cell]) / len(few[cell]) for cell in trials])
-        whole, condensed = self._stan_data(problem, trials), self._stan_data(problem, few, factors)
-        if self._student_t or factors.max() == 1:
-            return whole
-        if not self._chosen.changes:
-            return condensed
-        try:
-            first = bound or self.program.bind(whole, self._backend)
-            second = self.program.bind(condensed, self._backend)
-            if first.shapes != second.shapes:
-                return whole
-        except StanError:  # The program has data of its own for each trial.
-            return whole
-        sides = (StanLikelihood(layout, side) for side in (first, second))
-        return condensed if shortcuts.agree(layout, *sides) else whole
+    def _slow_noise(self) -> Array:
+        return self.problem.noise[-self.problem.covariance.coordinates :]

@@ -14,9 +14,9 @@ from stancorr.run.driver import Run
 from stancorr.run.options import Nuts
 from stancorr.types import Array
 
-from .layout import INTERNAL
 from .problem import Problem
 from .recipe import AdaptiveJob
+from .recorder import generated_sizes, internal
 
 _RAW = ("height_raw", "mean_raw", "sd_raw", "change_raw", "noise_raw")
 # Were each coefficient seen as `nuts_guess`, with normal noise, the free parameters would be nearly
@@ -104,8 +104,11 @@ def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Ru
         if problem.is_study:
             position[after.layout["steady_z"]] = layout.levels(point.coefficients)
         else:
-            position[after.layout["nuts_steady"]] = extended["nuts_guess"][0, -problem.pairs :]
-    unwanted = (*INTERNAL[:3], *(name for name in layout.known if name not in layout.names))
+            position[after.layout["nuts_steady"]] = extended["nuts_guess"][
+                0, -problem.covariance.coordinates :
+            ]
+    unwanted = internal(problem).union(layout.known) - {"sd_over_scale", *layout.names}
+    unwanted -= generated_sizes(problem).keys()
     run = run_nuts(
         program,
         extended,
@@ -119,7 +122,7 @@ def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Ru
 
 def _guesses(problem: Problem, target: Target) -> dict[str, Array]:
     """The pilot as coefficients, and their precision, which is 0 for a curve that is plugged in."""
-    gain, rotation, _ = pilot_information(target, problem.pilot[problem.curves])
+    gain, rotation, _ = pilot_information(target, problem.pilot[problem.covariance.curves])
     loading, precision = target.terms.fixed[0, 0], np.zeros(problem.noise.shape)
-    precision[problem.curves] = loading**2 / (rotation**2 @ gain**-2.0)[:, None]
+    precision[problem.covariance.curves] = loading**2 / (rotation**2 @ gain**-2.0)[:, None]
     return {"nuts_guess": problem.pilot[:, 0].T / loading, "nuts_precision": precision.T}

@@ -1,14 +1,12 @@
 """The model of ``prior="adaptive"``: an adaptive model of one cell, with its draws labelled."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stancorr.arguments import given_weight
 from stancorr.design.cells import gather
+from stancorr.models.edits import ProgramOptions
 from stancorr.models.prepared import Prepared
 from stancorr.run.driver import Run
 from stancorr.run.options import Nuts, Sampling
@@ -22,34 +20,13 @@ if TYPE_CHECKING:
 class AdaptivePriorModel:
     """``stan/models/dynamic.stan`` or a copy of it. `DynamicModel` documents the options."""
 
-    def __init__(
-        self,
-        prepared: Prepared,
-        *,
-        weight: object,
-        stan_file: str | os.PathLike[str] | None,
-        data: Mapping[str, Any] | None,
-    ) -> None:
-        y = prepared.standard
-        same = np.zeros(len(y), dtype=int)
-        share = np.isfinite(y).mean(axis=(1, 2))
+    def __init__(self, prepared: Prepared, options: ProgramOptions) -> None:
+        self.prepared, y = prepared, prepared.standard
+        same, share = np.zeros(len(y), dtype=int), np.isfinite(y).mean(axis=(1, 2))
+        cells = gather(share, np.ones((len(y), 1)), np.zeros((len(y), 0)), same)
         self.core = AdaptiveModel(
-            y,
-            prepared.times,
-            prepared.structure,
-            gather(share, np.ones((len(y), 1)), np.zeros((len(y), 0)), same),
-            same,
-            None,
-            inferred=(prepared.mean == "process", prepared.sd == "process"),
-            likelihood=prepared.likelihood,
-            weight=given_weight(weight),
-            stan_file=stan_file,
-            data=data,
-            backend=prepared.backend,
+            y, prepared.times, prepared.covariance, cells, same, None, options
         )
-        units = prepared.units
-        centre = units.centre + units.scale * self.core.evoked[0]
-        self.prepared = replace(prepared, units=replace(units, centre=centre))
         self.weight, self.check_memory = self.core.weight, self.core.check_memory
 
     def describe(self) -> str:
@@ -64,12 +41,14 @@ class AdaptivePriorModel:
         return self._label(self.core.sample_nuts(options))
 
     def _label(self, run: Run, **settings: Any) -> "DynamicFit":
-        processes = self.core.processes()
-        settings |= {"covariance": False, "standardised": True, "processes": processes}
-        return self.prepared.to_fit(
+        settings = self.core.settings() | settings | {"description": self.describe()}
+        units = self.prepared.units
+        if "mean" in run.draws:
+            units = replace(units, centre=units.centre + units.scale * self.core.evoked[0])
+        return replace(self.prepared, units=units).to_fit(
             run,
-            settings=self.core.settings() | settings | {"description": self.describe()},
+            settings=settings,
             stan_source=self.core.program.source,
             dims={"amplitude": ["process"], "length_scale": ["process"]},
-            coords={"process": list(processes)},
+            coords={"process": list(settings["processes"])},
         )

@@ -2,31 +2,20 @@
 
 import os
 import re
-from typing import NamedTuple
 
 from stancorr.bridge.program import Program, StanError, stan_path
 from stancorr.models.edits import changed_lines
 
 _NORMAL = re.compile(r"dynamic_normal_lpdf\(([^|]*)\|")
-_NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e-?\d+)?")
-
-
-class Chosen(NamedTuple):
-    """``same_form`` says that nothing but numbers was changed."""
-
-    program: Program
-    changes: list[str]
-    same_form: bool
 
 
 def choose_program(
     shipped_name: str, stan_file: str | os.PathLike[str] | None, student_t: bool
-) -> Chosen:
+) -> tuple[Program, list[str]]:
+    """The program, and the lines in which it differs from the shipped one."""
     shipped = Program.from_file(stan_path(shipped_name))
     program = shipped if stan_file is None else Program.from_file(stan_file)
-    changes = changed_lines(shipped, program)
-    forms = {"".join(_NUMBER.sub("", p.code.code).split()) for p in (shipped, program)}
-    return Chosen(_with_student_t(program) if student_t else program, changes, len(forms) == 1)
+    return _with_student_t(program) if student_t else program, changed_lines(shipped, program)
 
 
 def model_lines(program: Program) -> list[str]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from stancorr.bridge.program import Program
 from stancorr.mcmc.basis_curves.sweep import Sampler
 from stancorr.mcmc.basis_curves.target import Information, Likelihood, Target
@@ -13,7 +15,6 @@ from stancorr.mcmc.scan import Scan
 from stancorr.types import Array
 
 from .compiled import CompiledLikelihood, excess_of
-from .information import information
 from .layout import Layout
 from .problem import Problem
 from .recorder import Recorder, Rows
@@ -25,10 +26,10 @@ _TAILS = [2.5 * 2 ** (k / 2) for k in range(12)]
 
 @dataclass(frozen=True)
 class AdaptiveJob:
-    """``data`` are Stan's, or None where the compiled density equals the program's.
+    """``data`` are for Stan's density and ``generating`` for its variables, or None if unneeded.
 
-    ``identity`` digests what the user gave. The basis, the noise and the start follow from it, up
-    to a machine's rounding.
+    ``generates`` says that compiled code gives the program's curves. ``identity`` digests what the
+    user gave. The basis, the noise and the start follow from it, up to a machine's rounding.
     """
 
     problem: Problem
@@ -36,7 +37,8 @@ class AdaptiveJob:
     layout: Layout
     program: Program
     data: Mapping[str, Any] | None
-    student_t: bool
+    generating: Mapping[str, Any] | None
+    generates: bool
     backend: str
     identity: str
 
@@ -47,33 +49,29 @@ class AdaptiveJob:
     def parts(self) -> tuple[Sampler, Recorder]:
         problem, layout, bound = self.problem, self.layout, None
         compiled = partial(CompiledLikelihood, problem, layout.terms, problem.trials())
-        likelihood: Likelihood
+        twin = compiled(self.problem.student_t)
+        likelihood: Likelihood = twin
         stand_ins: tuple[Callable[[float], Likelihood], ...] = ()
-        if self.data is None:
-            likelihood = compiled(self.student_t)
-        else:
+        if self.data is not None:
             bound = self.program.bind(self.data, self.backend)
-            likelihood = StanLikelihood(layout, bound)
-            if self._knows_extras:
-                stand_ins = (compiled(self.student_t).tempered,)
-            if not len(layout.extras):
+            likelihood, stand_ins = StanLikelihood(layout, bound), (twin.tempered,)
+            if not self.problem.student_t:
                 heavy = compiled(True)
                 stand_ins += tuple(partial(heavy.tempered, nu=nu) for nu in _TAILS)
-        parts = layout.terms, layout.priors, layout.blocks, len(layout.extras)
-        target = Target(*parts, likelihood, self._information, stand_ins)
-        return Sampler(target, problem.pilot[problem.curves]), Recorder(
-            problem, self.rows, layout, bound
-        )
+        if self.generating is None:
+            bound = None
+        elif self.generating is not self.data:
+            bound = self.program.bind(self.generating, self.backend)
+        count = len(layout.extras)
+        parts = layout.terms, layout.priors, layout.blocks, likelihood, self._information
+        target = Target(*parts, stand_ins, np.zeros(count), np.arange(count))
+        recorder = Recorder(problem, self.rows, layout, bound, self.generates)
+        return Sampler(target, problem.pilot[problem.covariance.curves]), recorder
 
     def build(self) -> Scan:
         sampler, recorder = self.parts()
         return Scan(sampler.start, [sampler.sweep], partial(recorder.record, sampler))
 
-    @property
-    def _knows_extras(self) -> bool:
-        """Compiled code knows ``nu``, but no parameters of the user's own."""
-        return len(self.layout.extras) == self.student_t
-
     def _information(self, values: Array, extras: Array) -> Information:
-        nu = 2 + excess_of(extras) if self.student_t and self._knows_extras else 0.0
-        return information(self.problem, values, nu)
+        nu = 2 + excess_of(extras[-1]) if self.problem.student_t else 0.0
+        return self.problem.information(values, nu)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stancorr.bridge.program import BoundProgram, StanError
-from stancorr.gp.spectral import matern_spread
 from stancorr.jit.views import padded
 from stancorr.mcmc.basis_curves.linear import Map, term_curves
 from stancorr.mcmc.basis_curves.sweep import Sampler
@@ -15,8 +14,7 @@ from stancorr.mcmc.basis_curves.target import Point
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
 
-from .kernels import Factor, correlations
-from .layout import INTERNAL, Layout
+from .layout import Layout
 from .problem import Problem
 
 # A program's own variable of one of these names is stored as stan_<name>.
@@ -40,83 +38,102 @@ class Rows(NamedTuple):
         return self.cells * (1 + 2 * len(self.steps))
 
 
+class Generator:
+    """Compiled code for the curves that a shipped program generates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._generate = problem, problem.covariance.generator()
+        self._functions = padded(padded(problem.basis.functions).T)
+
+    def curves(self, point: Point, linear: Map, rows: Array) -> dict[str, Array]:
+        """For these reported rows: (row, time, pair or channel), with no evoked mean."""
+        problem, terms = self._problem, term_curves(linear, point.coefficients)
+        flat = (problem.reported[rows] @ terms).reshape(-1, terms.shape[2]) @ self._functions
+        found = self._generate(flat.reshape(len(terms), len(rows), -1))
+        return {name: x[..., : len(problem.times)].transpose(1, 2, 0) for name, x in found.items()}
+
+    def less_evoked(self, variables: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Stan's variables, with ``mu`` as `curves` gives it."""
+        problem = self._problem
+        if problem.is_study or problem.evoked_as != "data" or not problem.evoked.any():
+            return variables
+        return {**variables, "mu": variables["mu"] - problem.evoked[0]}
+
+
 class Recorder:
-    """With ``bound``, Stan generates what is reported. Without, compiled code does the same."""
+    """``bound`` gives a program's own variables, and its curves unless our code ``generates``."""
 
     def __init__(
-        self, problem: Problem, rows: Rows, layout: Layout, bound: BoundProgram | None
+        self,
+        problem: Problem,
+        rows: Rows,
+        layout: Layout,
+        bound: BoundProgram | None,
+        generates: bool,
     ) -> None:
         self._problem, self._rows, self._layout, self._bound = problem, rows, layout, bound
-        structure = problem.structure
-        self._factor = Factor.empty(structure, (False, False))
-        self._functions = padded(padded(problem.basis.functions).T)
-        self._dropped = {*INTERNAL, *layout.known}
+        self._generator, structure = Generator(problem), problem.covariance.structure
+        self._generated = generated_sizes(problem)
+        self._dropped = {*layout.known, *internal(problem)}
         self._channels = np.argsort(structure.order)
         self._pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
+        self._own = own_variables(layout, bound, problem) if bound else set()
+        self._in_stan = bound is not None and not (
+            generates and self._own <= set(bound.parameter_shapes)
+        )
 
     def record(self, sampler: Sampler, state: State, rng: np.random.Generator) -> dict[str, Array]:
         turn = int(state.tuning["iteration"]) % len(self._rows.turns)
         walker = sampler.walker(state)
-        point, linear = walker.point, walker.guide.linear
-        if self._bound is None:
-            return self._arrange(self.variables(point, linear, self._shown(turn)), turn)
-        position = self._layout.position_of(point)
-        return self.convert(self._bound.constrain(position, rng, everything=True), turn)
+        point, layout, found = walker.point, self._layout, {}
+        if self._bound is not None:
+            found = self._bound.constrain(layout.position_of(point), rng, self._in_stan)
+            if self._in_stan:
+                return self.convert(found, turn)
+        elif len(point.extras):
+            found["nu"] = np.array(2 + math.exp(point.extras[-1]))
+        if self._problem.student_t:
+            found["sd_over_scale"] = np.sqrt(found["nu"] / (found["nu"] - 2))
+        grown = np.exp(point.hyper)
+        found |= {name: grown[at] for name, at in layout.names.items()}
+        found |= self._generator.curves(point, walker.guide.linear, self._shown(turn))
+        return self._arrange(found, turn)
 
     def convert(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
         """The draw, from all the variables of a program."""
         shape = len(self._problem.reported), len(self._problem.times), -1
-        curves = {n: variables[n].reshape(shape)[self._shown(turn)] for n in INTERNAL[3:6]}
+        variables = self._generator.less_evoked(variables)
+        curves = {n: variables[n].reshape(shape)[self._shown(turn)] for n in self._generated}
         return self._arrange({**variables, **curves}, turn)
-
-    def variables(self, point: Point, linear: Map, rows: Array) -> dict[str, Array]:
-        """What a shipped program would generate, for these reported rows."""
-        problem, layout = self._problem, self._layout
-        terms = term_curves(linear, point.coefficients)
-        curves, _, functions = terms.shape
-        flat = (problem.reported[rows] @ terms).reshape(-1, functions) @ self._functions
-        flat = flat.reshape(curves, len(rows), -1)
-        channels, pairs = flat[: -problem.pairs], flat[-problem.pairs :]
-        found = {"corr": np.empty_like(pairs)}
-        correlations(self._factor, pairs, found["corr"])
-        if problem.inferred[0]:
-            found["mu"] = channels[: problem.channels]
-        if problem.inferred[1]:
-            found["sigma"] = np.exp(channels[-problem.channels :])
-        found = {name: x[..., : len(problem.times)].transpose(1, 2, 0) for name, x in found.items()}
-        grown = np.exp(point.hyper)
-        found |= {name: grown[at] for name, at in layout.names.items()}
-        if len(point.extras):
-            nu = 2 + math.exp(point.extras[0])
-            found |= {"nu": np.array(nu), "sd_over_scale": np.array(math.sqrt(nu / (nu - 2)))}
-        return found
 
     def _shown(self, turn: int) -> Array:
         return np.concatenate([np.arange(self._rows.population), self._rows.turns[turn]])
 
     def _arrange(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
         problem, (cells, steps, turns) = self._problem, self._rows
-        corr = variables["corr"].take(self._pairs, -1)
-        draw, prefixes = {"corr": corr[:cells]}, []
-        if problem.inferred[0]:
+        covariance = problem.covariance
+        pairs = {name: variables[name].take(self._pairs, -1) for name in covariance.pair_variables}
+        draw = {name: values[:cells] for name, values in pairs.items()}
+        if covariance.infers("mean"):
             draw["mean"] = variables["mu"][:cells].take(self._channels, -1)
-            prefixes.append("mean")
-        if problem.inferred[1]:
+        if covariance.infers("sd"):
             draw["sd"] = variables["sigma"][:cells].take(self._channels, -1)
             draw["sd"] *= variables.get("sd_over_scale", 1.0)
-            prefixes.append("sd")
+        prefixes = [kind.name for kind in covariance.kinds[:-1] if kind.inferred]
         for name, part in (("amplitude", "amplitude"), ("length_scale", "length")):
             scales = [variables[f"{prefix}_{part}"].ravel() for prefix in (*prefixes, "typical")]
             draw[name] = np.array(scales).T
         if not problem.is_study:
             draw = {name: value[0] for name, value in draw.items()}
-        if len(steps):
-            ends = corr[cells : self._rows.population].reshape(
-                len(steps), 2, cells, *corr.shape[1:]
-            )
-            draw["slope"] = np.diff(ends, axis=1).mean(axis=(1, 2)) / steps[:, None, None]
+        for name, values in pairs.items():
+            if len(steps):
+                ends = values[cells : self._rows.population]
+                change = np.diff(ends.reshape(len(steps), 2, cells, *values.shape[1:]), axis=1)
+                key = "slope" if name == "corr" else f"slope_{name}"
+                draw[key] = change.mean(axis=(1, 2)) / steps[:, None, None]
+            if turns.size:
+                draw[f"unit_{name}"] = values[self._rows.population :].astype(np.float32)
         if turns.size:
-            draw["unit_corr"] = corr[self._rows.population :].astype(np.float32)
             draw["turn"], draw["unit_sd"] = np.array(turn), self._subjects_sd(variables)
         for name, value in variables.items():
             if name not in self._dropped:
@@ -126,16 +143,34 @@ class Recorder:
     def _subjects_sd(self, variables: Mapping[str, Array]) -> Array:
         """The sd of the subjects' own curves at a typical time, (their column, pair)."""
         size, frequency = self._problem.cells.n_random, self._problem.basis.frequency
-        level, *scales = (
+        level, amplitude, length = (
             variables[name][-size:] for name in ("level", "amplitude", "length_scale")
         )
-        return np.hypot(level, matern_spread(frequency, *scales))[:, self._pairs]
+        sds = self._layout.kernels[-1].sds(frequency, length)[..., 1:]
+        variances = level**2 + amplitude**2 * (sds**2).sum(axis=-1)
+        return np.sqrt(variances.reshape(size, len(self._pairs), -1).mean(axis=2))[:, self._pairs]
 
 
-def check_generated(problem: Problem, bound: BoundProgram, rows: int) -> None:
-    sizes = problem.pairs, problem.channels, problem.channels
-    for name, size in zip(INTERNAL[3:6], sizes, strict=True):
-        shape = (rows,) * problem.is_study + (len(problem.times), size)
+def generated_sizes(problem: Problem) -> dict[str, int]:
+    """The curves that a program must generate, and how many of each."""
+    covariance, names = problem.covariance, {"mean": "mu", "sd": "sigma"}
+    sizes = dict.fromkeys(covariance.pair_variables, len(covariance.structure.pair_entries))
+    return sizes | {names[kind.name]: kind.size for kind in covariance.kinds[:-1]}
+
+
+def internal(problem: Problem) -> set[str]:
+    """Transformed and generated variables of the shipped programs, which a fit does not keep."""
+    curves = (f"{kind.name}_curves" for kind in problem.covariance.kinds[:-1])
+    return {"curves", "sd_over_scale", *curves, *generated_sizes(problem)}
+
+
+def own_variables(layout: Layout, bound: BoundProgram, problem: Problem) -> set[str]:
+    return set(bound.shapes).difference(layout.known, internal(problem))
+
+
+def check_generated(problem: Problem, bound: BoundProgram) -> None:
+    for name, size in generated_sizes(problem).items():
+        shape = (len(problem.reported),) * problem.is_study + (len(problem.times), size)
         if bound.shapes.get(name) != shape:
             raise StanError(
                 f"{bound.program.name} must generate {name!r} with shape {shape}, as the shipped "

@@ -1,14 +1,12 @@
 """A study under the adaptive prior: ``stan/models/study.stan`` or a copy, with labelled draws."""
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from stancorr.arguments import given_weight
 from stancorr.design import Design
 from stancorr.design.cells import gather
+from stancorr.models.edits import ProgramOptions
 from stancorr.models.prepared import Prepared
 from stancorr.results.study_fit import StudyFit
 from stancorr.results.tree import build_tree, pair_coords
@@ -40,15 +38,7 @@ class FullRankStudy:
     """`StudyModel` documents the options."""
 
     def __init__(
-        self,
-        prepared: Prepared,
-        design: Design,
-        *,
-        mean: Any,
-        sd: Any,
-        weight: object,
-        stan_file: str | os.PathLike[str] | None,
-        data: Mapping[str, Any] | None,
+        self, prepared: Prepared, design: Design, options: ProgramOptions, *, mean: Any, sd: Any
     ) -> None:
         self._prepared, self._design = prepared, design
         y, units = standardise(prepared.recording, design, mean, sd)
@@ -61,16 +51,11 @@ class FullRankStudy:
         self.core = AdaptiveModel(
             y,
             prepared.times,
-            prepared.structure,
+            prepared.covariance,
             gather(share, design.fixed, design.random, design.group_index),
             self._replicates,
             self._reported[:2],
-            inferred=(prepared.mean == "process", prepared.sd == "process"),
-            likelihood=prepared.likelihood,
-            weight=given_weight(weight),
-            stan_file=stan_file,
-            data=data,
-            backend=prepared.backend,
+            options,
         )
         self.weight, self.check_memory = self.core.weight, self.core.check_memory
 
@@ -104,7 +89,7 @@ class FullRankStudy:
         recording, draws, cell = prepared.recording, dict(run.draws), self._trial_cells()
         shape = (*draws["corr"].shape[:4], len(recording.channels))
         if "mean" in draws:
-            for number, evoked in self.core.evoked.items():
+            for number, evoked in enumerate(self.core.evoked):
                 members = cell[self._replicates == number]
                 draws["mean"][:, :, members[0]] += evoked * len(members) / sum(cell == members[0])
             draws["mean"] *= self._scale
@@ -118,15 +103,11 @@ class FullRankStudy:
         if "unit_corr" in draws:
             own = subjects_draws(draws.pop("unit_corr"), draws.pop("turn"), reported.rows)
             units = {"unit_corr": own} if own.size else None
-        processes = self.core.processes()
         options = ("band", "groups", "mean", "sd", "backend")
         settings = {
             **{name: getattr(prepared, name) for name in options},
             **self.core.settings(),
             "order": prepared.structure.order,
-            "covariance": False,
-            "standardised": True,
-            "processes": processes,
             "formula": design.formula,
             "factors": {name: list(levels) for name, levels in design.factors.items()},
             "group": design.group,
@@ -142,7 +123,7 @@ class FullRankStudy:
             coords={
                 "time": recording.times,
                 "channel": list(recording.channels),
-                "process": list(processes),
+                "process": list(settings["processes"]),
                 "term": [*design.columns, *own_terms],
                 "covariate": list(design.numbers),
                 "effect": list(design.random_columns),

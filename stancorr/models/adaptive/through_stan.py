@@ -19,7 +19,7 @@ class StanLikelihood:
 
     def __init__(self, layout: Layout, bound: BoundProgram) -> None:
         self._layout, self._bound = layout, bound
-        self._gradient = np.zeros(bound.size)
+        self._gradient, self._typical = np.zeros(bound.size), layout.priors.at(0.0)
         terms, end = layout.terms, layout.terms.smooth_size
         self._noise = slice(end - terms.n_values * terms.noise.shape[1], end)
 
@@ -35,14 +35,14 @@ class StanLikelihood:
 
     def scores(self, point: Point, linear: Map, curves: Array, reference: Array) -> None:
         """Each value has a noise coefficient of its own, through which it is set and read."""
-        layout, terms, priors = self._layout, self._layout.terms, self._layout.priors
+        layout, terms = self._layout, self._layout.terms
         hyper, coefficients = point.hyper.copy(), point.coefficients.copy()
         # Leaps that move shared hyperparameters pass all the curves that share them.
         mine = np.zeros(len(hyper), bool)
         mine[terms.scale_at[curves]] = True
         mine[terms.episode_at[curves[terms.episodic[curves] > 0]]] = True
         mine[np.delete(terms.scale_at, curves, axis=0)] = False
-        hyper[mine] = priors.location[mine]
+        hyper[mine] = self._typical[mine]
         sds = np.maximum(terms.noise[curves, None, :], LEAST_NOISE)
         coefficients[curves] = 0
         coefficients[curves, self._noise] = (reference[curves] / sds).reshape(len(curves), -1)

@@ -1,15 +1,18 @@
 """What a first look at the trials says: the noise to allow for, and roughly where curves lie."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from stancorr.design.cells import Cells
-from stancorr.geometry.structure import Structure
 from stancorr.gp.spectral import Basis
 from stancorr.types import Array
 
-from .influence import FEWEST_REPLICATES, influences
+from .influence import FEWEST_REPLICATES
 from .spectrum import smooth_spectra
-from .weight import likelihood_weight
+
+if TYPE_CHECKING:
+    from stancorr.structures.base import Covariance
 
 _FEWEST_DEGREES = 3
 _MOST_RUNS = 8  # that are read for the weight, where no trial has replicates
@@ -19,11 +22,10 @@ def survey(
     y: Array,
     times: Array,
     basis: Basis,
-    structure: Structure,
+    covariance: "Covariance",
     cells: Cells,
     replicates: Array,
     *,
-    mean_known: bool,
     robust: bool,
     weight: float | None,
 ) -> tuple[float, Array, Array]:
@@ -32,15 +34,16 @@ def survey(
     Trials with the same number in ``replicates`` differ by noise alone. Its spectrum is split in
     two: a flat part, which sets the weight, and whatever rises above that at slower scales.
     """
-    channels, (length, functions) = y.shape[2], basis.functions.shape
-    curves = 2 * channels + len(structure.pair_entries)
+    (length, functions), curves = basis.functions.shape, covariance.size
+    mean_known, means = not covariance.infers("mean"), np.zeros(curves, bool)
+    means[covariance.spans.get("mean", slice(0))] = True
     pilot = np.zeros((curves, cells.mixing.shape[1], functions))
     squares, units, freedom, degrees = np.zeros((curves, functions)), np.zeros(curves), 0.0, 0
     groups = [np.flatnonzero(replicates == number) for number in np.unique(replicates)]
     for members in groups:
         cell, size = cells.of_trial[members], len(members)
         mixing = (cells.mixing[cell] * (cells.count / np.bincount(cells.of_trial))[cell, None]).T
-        for curve, found in influences(y[members], structure, mean_known=mean_known, robust=robust):
+        for curve, found in covariance.influences(y[members], robust):
             share = max(found.seen.mean(), 1e-6)
             pulls = found.pull @ basis.functions / (length * share)
             # Outliers can throw a linear estimate far off.
@@ -49,9 +52,9 @@ def survey(
             units[curve] += found.unit**2 * size / len(y)
             if size >= FEWEST_REPLICATES:
                 # Taking out the mean across trials makes their products alike.
-                alike = 0.0 if mean_known or curve < channels else 1 / (size - 1) ** 2
+                alike = 0.0 if mean_known or means[curve] else 1 / (size - 1) ** 2
                 spread = ((pulls - pulls.mean(axis=0)) ** 2).sum(axis=0) * length * share
-                squares[curve] += spread / (1 - alike) * (1 - (curve < channels) / size)
+                squares[curve] += spread / (1 - alike) * (1 - means[curve] / size)
         if size >= FEWEST_REPLICATES:
             freedom, degrees = freedom + size - 1, degrees + size - 2 + mean_known
     noise = np.zeros((curves, functions))
@@ -59,17 +62,12 @@ def survey(
         return weight, noise, pilot
     if degrees < _FEWEST_DEGREES:
         chosen = groups[:: -(-len(groups) // _MOST_RUNS)]
-        rows, columns = (index[structure.pair_entries] for index in structure.entries)
-        pairs = rows, columns
-        weights = [
-            likelihood_weight(y[m], times, pairs=pairs, mean_known=mean_known, robust=robust)
-            for m in chosen
-        ]
+        weights = [covariance.weight(y[members], times, robust) for members in chosen]
         return float(np.median(weights)), noise, pilot
-    blocks = np.split(np.arange(curves), [channels, 2 * channels])
-    means, sds, pairs = (smooth_spectra(squares[block] / freedom, degrees) for block in blocks)
+    blocks = covariance.spans.values()
+    *others, pairs = (smooth_spectra(squares[block] / freedom, degrees) for block in blocks)
     flat = max(1.0, float(pairs[0][functions // 2]))
     # The sampler mixes the channels' means, and their sds, so each kind has one spectrum.
-    for block, spectrum in zip(blocks, (means[0], sds[0], pairs[1]), strict=True):
+    for block, spectrum in zip(blocks, (*(kind[0] for kind in others), pairs[1]), strict=True):
         noise[block] = np.sqrt(np.maximum(spectrum - flat, 0) * units[block].mean() / length)
     return 1 / flat, noise, pilot

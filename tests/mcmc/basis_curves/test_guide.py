@@ -99,7 +99,7 @@ def test_a_chain_keeps_the_evidence_that_a_fresh_start_gives(formula, seed):
     update(guide, PAIR, hyper)
     before, steps = standing_evidence(guide), Steps(layout.blocks[-1].shared, 20.0, 20.0, 60.0)
     hints = Hints(0 * hyper, Scout(layout.terms, layout.priors, PAIR).new_table(5))
-    Chain.of(layout.priors).run(guide.marginal, hyper, PAIR, steps, hints, rng)
+    Chain.of(layout.priors, layout.terms).run(guide.marginal, hyper, PAIR, steps, hints, rng)
     kept = standing_evidence(guide)
     update(guide, PAIR, hyper)
     assert before != kept == pytest.approx(standing_evidence(guide), abs=1e-8)

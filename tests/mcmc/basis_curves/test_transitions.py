@@ -18,6 +18,7 @@ from scipy import linalg
 import stancorr as sc
 from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.basis_curves import sweep, transitions, tuning
+from stancorr.mcmc.basis_curves.free import Free
 from stancorr.mcmc.basis_curves.guide import update
 from stancorr.mcmc.basis_curves.hyper_chains import Chain, Hints, Steps
 from stancorr.mcmc.basis_curves.steering import Steering
@@ -31,22 +32,29 @@ ROTATION = linalg.block_diag(TURN, TURN.T, 1.0)
 
 
 class Logistic:
-    """Each value is seen with logistic noise. One extra parameter is standard normal."""
+    """Each value, plus a multiple of the one extra, is seen with logistic noise.
 
-    def __init__(self, values, rng):
+    The extra has a standard logistic prior.
+    """
+
+    def __init__(self, values, extras, rng):
         self.rate = GAIN[:, None, None] * np.resize([0.8, 3.5, 1.7], values.shape)
-        self.data = values + rng.logistic(size=values.shape) / self.rate
+        self.effect = np.resize([0.03, -0.01, 0.02, 0.0], values.shape)
+        self.data = values + self.effect * extras + rng.logistic(size=values.shape) / self.rate
 
     def value(self, point):
-        gap = np.abs(self.rate * (point.values - self.data))
-        return -np.sum(gap + 2 * np.log1p(np.exp(-gap))) - 0.5 * point.extras @ point.extras
+        gap = self.rate * (point.values + self.effect * point.extras - self.data)
+        gap = np.abs(np.append(gap, point.extras))
+        return -np.sum(gap + 2 * np.log1p(np.exp(-gap)))
 
     def scores(self, point, linear, curves, reference):
-        point.scores[:] = -self.rate * np.tanh(self.rate * (reference - self.data) / 2)
+        gap = reference + self.effect * point.extras - self.data
+        point.scores[:] = -self.rate * np.tanh(self.rate * gap / 2)
 
     def gradient(self, point, linear):
         self.scores(point, linear, None, point.values)
-        point.gradient[:], point.extra_gradient[:] = 0, -point.extras
+        point.gradient[:] = 0
+        point.extra_gradient[:] = np.vdot(point.scores, self.effect) - np.tanh(point.extras / 2)
         linear.add_gradient(point.scores, point.gradient)
         return self.value(point)
 
@@ -59,13 +67,35 @@ def prior():
     location = target.priors.location.copy()
     location[target.terms.episode_at[-1, :, 0]] += 2  # so that the data see the episodes
     terms = replace(target.terms, noise=0.05 * (target.terms.noise > 0))
-    return replace(
-        target, terms=terms, priors=replace(target.priors, location=location), n_extras=1
-    )
+    priors = replace(target.priors, location=location)
+    return replace(target, terms=terms, priors=priors, extras=np.zeros(1))
+
+
+@pytest.fixture(scope="module")
+def family(prior):
+    """Two tied curves that share their episodes' times, under two further parents.
+
+    The means' two curves take the place of the pair. One parent shifts the episodes' widths and
+    the other spreads their sizes.
+    """
+    terms, priors = prior.terms, copy.deepcopy(prior.priors)
+    episode_at, episodic = terms.episode_at[[4, 4, 4, 4, 4]], np.array([0, 0, 0, 1, 1])
+    scale_at = terms.scale_at[[0, 1, 1, 4, 4]]
+    spare = prior.blocks[1].shared  # the sds' scales, which no curve has now
+    episode_at[3, :, 0] = spare[:4]
+    priors.location[spare[:4]], priors.spread[spare[:4]] = -1.5, 1.0
+    priors.location[spare[4:]], priors.spread[spare[4:]] = 0.0, 0.5
+    priors.partner_at[spare] = -1
+    priors.location_at[episode_at[4, :, 2]], priors.slope[episode_at[4, :, 2]] = spare[4], -0.7
+    priors.spread_at[episode_at[3:, :, 0]] = spare[5]
+    terms = replace(terms, episode_at=episode_at, episodic=episodic, scale_at=scale_at, n_tied=2)
+    shared = np.r_[prior.blocks[2].shared, np.tile(spare[4:], 4)]
+    blocks = *prior.blocks[:1] * 2, prior.blocks[2]._replace(curves=np.array([3, 4]), shared=shared)
+    return replace(prior, terms=terms, priors=priors, blocks=blocks)
 
 
 def travel(target, walker, rng):
-    walker.trajectory(np.array([1.5]), 0.35, 3, rng)
+    walker.trajectory(0.35, 3, rng)
 
 
 def leap(kind, target, walker, rng):
@@ -104,10 +134,9 @@ def trusting(target, walker, rng):
         gain=GAIN,
         rotation=ROTATION,
         stretch=np.array(0.5),
-        extra_mass=np.array([1.5]),
         stand_in=np.array(0),
         power=np.array(1.0),
-        offset=rough(likelihood).offset,
+        offsets=rough(likelihood).offset[None],
         trusted=np.array(True),
         step=start_step_size(0.35),
         reach=np.full(4, -1.0),
@@ -125,20 +154,29 @@ def trusting(target, walker, rng):
     walker.value = state.log_density - log_prior(target.priors, point)
 
 
-def changes(prior, move, count=1200, believed=None):
+def free(normal, target, walker, rng):
+    """What it has learnt is fixed, and somewhat wrong."""
+    slopes = -0.4 * walker.likelihood.rate**2 * walker.likelihood.effect
+    learnt = {"centre": [0.3], "root": [[0.25]], "inverse": [[4.0]], "slopes": [slopes]}
+    learnt |= {"step": start_step_size(1.1), "normal": normal}
+    learnt = {f"free_{name}": np.array(value) for name, value in learnt.items()}
+    Free(np.array([0])).move(walker, learnt, rng, Clock(0, 0))
+
+
+def changes(prior, move, count=1200, believed=None, rotation=ROTATION):
     """For each replicate, the change in each statistic that ever moves."""
     rng, priors, rows = np.random.default_rng(1), prior.priors, []
-    walker = Walker(prior, prior.new_point().position, GAIN, ROTATION)
-    walker.chain = Chain.of(believed or priors)
+    walker = Walker(prior, prior.new_point().position, GAIN, rotation)
+    walker.chain = Chain.of(believed or priors, prior.terms)
     point, used = walker.point, used_coefficients(prior.terms)
 
     def statistics():
-        pooled = priors.location_at >= 0
-        centre = np.where(pooled, point.hyper[priors.location_at], priors.location)
-        spread = np.where(pooled, np.exp(point.hyper[priors.spread_at]), priors.spread + 1e-9)
-        hyper = (point.hyper - centre) / spread
+        centre, spread = priors.moments(point.hyper)
+        hyper = (point.hyper - centre) / (spread + 1e-9)
         squares = (point.coefficients**2).sum(axis=1)
-        return np.r_[hyper, hyper**2, squares, point.extras**2, walker.likelihood.value(point)]
+        return np.r_[
+            hyper, hyper**2, squares, point.extras, point.extras**2, walker.likelihood.value(point)
+        ]
 
     def values():
         update(walker.guide, prior.curves, point.hyper)
@@ -146,10 +184,10 @@ def changes(prior, move, count=1200, believed=None):
         return found
 
     for _ in range(count):
-        point.hyper[:], point.extras[:] = small_study.draw_hyper(priors, rng), rng.standard_normal()
+        point.hyper[:], point.extras[:] = small_study.draw_hyper(priors, rng), rng.logistic()
         point.coefficients[:] = rng.standard_normal(used.shape) * used
         point.values[:] = values()
-        walker.likelihood = Logistic(point.values, rng)
+        walker.likelihood = Logistic(point.values, point.extras, rng)
         walker.value, start = walker.likelihood.value(point), statistics()
         for _ in range(3):
             move(prior, walker, rng)
@@ -166,7 +204,7 @@ MOVES = {"trajectory": travel} | {
     kind: partial(leap, kind) for kind in ("mean", "sd", "pool", "own", "both")
 }
 MOVES |= {f"steered {name}": partial(steered, MOVES[name]) for name in ("trajectory", "both")}
-MOVES["trusting"] = trusting
+MOVES |= {"trusting": trusting, "free": partial(free, 0.0), "free, normal": partial(free, 1.0)}
 
 
 @pytest.mark.parametrize("name", MOVES)
@@ -185,6 +223,25 @@ def test_a_move_without_its_metropolis_test_is_caught(prior, name, monkeypatch):
     monkeypatch.setattr(transitions, "acceptance_probability", lambda log_ratio: 1.0)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         assert_mean(changes(prior, MOVES[name]), 0)
+
+
+@pytest.mark.parametrize("name", ["free", "free, normal"])
+def test_a_free_move_without_its_metropolis_test_is_caught(prior, name, monkeypatch):
+    monkeypatch.setattr("stancorr.mcmc.basis_curves.free.acceptance_probability", lambda _: 1.0)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_mean(changes(prior, MOVES[name]), 0)
+
+
+@pytest.mark.parametrize("count", [1200, pytest.param(30_000, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("name", ["pool", "own"])
+def test_tied_curves_and_further_parents_keep_the_posterior(family, name, count):
+    assert_mean(changes(family, MOVES[name], count, rotation=np.eye(5)), 0)
+
+
+def test_a_chain_with_a_wrong_parent_is_caught(family):
+    wrong = replace(family.priors, slope=np.ones_like(family.priors.slope))
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_mean(changes(family, MOVES["pool"], believed=wrong, rotation=np.eye(5)), 0)
 
 
 def test_trusting_a_stand_in_without_the_last_test_is_caught(prior, monkeypatch):

@@ -28,7 +28,7 @@ def noisy(trials=6, missing=0.0):
 
 def through_stan(model):
     core, job = model._model.core, small_study.job_of(model)
-    data = core._stan_data(job.problem, job.problem.trials())
+    data = core.route().whole
     bound = core.program.bind(data)
     return job, data, bound, StanLikelihood(job.layout, bound)
 
@@ -65,7 +65,7 @@ def test_compiled_code_gives_the_programs_density_on_all_the_data(name):
     assert job.data is None, "the shipped program should run compiled"
     compiled = job.parts()[0].target.likelihood
     assert shortcuts.agree(job.layout, compiled, stan)
-    (point, linear), (other, _), _ = shortcuts._probes(job.layout)
+    (point, linear), (other, _), _ = shortcuts.probes(job.layout)
     for block in job.layout.blocks:
         compiled.scores(point, linear, block.curves, other.values)
         first = point.scores[block.curves]
@@ -78,7 +78,7 @@ def test_the_programs_likelihood_is_scipys(likelihood):
     model = sc.DynamicModel(noisy(missing=0.15), likelihood=likelihood, weight=0.5)
     job, data, bound, _ = through_stan(model)
     flat, gaps = job.program.bind(data | {"weight": 0.0}), []
-    for point, _ in shortcuts._probes(job.layout):
+    for point, _ in shortcuts.probes(job.layout):
         position = job.layout.position_of(point)
         position[bound.layout["noise_raw"]] = 0
         found, total = bound.constrain(position, everything=True), 0.0
@@ -185,7 +185,7 @@ def test_the_coordinates_of_nuts_have_the_right_jacobian():
         slopes = np.array([original(position + h) - original(position - h) for h in steps]) / 2e-6
         volume = np.linalg.slogdet(np.delete(slopes, bound.layout["steady"], axis=1))[1]
         *theirs, z = original(position)
-        area = mercator.log_area(np.array([z]), job.problem.structure)[0]
+        area = mercator.log_area(np.array([z]), job.problem.covariance.structure)[0]
         gaps.append(
             free.log_density(position) - bound.log_density(np.array(theirs)) - area - volume
         )

@@ -9,7 +9,6 @@ from mcse import assert_mean, assert_same
 from scipy import integrate
 
 import stancorr as sc
-from stancorr.models.adaptive import shortcuts
 from stancorr.run.segment import Limits, advance, new_chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
@@ -41,14 +40,13 @@ def test_a_copy_of_the_program_is_the_default(tmp_path):
 
 
 @pytest.mark.parametrize("likelihood", ["normal", "student-t"])
-def test_the_program_itself_gives_the_posterior_of_the_compiled_code(likelihood, monkeypatch):
+def test_the_program_itself_gives_the_posterior_of_the_compiled_code(likelihood):
     model, options = (
         sc.DynamicModel(np.r_[Y, -Y], likelihood=likelihood),
         SHORT | {"tune": 300, "draws": 4000},
     )
     compiled = model.sample(**options)
-    monkeypatch.setattr(shortcuts, "compiled_agrees", lambda *_: False)
-    through_stan = model.sample(**options | {"seed": 2})
+    through_stan = model.sample(**options | {"seed": 2}, judge="stan")
     for name in ("corr", "sd"):
         assert_same(*(fit.idata.posterior[name].values for fit in (compiled, through_stan)))
 

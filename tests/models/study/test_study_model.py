@@ -108,7 +108,7 @@ def test_simulation_based_calibration():
     options = {"mean": 0, "sd": 1, "weight": None}
     core = sc.StudyModel(blank, formula, **options)._model.core
     layout, problem = core.job().layout, core.problem
-    data = core._stan_data(problem, problem.trials())
+    data = core.route().whole
     bound = core.program.bind(data | {"G": data["C"], "reported": data["design"]})
     shown = core.program.bind(data)
     while len(ranks) < 300:

@@ -11,9 +11,8 @@ from stancorr.jit.functions import LARGEST_EXPONENT, exp, log
 from stancorr.jit.lanes import WIDTH, Lanes, split, sqrt, total
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, vectors, zeros
+from stancorr.structures.columns import Columns
 from stancorr.types import Array
-
-from .columns import Columns
 
 
 @dataclass(frozen=True)
@@ -158,22 +157,23 @@ def _column(
     return value, logs, ratios
 
 
-@inner
+@light
 def evaluate(
     factor: Factor,
     data: Columns,
-    known: Vectors,
+    curves: Array,
     nu: float,
     divisor: float,
     sloped: bool,
-    out: Vectors,
+    slopes: Array,
 ) -> tuple[float, float, float]:
     """The log likelihood of (curve, cell, time): normal if ``nu`` is 0, else Student-t.
 
-    If ``sloped``, its gradient goes to ``out``. A Student-t lacks its normalising
+    If ``sloped``, its gradient goes to ``slopes``. A Student-t lacks its normalising
     constant, and also returns minus twice the derivative in ``nu`` and twice that in ``divisor``.
     """
     blocks, n_means, row = len(data.present[0]), factor.n_means, factor.n_means + factor.n_sds
+    known, out = vectors(curves), vectors(slopes)
     value = logs = ratios = beyond = 0.0
     for cell in range(len(data.present)):
         for block in range(blocks):

@@ -1,0 +1,1 @@
+"""Real channels, with a curve for each mean, each log sd and each pair."""
