@@ -1,11 +1,13 @@
 """What `detect` finds, and how often it is wrong, beside MNE's cluster test on the same data.
 
-python -m benchmarks.detection power held-out false spectra study study-power series --eeg UCI.npz
+python -m benchmarks.detection power held-out false study study-power series --eeg UCI.npz
+python -m benchmarks.detection unequal dependent [--steady]
 python -m benchmarks.detection motor --motor MOTOR.npz
 """
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,7 +16,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import stancorr as sc
-from benchmarks import planted
+from benchmarks import nulls, planted
 from benchmarks.cases import add_eeg_option
 
 LEVEL = 0.05
@@ -152,17 +154,28 @@ def study_power(options: argparse.Namespace) -> Iterator[Row]:
         yield {"slow bump in": name} | race(make, formula, options, by_subject=True)
 
 
-def spectra(options: argparse.Namespace) -> Iterator[Row]:
-    """Equal correlations, where the first condition is autocorrelated and the second is white."""
+def designs(cases: dict[str, nulls.Case], options: argparse.Namespace) -> Iterator[Row]:
+    """How often any pair is found family-wise, and how often there is a warning."""
+    for name, make in cases.items():
+        if options.only and not any(part in name for part in options.only):
+            continue
+        found, warned = [], []
+        for seed in options.seeds:
+            recording, formula = make(np.random.default_rng([seed, 1]))
+            test = partial(sc.detect, recording, formula, permutations=200, seed=seed)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                table = test(steady=options.steady).table
+            found.append(table["p_familywise"].min() <= LEVEL)
+            warned.append(bool(caught))
+        yield {"null": name, "found": rate(found), "warned": rate(warned)}
 
-    def make(counts: tuple[int, int], seed: int) -> sc.Recording:
-        y = np.random.default_rng([seed, 1]).normal(size=(sum(counts), 100, 2))
-        y = y @ np.linalg.cholesky([[1, 0.7], [0.7, 1]]).T
-        y[: counts[0]] = lfilter([1], [1, -0.9], y[: counts[0]], axis=1)
-        return sc.Recording(y[:, 50:], conditions=np.repeat(["slow", "white"], counts))
 
-    for counts in ((40, 40), (15, 60)):
-        yield {"trials": counts} | alarms(partial(make, counts), "condition", options)
+def unequal(options: argparse.Namespace) -> Iterator[Row]:
+    return designs(nulls.UNEQUAL, options)
+
+
+def dependent(options: argparse.Namespace) -> Iterator[Row]:
+    return designs(nulls.DEPENDENT, options)
 
 
 def one_series(kind: str, step: float, seed: int) -> sc.Recording:
@@ -212,7 +225,7 @@ def motor(options: argparse.Namespace) -> Iterator[Row]:
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (power, held_out, false, spectra, study, study_power, series, motor)
+    for part in (power, held_out, false, unequal, dependent, study, study_power, series, motor)
 }
 
 
@@ -225,6 +238,8 @@ def main() -> None:
         "--rival", type=int, default=500, help="the cluster test's permutations; 0 skips it"
     )
     parser.add_argument("--motor", help="an npz of the motor EEG: y, times, channels, conditions")
+    parser.add_argument("--steady", action="store_true", help="for 'unequal' and 'dependent'")
+    parser.add_argument("--only", nargs="+", help="of their cases, those with such words")
     add_eeg_option(parser)
     options = parser.parse_args()
     if "motor" in options.parts and not options.motor:

@@ -3,6 +3,9 @@
 Without a grouping factor the units are the trials. With one, each subject is first reduced to
 its own estimate: its effect of the variables that vary within subjects or, if the term has
 none, its mean. The variables that differ between subjects then explain those estimates.
+
+Time and regressors vary within a trial. They say what is measured in each trial, its departure
+from its own level or its slope, and the rest of the term is tested on that.
 """
 
 from typing import NamedTuple
@@ -11,12 +14,12 @@ import numpy as np
 
 from stancorr.design import Design, build_design
 from stancorr.design.estimable import within_groups
-from stancorr.design.formula import Term, parse, term_name
-from stancorr.design.variables import trial_table
+from stancorr.design.formula import Formula, Term, parse, term_name
+from stancorr.design.variables import describe_regressor, trial_table
 from stancorr.inputs.recording import Recording
 from stancorr.types import Array
 
-from .regression import TOLERANCE, basis, indicators, present_mean, ratio, residuals
+from .regression import TOLERANCE, basis, group_means, indicators, present_mean, residuals
 
 TIME = "time"
 
@@ -26,24 +29,24 @@ class Hypothesis(NamedTuple):
 
     term: str
     over_time: bool  # whether it concerns the curves' changes, and not the curves
+    slope: Term  # the regressors on whose product each trial gives a slope, if any
     flips: bool  # whether it concerns a mean, so that signs are flipped in place of labels
     tested: Array  # (U, k), orthonormal and orthogonal to the nuisance
     nuisance: Array  # (U, q), orthonormal
     reduction: Array | None  # (estimate, U, trial); None where the units are the trials
     members: Array | None  # (U, trial): which trials each unit's estimates rest on
+    among: Term = ()  # the term's variables that have one value in each trial
 
     def estimates(self, values: Array, cells: Array) -> Array:
         """The units' estimates less the nuisance, (estimate, U, feature), from (trial, feature).
 
-        A trial that is missing stands in as its cell's mean. An estimate that is still missing
-        gets a residual of zero, which is evidence for nothing.
+        In a subject's estimate, a trial that is missing stands in as its cell's mean. An estimate
+        that cannot be made is NaN.
         """
         if self.reduction is None or self.members is None:
             reduced = values[np.newaxis]
         elif np.isnan(values).any():
-            inside, present = indicators(cells), ~np.isnan(values)
-            means = ratio(inside.T @ np.nan_to_num(values), inside.T @ present)
-            values = np.where(present, values, inside @ means)
+            values = np.where(np.isnan(values), group_means(values, cells), values)
             lost = np.isnan(values)
             reduced = self.reduction @ np.where(
                 lost, np.nan_to_num(present_mean(values, 0)), values
@@ -51,14 +54,35 @@ class Hypothesis(NamedTuple):
             reduced[:, self.members @ (1.0 * lost) > 0] = np.nan
         else:
             reduced = self.reduction @ values
-        return np.nan_to_num([residuals(part, self.nuisance) for part in reduced]).astype(
-            np.float32
-        )
+        return np.array([residuals(part, self.nuisance) for part in reduced])
 
 
-def read_formula(recording: Recording, formula: str) -> tuple[Design, list[Hypothesis]]:
-    """The design of the terms without time, and a hypothesis for every term."""
-    columns = list(trial_table(recording).columns)
+def read_formula(recording: Recording, formula: str | Formula) -> tuple[Design, list[Hypothesis]]:
+    """The design of what has one value in each trial, and a hypothesis for every term."""
+    parsed = parsed_formula(recording, formula)
+    within = {TIME, *recording.regressors}
+    fixed, random = _without(within, parsed.fixed), _without(within, parsed.random)
+    design = build_design(
+        recording, parsed._replace(fixed=tuple(fixed.values()), random=tuple(random.values()))
+    )
+    hypotheses = []
+    for term in parsed.fixed:
+        slope = tuple(sorted(name for name in term if name in recording.regressors))
+        if slope and TIME in term:
+            raise ValueError(
+                f"{term_name(term)!r} cannot be tested: a slope on a regressor is one number for "
+                "the whole trial. Leave 'time' out of that term"
+            )
+        rest = fixed.get(frozenset(term) - within, ())
+        products = design.products[term_name(rest)] if rest else ((),)
+        hypotheses.append(_hypothesis(design, term, products)._replace(slope=slope, among=rest))
+    return design, hypotheses
+
+
+def parsed_formula(recording: Recording, formula: str | Formula) -> Formula:
+    if isinstance(formula, Formula):
+        return formula
+    columns = [*trial_table(recording).columns, *recording.regressors]
     parsed = parse(formula, columns)
     if not parsed.fixed:
         raise ValueError(
@@ -69,20 +93,14 @@ def read_formula(recording: Recording, formula: str) -> tuple[Design, list[Hypot
             "'time' means the time within a trial, but the metadata have a column of that name "
             "too; rename the column"
         )
-    fixed, random = _without_time(parsed.fixed), _without_time(parsed.random)
-    design = build_design(
-        recording, parsed._replace(fixed=tuple(fixed.values()), random=tuple(random.values()))
-    )
-    hypotheses = []
-    for term in parsed.fixed:
-        rest = frozenset(term) - {TIME}
-        products = design.products[term_name(fixed[rest])] if rest else ((),)
-        hypotheses.append(_hypothesis(design, term, products))
-    return design, hypotheses
+    seen = ~np.isnan(recording.y).all(axis=2)
+    for name in recording.regressors.keys() & {name for term in parsed.fixed for name in term}:
+        describe_regressor(recording.regressors[name], seen, name, name in parsed.categorical)
+    return parsed
 
 
-def _without_time(terms: tuple[Term, ...]) -> dict[frozenset[str], Term]:
-    rests = [tuple(name for name in term if name != TIME) for term in terms]
+def _without(names: set[str], terms: tuple[Term, ...]) -> dict[frozenset[str], Term]:
+    rests = [tuple(name for name in term if name not in names) for term in terms]
     distinct: dict[frozenset[str], Term] = {}
     for rest in sorted(filter(None, rests), key=len):
         distinct.setdefault(frozenset(rest), rest)
@@ -131,7 +149,9 @@ def _hypothesis(design: Design, term: Term, products: tuple[Term, ...]) -> Hypot
         tested, nuisance = tested[first], nuisance[first]
     nuisance = basis(nuisance)
     tested = basis(residuals(tested, nuisance))
-    return Hypothesis(term_name(term), TIME in term, flips, tested, nuisance, reduction, members)
+    return Hypothesis(
+        term_name(term), TIME in term, (), flips, tested, nuisance, reduction, members
+    )
 
 
 def _effects(own: Array, others: Array, members: Array, whole: bool) -> Array:

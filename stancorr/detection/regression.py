@@ -46,4 +46,16 @@ def present_mean(values: Array, axis: int) -> Array:
     """The mean of the values that are not NaN, with the axis kept."""
     present = ~np.isnan(values)
     total = np.where(present, values, 0).sum(axis, keepdims=True)
-    return ratio(total, present.sum(axis, keepdims=True, dtype=values.dtype))
+    return ratio(total, present.sum(axis, keepdims=True, dtype=values.real.dtype))
+
+
+def group_means(values: Array, index: Array) -> Array:
+    """In place of each row, the mean of the values that are present in its group's rows."""
+    inside = indicators(index).astype(np.float32)
+    means = ratio(inside.T @ np.nan_to_num(values), inside.T @ ~np.isnan(values))
+    return means[inside.argmax(axis=1)]
+
+
+def power(values: Array) -> Array:
+    """The squared modulus of real or complex values."""
+    return (values * values.conj()).real

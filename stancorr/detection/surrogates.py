@@ -13,11 +13,16 @@ from functools import reduce
 import numpy as np
 from scipy import fft
 
+from stancorr.inputs.recording import Recording
+from stancorr.rhythms.measures import FORMULAS
+from stancorr.rhythms.measures import coherency as whole_coherency
 from stancorr.types import Array
 
+from .links import Link
 from .measures import ALIKE
-from .regression import present_mean, ratio
-from .result import Findings
+from .pairwise import Question
+from .regression import power, present_mean, ratio
+from .result import Finding
 from .scores import without_slow_mean
 from .windows import MOST_EVIDENCE, SHRINKAGE, best_stretch, make_windows, stretch_scores
 
@@ -26,20 +31,29 @@ MOST_BLOCKS = 128
 PILOTS = 50  # surrogates that are spent on learning each window's variance
 
 
-def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
-    """``y`` is (time, channel). The observed series is the first of ``count``."""
-    length = len(y)
+def series_findings(
+    y: Array,
+    recording: Recording,
+    links: list[Link],
+    question: Question,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Finding]:
+    """``y`` is (time, channel), real or complex. The observed series is the first of ``count``."""
+    length, real = len(y), y.dtype != complex
     blocks = min(length // SHORTEST_BLOCK, MOST_BLOCKS)
     if blocks < 4:
         raise ValueError(
             f"a single series needs at least {4 * SHORTEST_BLOCK} times to show a change, but "
             f"has {length}. Check that y is (time, channels)"
         )
-    noise = without_slow_mean(y.T)
+    if question.partial:
+        raise ValueError("partial=True needs several trials; cut the series with its epochs method")
+    noise = np.vstack([without_slow_mean(row[None], recording) for row in y.T]) if real else y.T
     present = ~np.isnan(noise)
-    noise = np.nan_to_num(ratio(noise, np.sqrt(present_mean(noise**2, 1))))
-    spectrum = fft.rfft([_bridged(*row) for row in zip(noise, present, strict=True)])
-    spectrum = spectrum.astype(np.complex64)
+    noise = np.nan_to_num(ratio(noise, np.sqrt(present_mean(power(noise), 1))))
+    bridged = [_bridged(*row) for row in zip(noise, present, strict=True)]
+    spectrum = (fft.rfft if real else fft.fft)(bridged).astype(np.complex64)
     # Blocks differ in length by one at most. A short one is padded with a sample of no weight.
     edges = np.arange(blocks + 1) * length // blocks
     places = edges[:-1, np.newaxis] + np.arange(np.diff(edges).max())
@@ -47,30 +61,57 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
     places = np.minimum(places, length - 1)
     seen = (present.T[places] & inside[:, :, np.newaxis]).astype(np.float32)
     complete = present.all()
-    a, b = np.tril_indices(y.shape[1], -1)
+    a, b = np.transpose([pair for link in links for pair in link.pairs])
+    sizes = np.array([len(link.pairs) for link in links])
     windows = make_windows(blocks)
+    weights = windows.weights[:, :-1]
+
+    def pooled(values: Array) -> Array:
+        """Each link's mean over its pairs."""
+        return np.add.reduceat(values, sizes.cumsum() - sizes) / sizes[:, np.newaxis]
+
+    def coherency(series: Array) -> Array:
+        """(pair, block)."""
+        cut = series.T[places].astype(np.float32 if real else np.complex64) * seen
+        moments = cut.mT @ cut.conj()
+        if complete:
+            own = np.einsum("kii->ki", moments).real
+            return ratio(moments[:, a, b], np.sqrt(own[:, a] * own[:, b])).T
+        own = power(cut).mT @ seen
+        return ratio(moments[:, a, b], np.sqrt(own[:, a, b] * own[:, b, a])).T
+
+    def measured(c: Array, steady: Array) -> Array:
+        if question.form == "angle":
+            return np.angle(c * steady.conj())
+        values = FORMULAS.get(question.measure, np.real)(c)
+        return np.abs(values) if question.form == "size" else values
 
     def deviations(series: Array) -> Array:
-        """Each block's arcsin r, with mean 0 and sd 1 over the blocks: (pair, block)."""
-        cut = series.T[places].astype(np.float32) * seen
-        moments = cut.mT @ cut
-        if complete:
-            power = np.einsum("kii->ki", moments)
-            powers = power[:, a] * power[:, b]
-        else:
-            power = (cut**2).mT @ seen
-            powers = power[:, a, b] * power[:, b, a]
-        angles = np.arcsin(ratio(moments[:, a, b], np.sqrt(powers)).clip(-ALIKE, ALIKE)).T
+        """The arcsine of each block's measure, with mean 0 and sd 1 over them: (link, block)."""
+        c = coherency(series)
+        values = measured(c, present_mean(c, 1))
+        values = np.sin(values) * np.abs(c) if question.form == "angle" else values
+        angles = pooled(np.arcsin(values.clip(-ALIKE, ALIKE)))
         angles = np.nan_to_num(angles - present_mean(angles, 1))
         sd = np.sqrt(np.mean(angles**2, axis=1, keepdims=True))
         return ratio(angles, sd * (sd > 1e-5), 0)
 
     def surrogate() -> Array:
-        return deviations(turned(spectrum, length, rng)) @ windows.weights
+        return deviations(turned(spectrum, length, rng)) @ weights
+
+    def effect(link: Link, start: int, end: int) -> float:
+        times = np.arange(length)
+        within = (start <= times) & (times <= end)
+        sizes = []
+        for pair in link.pairs:
+            z = np.where(present[list(pair)], noise[list(pair)], np.nan).T
+            c = np.array([whole_coherency(part)[0, 1] for part in (z[within], z[~within])])
+            sizes.append(np.subtract(*measured(c, c[1])))
+        return float(np.mean(sizes))
 
     variance = reduce(np.add, (surrogate() ** 2 for _ in range(PILOTS))) / PILOTS
     # The variance is that of independent blocks, times a factor for each pair and width.
-    plain = np.sum((windows.weights - 1 / blocks) ** 2, axis=0)
+    plain = np.sum((weights - 1 / blocks) ** 2, axis=0)
     for span in windows.spans:
         variance[:, span] = plain[span] * np.mean(variance[:, span] / plain[span], 1, keepdims=True)
     precision = ratio(np.ones_like(variance), variance, 0)
@@ -81,24 +122,24 @@ def series_findings(y: Array, count: int, rng: np.random.Generator) -> Findings:
         )
 
     observed = deviations(noise)
-    means = observed @ windows.weights
+    means = observed @ weights
     centring = np.eye(blocks) - 1 / blocks
-    return Findings(
-        np.array([evidence(means), *(evidence(surrogate()) for _ in range(count - 1))]),
-        np.array(
-            [
-                best_stretch(stretch_scores(row[None], centring), length, centred=True)
-                for row in observed
-            ]
-        ),
-        (np.abs(means) * np.sqrt(precision))[:, windows.short],
-        f"1 series against {count - 1} surrogates",
-    )
+    each = np.array([evidence(means), *(evidence(surrogate()) for _ in range(count - 1))])
+    strength = (np.abs(means) * np.sqrt(precision))[:, windows.short]
+    findings = []
+    for index, link in enumerate(links):
+        scores = stretch_scores(observed[index, np.newaxis], centring)
+        stretch = best_stretch(scores, length, centred=True)
+        size = effect(link, *stretch)
+        findings.append(Finding(each[:, index], strength[index], stretch, "stretch - rest", size))
+    return findings
 
 
 def turned(spectrum: Array, length: int, rng: np.random.Generator) -> Array:
-    """A surrogate, (channel, time), from the real Fourier transform of each channel."""
+    """A surrogate, (channel, time), from each channel's Fourier transform, real or complex."""
     turn = np.exp(2j * np.pi * rng.random(spectrum.shape[1])).astype(np.complex64)
+    if spectrum.shape[1] == length:
+        return fft.ifft(spectrum * turn)
     real = [0, -1] if length % 2 == 0 else [0]  # These frequencies can only change sign.
     turn[real] = np.sign(turn[real].real)
     return fft.irfft(spectrum * turn, length)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.ndimage import convolve1d
 from scipy.signal import fftconvolve
 
@@ -16,16 +17,22 @@ WIDTHS = {0.015: 1, 0.03: 8, 0.06: 8, 0.12: 3, 0.24: 2}
 # A statistic t gives the Bayes factor exp(SHRINKAGE t² / 2), up to a constant, if effects are
 # normal with about six times the variance of their estimate.
 SHRINKAGE = 0.85
+NEARBY = 0.08  # the sd, as a share of the trial, over which a unit's noise is taken as steady
+LEAST_PRESENT = 0.2  # A window with less of its weight on present values is missing.
 MOST_EVIDENCE = 80  # in logs: single precision would overflow, and chance never gets there
 
 
 class Windows(NamedTuple):
-    """K windows on T samples, the narrowest first. Those of one width are one sd apart."""
+    """K windows on T samples, the narrowest first. Those of one width are one sd apart.
 
-    weights: Array  # (T, K), with columns that sum to 1
-    widening: Array  # (finest, K): the same, as nearly as averages of the finest windows come
+    One more comes after them, and is flat: the whole trial.
+    """
+
+    weights: Array  # (T, K + 1), with columns that sum to 1
+    widening: Array  # (finest, K + 1): the same, as nearly as the finest windows' means come
     prior: Array  # (K,), the windows' shares of the evidence
     spans: tuple[slice, ...]  # the windows of each width
+    neighbours: Array  # (K, K): a column has the shares of others in one window's variance
 
     @property
     def finest(self) -> slice:
@@ -42,12 +49,22 @@ def make_windows(length: int) -> Windows:
     rest = np.sqrt(np.maximum(sds**2 - sds[0] ** 2, (sds[0] / 3) ** 2))
     shares = np.array(list(WIDTHS.values())) / sum(WIDTHS.values())
     ends = np.cumsum([0, *counts]).tolist()
+    weights = [_bells(length, count, sd) for count, sd in zip(counts, sds, strict=True)]
+    widening = [_bells(counts[0], count, sd) for count, sd in zip(counts, rest, strict=True)]
     return Windows(
-        np.hstack([_bells(length, count, sd) for count, sd in zip(counts, sds, strict=True)]),
-        np.hstack([_bells(counts[0], count, sd) for count, sd in zip(counts, rest, strict=True)]),
+        np.hstack([*weights, _bells(length, 1, np.inf)]),
+        np.hstack([*widening, _bells(counts[0], 1, np.inf)]),
         np.repeat(shares / counts, counts).astype(np.float32),
         tuple(map(slice, ends, ends[1:])),
+        block_diag(*map(_neighbours, counts)),
     )
+
+
+def _neighbours(count: int) -> Array:
+    """Windows that overlap this one count for less, since they hold its effect as well."""
+    steps = np.subtract.outer(np.arange(count), np.arange(count))
+    shares = _bells(count, count, max(NEARBY, 3 / count)) * (1 - 0.6 * np.exp(-(steps**2) / 4.5))
+    return (shares / shares.sum(axis=0)).astype(np.float32)
 
 
 def _bells(length: int, count: int, sd: float) -> Array:
@@ -71,6 +88,19 @@ def local_mean(total: Array, count: Array, sd: float) -> Array:
     else:
         smooth = [convolve1d(part, bell[0], mode="constant") for part in (total, 1.0 * count)]
     return ratio(smooth[0], smooth[1] * (count > 0))
+
+
+def average(values: Array, weights: Array) -> Array:
+    """Weighted means, along the last axis, of the values that are present.
+
+    A window that is mostly missing is missing, unless it is the last, the whole trial.
+    """
+    missing = np.isnan(values)
+    if not missing.any():
+        return values @ weights
+    share = ~missing @ weights
+    share[..., :-1] *= share[..., :-1] > LEAST_PRESENT
+    return ratio(np.where(missing, 0, values) @ weights, share)
 
 
 def stretch_scores(effect: Array, covariance: Array) -> Array:

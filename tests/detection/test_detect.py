@@ -54,7 +54,7 @@ def series(rng, step=0.7, length=600):
 @pytest.mark.parametrize("counts", [(25, 25), (15, 60), (25, 25, 25)])
 def test_a_planted_difference_is_found_in_its_pair_and_at_its_time(rng, counts):
     rows = table(trials(rng, 0.6, counts), "condition")
-    assert list(rows) == ["term", "a", "b", "p", "p_familywise", "start", "end"]
+    assert list(rows) == ["term", "a", "b", "p", "p_familywise", "start", "end", "levels", "effect"]
     assert list(rows.a + rows.b) == ["yx", "zx", "zy"]
     assert rows.p_familywise[0] == 1 / 500 and rows.p_familywise[1:].min() > 0.01
     assert (rows.start[0], rows.end[0]) == pytest.approx((0.4, 0.68), abs=0.07)

@@ -5,15 +5,19 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from detection_cases import signals, study, trials
-from scipy import fft, stats
+from scipy import fft
 
+from stancorr import Recording
 from stancorr.design import build_design
+from stancorr.detection import measures
 from stancorr.detection.hypotheses import Hypothesis, read_formula
-from stancorr.detection.measures import measure
-from stancorr.detection.permutations import Permutations
+from stancorr.detection.networks import networks
+from stancorr.detection.partial import Partial
+from stancorr.detection.permutations import arrange
 from stancorr.detection.regression import basis, indicators, residuals
 from stancorr.detection.result import familywise
 from stancorr.detection.scores import standardise
+from stancorr.detection.statistic import judge, measure_noise
 from stancorr.detection.surrogates import turned
 from stancorr.detection.windows import (
     SHRINKAGE,
@@ -23,96 +27,132 @@ from stancorr.detection.windows import (
     stretch_scores,
 )
 
+WINDOWS = make_windows(60)
+
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
 
 
-def arranged(tested, nuisance, values, count, flips=False):
-    """The test of ``tested`` on the units' ``values``, and the residuals that it works on."""
+def arranged(tested, nuisance, count=2000, flips=False, evoked=None):
     nuisance = basis(nuisance)
     tested = basis(residuals(tested, nuisance))
-    hypothesis = Hypothesis("term", False, flips, tested, nuisance, None, None)
-    test = Permutations(hypothesis, count, None, np.random.default_rng(1))
-    return test, hypothesis.estimates(values, None)
+    hypothesis = Hypothesis("term", False, (), flips, tested, nuisance, None, None)
+    return arrange(hypothesis, count, evoked, np.random.default_rng(1))
 
 
-def plain_evidence(t, freedom, prior):
-    return (1 + t**2 / freedom) ** (SHRINKAGE * freedom / 2) @ prior
+def scores_of(y, labels=None):
+    recording = Recording(y.real, conditions=["a"] * len(y) if labels is None else labels)
+    formula = "time" if labels is None else "condition"
+    return standardise(y, recording, read_formula(recording, formula)[0], level=False)
 
 
 @pytest.mark.parametrize("sizes", [(4, 4), (3, 6)])
-def test_two_groups_give_every_split_s_welch_statistic(rng, sizes):
+def test_two_groups_are_split_in_every_way(sizes):
     count = sum(sizes)
-    values, prior = rng.normal(size=(count, 5)), rng.dirichlet(np.ones(5))
-    labels = np.repeat([[1.0], [0.0]], sizes, axis=0)
-    test, estimates = arranged(labels, np.ones((count, 1)), values, 2000)
-    expected = []
-    for chosen in combinations(range(count), sizes[0]):
-        a, b = values[list(chosen)], np.delete(values, chosen, axis=0)
-        variance = (a.var(axis=0) / len(a) + b.var(axis=0) / len(b)) * count / (count - 2)
-        t = (a.mean(axis=0) - b.mean(axis=0)) / np.sqrt(variance)
-        if sizes[0] == sizes[1]:
-            np.testing.assert_allclose(t, stats.ttest_ind(a, b, equal_var=False).statistic)
-        expected.append(plain_evidence(t, count - 2, prior))
-    evidence = test.evidence(estimates, prior)
-    assert evidence[0] == pytest.approx(expected[0], rel=1e-3)
-    np.testing.assert_allclose(np.sort(evidence), np.sort(expected), rtol=1e-3)
-    assert test.smallest_p == (1 + (sizes[0] == sizes[1])) / len(expected)
+    test = arranged(np.repeat([[1.0], [0.0]], sizes, axis=0), np.ones((count, 1)))
+    splits = [np.isin(range(count), chosen) for chosen in combinations(range(count), sizes[0])]
+    expected = sorted(tuple(split == split[0]) for split in splits)
+    assert sorted(tuple((w > 0) == (w[0] > 0)) for w in test.weights[:, 0]) == expected
+    assert test.same.sum() == 1 + (sizes[0] == sizes[1])
 
 
-def test_sign_flips_give_every_pattern_s_t_statistic(rng):
-    values, prior = rng.normal(size=(9, 4)), rng.dirichlet(np.ones(4))
-    test, estimates = arranged(np.ones((9, 1)), np.ones((9, 0)), values, 2000, flips=True)
-    signs = np.array([(1, *rest) for rest in product((1, -1), repeat=8)])
-    t = stats.ttest_1samp(signs[:, :, None] * values, 0, axis=1).statistic
-    np.testing.assert_allclose(test.evidence(estimates, prior), plain_evidence(t, 8, prior), 1e-3)
-    np.testing.assert_allclose(test.strength(estimates), np.abs(t[0]), rtol=1e-3)
+def test_signs_are_flipped_in_every_way():
+    test = arranged(np.ones((9, 1)), np.ones((9, 0)), flips=True)
+    signs = np.round(3 * test.weights[:, 0] * np.sign(test.weights[:, 0, :1]))
+    assert sorted(map(tuple, signs)) == sorted((1, *rest) for rest in product((1, -1), repeat=8))
 
 
-def test_a_slope_beside_a_nuisance_has_the_sandwich_standard_error(rng):
-    nuisance = np.column_stack([np.ones(30), rng.normal(size=30)])
-    x = nuisance[:, 1:] + rng.normal(size=(30, 1))
-    values = rng.normal(size=(30, 4)) * np.exp(x / 2) + 3 * nuisance[:, 1:]
-    test, estimates = arranged(x, nuisance, values, 50)
-    full = np.hstack([x, nuisance])
-    solver = np.linalg.pinv(full)
-    errors = values - full @ solver @ values
-    t = solver[0] @ values / np.sqrt(solver[0] ** 2 @ errors**2 * 30 / 27)
-    np.testing.assert_allclose(test.strength(estimates), np.abs(t), rtol=1e-3)
+def test_the_evidence_is_that_of_a_plain_weighted_regression(rng):
+    nuisance = np.column_stack([np.ones(14), rng.normal(size=14)])
+    test = arranged(nuisance[:, 1:] + rng.normal(size=(14, 1)), nuisance, 30)
+    curves = (rng.normal(size=(14, 60)) * rng.uniform(1, 4, (14, 1))) @ WINDOWS.weights
+    curves = residuals(curves - curves[:, -1:], test.nuisance)
+    noise = measure_noise(curves[None], np.ones(curves.shape, bool), test.nuisance, WINDOWS)
+    expected = np.zeros(30)
+    for values, variance, prior in zip(curves.T, noise.change.T, WINDOWS.prior, strict=False):
+        sd = np.sqrt(variance)
+        (squares,) = np.linalg.lstsq(nuisance / sd[:, None], values / sd)[1]
+        share = (test.weights[:, 0] @ values) ** 2 / (test.weights[:, 0] ** 2 @ variance) / squares
+        expected += prior * (1 - share) ** (-SHRINKAGE * 11 / 2)
+    found = judge(curves[None], test, WINDOWS, "change").evidence
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def test_a_unit_s_noise_is_measured_and_a_difference_of_levels_is_not_noise(rng):
+    sd = np.repeat([3.0, 1.0], [100, 200])[:, None]
+    curves = (sd * rng.normal(size=(300, 60))) @ WINDOWS.weights
+    nuisance, present = basis(np.ones((300, 1))), np.ones(curves.shape, bool)
+    noise = measure_noise(residuals(curves, nuisance)[None], present, nuisance, WINDOWS)
+    assert noise.change[:100].mean() / noise.change[100:].mean() == pytest.approx(9, rel=0.15)
+    assert noise.level[:100].mean() == pytest.approx(9 / 60, rel=0.3)
+    apart = measure_noise(residuals(curves + sd, nuisance)[None], present, nuisance, WINDOWS)
+    np.testing.assert_allclose(apart.change, noise.change, rtol=1e-4)
+    assert apart.spread > 10 * noise.spread
 
 
 def test_three_groups_do_not_depend_on_their_coding(rng):
-    values, prior = rng.normal(size=(7, 3)), np.full(3, 1 / 3)
+    curves = rng.normal(size=(7, 60)) @ WINDOWS.weights
     columns = indicators(np.array([0, 0, 1, 1, 2, 2, 2]))
     found = []
     for coding in (columns[:, :2], columns[:, 1:] @ [[1, 2], [0, 5]]):
-        test, estimates = arranged(coding, np.ones((7, 1)), values, 2000)
-        found.append(np.sort(test.evidence(estimates, prior)))
+        test = arranged(coding, np.ones((7, 1)))
+        estimates = residuals(curves, test.nuisance)[None]
+        found.append(np.sort(judge(estimates, test, WINDOWS, "curve").evidence))
         assert (len(test.same), test.same.sum()) == (210, 2)
     np.testing.assert_allclose(*found, rtol=1e-3)
 
 
 @pytest.mark.parametrize("size", [1, 2])
-def test_the_discount_restores_the_ratio_of_effect_to_error_of_independent_trials(rng, size):
+def test_the_widening_is_the_variance_of_the_effect_of_residuals(rng, size):
     evoked = basis(np.hstack([indicators(np.arange(12) % 3), rng.normal(size=(12, 1))]))
-    tested = basis(residuals(evoked[:, :size], np.full((12, 1), 12**-0.5)))
-    hypothesis = Hypothesis("term", False, False, tested, np.ones((12, 0)), None, None)
-    plain, test = (
-        Permutations(hypothesis, 20, span, np.random.default_rng(1)) for span in (None, evoked)
-    )
+    test = arranged(evoked[:, :size], np.ones((12, 1)), 20, evoked=evoked)
     left = np.eye(12) - evoked @ evoked.T
     covariance = left**2 / np.outer(left.diagonal(), left.diagonal())
+    expected = [np.trace(w @ covariance @ w.T) / size for w in test.weights]
+    np.testing.assert_allclose(test.widening, expected, rtol=1e-4)
 
-    def effect_over_error(w, c):
-        rest = np.eye(12) - w.T @ w
-        return np.trace(w @ c @ w.T) / (np.mean(w**2, axis=0) @ np.diag(rest @ c @ rest))
 
-    expected = [
-        effect_over_error(w, np.eye(12)) / effect_over_error(w, covariance) for w in test._weights
-    ]
-    np.testing.assert_allclose(test._scale / plain._scale, expected, rtol=1e-4)
+def test_networks_are_the_connected_pairs_of_each_arrangement(rng):
+    a, b = np.tril_indices(7, -1)
+    evidence = rng.random((100, 21))
+    evidence[0, [0, 1, 2, 20]] = 2
+
+    def plain(row):
+        p = np.mean(evidence >= row, axis=0)
+        groups = []
+        for pair in np.flatnonzero(p <= 0.1):
+            near = [g for g in groups if {a[pair], b[pair]} & {*a[g], *b[g]}]
+            groups = [g for g in groups if g not in near] + [sorted(sum(near, [pair]))]
+        return {tuple(group): -np.log(p[group]).sum() for group in groups}
+
+    largest = np.array([max(plain(row).values(), default=0) for row in evidence])
+    expected = {
+        pairs: np.mean(largest >= mass - 1e-9) for pairs, mass in plain(evidence[0]).items()
+    }
+    assert {tuple(pairs): p for pairs, p in networks(evidence, a, b, 0.1)} == expected
+
+
+@pytest.mark.parametrize("kind", [1, 1j])
+def test_a_partial_pair_is_the_residual_of_a_regression(rng, kind):
+    y = (rng.normal(size=(8, 200, 4)) + kind * rng.normal(size=(8, 200, 4))) @ (
+        np.eye(4) + kind * rng.normal(0, 0.4, (4, 4))
+    )
+    scores = scores_of(y)
+    z = scores.values.reshape(4, -1).T
+    rest = z[:, [2, 0]] - z[:, [1, 3]] @ np.linalg.lstsq(z[:, [1, 3]], z[:, [2, 0]])[0]
+    for found, expected in zip(Partial(scores, steady=True).pair(2, 0), rest.T, strict=True):
+        np.testing.assert_allclose(found, scores.scaled(expected.reshape(8, -1)), atol=1e-3)
+
+
+def test_slope_scores_average_to_the_slope_of_a_multiple_regression(rng):
+    x, score = rng.normal(size=(2, 1, 50)), rng.normal(size=(1, 50))
+    x[1] += x[0]
+    score[0, ::7] = np.nan
+    seen = ~np.isnan(score[0])
+    fit = np.linalg.lstsq(np.column_stack([*x[:, 0], np.ones(50)])[seen], score[0, seen])[0]
+    assert np.nanmean(measures.slope_scores(score, x, np.zeros(1, int))) == pytest.approx(fit[0])
 
 
 def test_familywise_is_the_step_down_of_the_largest(rng):
@@ -160,7 +200,7 @@ def test_stretches_are_scored_by_their_sum_over_its_variance(rng):
 @pytest.mark.parametrize("length", [2, 3, 17, 1000])
 def test_windows_are_averages_that_leave_no_time_out(length):
     windows = make_windows(length)
-    for weights in (windows.weights, windows.widening, windows.prior):
+    for weights in (windows.weights, windows.widening, windows.prior, windows.neighbours):
         np.testing.assert_allclose(weights.sum(axis=0), 1, rtol=1e-4)
     for span in windows.spans:
         cover = windows.weights[:, span].sum(axis=1)
@@ -169,23 +209,22 @@ def test_windows_are_averages_that_leave_no_time_out(length):
 
 @pytest.mark.parametrize("gaps", [False, True])
 def test_the_measure_is_the_mean_of_its_three_estimates(rng, gaps):
-    a, b, _ = signals(rng, 0.5, 4, 100).transpose(2, 0, 1)
+    y = signals(rng, 0.5, 4, 100)
+    a, b, _ = y.transpose(2, 0, 1).copy()
     if gaps:
         a[0, ::7] = b[1, 3::5] = np.nan
     windows = make_windows(100)
-    levels, changes = measure(a, b, windows, np.ones((4, 1)))
     weights = windows.weights * ~np.isnan(a * b)[:, :, None]
     ab, aa, bb = (
         np.einsum("mt,mtk->mk", np.nan_to_num(x), weights) / weights.sum(axis=1)
         for x in (a * b, a * a, b * b)
     )
-    fine = windows.finest
-    rho = ab[:, fine].sum() / np.sqrt(aa[:, fine].sum() * bb[:, fine].sum())
+    x, z = a[~np.isnan(a * b)], b[~np.isnan(a * b)]
+    rho = x @ z / np.sqrt((x @ x) * (z @ z))
     pooled, whole = rho + ab - rho * (aa + bb) / 2, np.arcsin(ab / np.sqrt(aa * bb))
-    blend = (pooled + whole + whole[:, fine] @ windows.widening) / 3
-    np.testing.assert_allclose(levels.curves[:, 0], blend, atol=1e-5)
-    centred = pooled - pooled[:, fine].mean(axis=1, keepdims=True)
-    np.testing.assert_allclose(changes.curves[:, 0], centred, atol=1e-5)
+    blend = (pooled + whole + whole[:, windows.finest] @ windows.widening) / 3
+    found = measures.correlation(a, b, scores_of(y), windows)
+    np.testing.assert_allclose(found.curves, blend, atol=1e-5)
 
 
 def test_standardising_removes_each_condition_s_evoked_response_and_variance(rng):
@@ -193,10 +232,8 @@ def test_standardising_removes_each_condition_s_evoked_response_and_variance(rng
     design = build_design(recording, "condition")
     y = recording.y.copy()
     y[:150] = y[:150] * [5, 1, 0.1] + 20 * rng.normal(size=y.shape[1:])
-    changed = type(recording)(y, conditions=recording.conditions)
-    np.testing.assert_allclose(
-        standardise(changed, design).values, standardise(recording, design).values, atol=1e-4
-    )
+    changed, plain = (standardise(each, recording, design).values for each in (y, recording.y))
+    np.testing.assert_allclose(changed, plain, atol=1e-4)
 
 
 def test_a_subject_s_estimate_is_its_own_regression(rng):
