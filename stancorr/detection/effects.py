@@ -49,7 +49,8 @@ def contrasts(design: Design, hypothesis: Hypothesis, cells: Array) -> Contrasts
 
     within = [f"per unit of {name}" for name in hypothesis.slope]
     within += ["stretch - rest"] * hypothesis.over_time
-    labels, corners = [], []
+    labels = []
+    corners: list[tuple[object, ...]] = []
     for choice in product(*map(ends, names)):
         parts = [text for text, _ in choice] + within
         labels.append(parts[0] if len(parts) == 1 else " by ".join(f"({p})" for p in parts))

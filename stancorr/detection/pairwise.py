@@ -1,7 +1,7 @@
 """The test of every link in one signal: each trial's measure, then the units' statistic."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -51,16 +51,16 @@ class Pairwise:
         couple, cells = lru_cache(1)(self._couple), self.scores.cells
         for contrasts, arranged in tests:
             hypothesis = contrasts.hypothesis
-            curves = sum(self._curves(couple(*pair), hypothesis) for pair in link.pairs)
+            curves = reduce(np.add, (self._curves(couple(*p), hypothesis) for p in link.pairs))
             view = self._view(hypothesis)
             outcome = judge(hypothesis.estimates(curves, cells), arranged, self.windows, view)
             stretch = slice(outcome.stretch[0], outcome.stretch[1] + 1)
-            sizes = sum(self._sizes(couple(*pair), hypothesis, stretch) for pair in link.pairs)
+            sizes = np.mean([self._sizes(couple(*p), hypothesis, stretch) for p in link.pairs], 0)
             yield Finding(
                 outcome.evidence.astype(np.float32),
                 outcome.strength,
                 None if view == "level" else outcome.stretch,
-                *contrasts.largest(sizes / len(link.pairs), cells),
+                *contrasts.largest(sizes, cells),
             )
 
     def samples(self, pairs: Sequence[tuple[int, int]], hypothesis: Hypothesis) -> list[Array]:

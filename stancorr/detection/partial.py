@@ -43,7 +43,9 @@ class Partial:
         self._u = np.empty_like(y)
         for cell, count in enumerate(counts):
             rows = np.flatnonzero(self._cells == cell)
-            places = [np.ix_(range(channels), rows, self._knot == knot) for knot in range(knots)]
+            places = [
+                np.ix_(np.arange(channels), rows, self._knot == knot) for knot in range(knots)
+            ]
             parts = [y[place].reshape(channels, -1) * np.ones(1) for place in places]
             sd = SAMPLES_PER_CHANNEL * channels / max(count, 1) / (2 * np.sqrt(np.pi))
             bells = np.exp(-0.5 * (steps / sd) ** 2) + 1e-6

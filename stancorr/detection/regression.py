@@ -36,7 +36,7 @@ def indicators(index: Array) -> Array:
     return (index[:, np.newaxis] == np.unique(index)).astype(float)
 
 
-def ratio(top: Array, bottom: Array, otherwise: float = np.nan) -> Array:
+def ratio(top: Array | float, bottom: Array, otherwise: float = np.nan) -> Array:
     """``top / bottom`` where ``bottom`` is positive."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(bottom > 0, top / bottom, otherwise)

@@ -106,7 +106,7 @@ def _less_local_mean(y: Array, recording: Recording) -> Array:
     noise = less(y)
     # A signal that was thinned has gaps at the splices already.
     for trial in np.flatnonzero(recording.splices.any(axis=1) & (y.shape == recording.y.shape[:2])):
-        for stretch in recording.stretches(trial):
+        for stretch in recording.stretches(int(trial)):
             noise[trial, stretch] = less(y[trial, np.newaxis, stretch])
     return noise
 

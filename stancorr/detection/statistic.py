@@ -54,7 +54,7 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
     """
     length, shares = len(windows.weights), SHARES[view]
     shown = slice(1) if view == "level" else windows.short
-    present = ~np.isnan(estimates).any(axis=0)
+    present = ~np.isnan(estimates.sum(axis=0))
     estimates = np.where(present, estimates, 0)
     if arranged.same.all() or not estimates.any():
         return Outcome(np.ones(len(arranged.same)), 0 * windows.prior[shown], (0, length - 1))

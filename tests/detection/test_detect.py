@@ -330,6 +330,7 @@ def test_any_recording_gives_valid_p_values_and_times(seed, formula, each, lengt
     assert ((rows.start >= 0) & (rows.start <= rows.end) & (rows.end < length)).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*arbitrary signs")
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 999),
