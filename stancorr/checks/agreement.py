@@ -45,6 +45,14 @@ class Agreement:
     def __bool__(self) -> bool:
         return self.passed
 
+    def _sentence(self) -> str:
+        said = {
+            "agree": "The fit agrees with {}, within Monte Carlo error.",
+            "differ": "The fit DIFFERS from that of {}.",
+            "inconclusive": "The comparison with {} is inconclusive.",
+        }
+        return " ".join([said[self.verdict].format(self.samplers[1]), *self.notes])
+
     def __repr__(self) -> str:
         formats: Any = {name: "{:,.0f}".format for name in self.table if name.startswith("ess")}
         table = self.table.rename_axis(None).to_string(

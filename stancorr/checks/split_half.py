@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -98,6 +98,7 @@ def split_half(
     cores: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    judge: Literal["auto", "stan"] = "auto",
 ) -> SplitHalf:
     """Split one condition's trials at random, fit both halves, and count the false differences.
 
@@ -114,7 +115,7 @@ def split_half(
     model
         Builds the model for one half, as in
         ``lambda half: sc.DynamicModel(half, likelihood="student-t")``.
-    chains, tune, draws, cores, progress, executor
+    chains, tune, draws, cores, progress, executor, judge
         As in `DynamicModel.sample`. After Ctrl-C the result holds the finished splits.
     """
     recording = as_recording(y, times, channels)
@@ -148,6 +149,7 @@ def split_half(
                     cores=cores,
                     progress=progress,
                     executor=executor,
+                    judge=judge,
                 )
             if len(fits) < 2 or any(fit.interrupted for fit in fits.values()):
                 raise KeyboardInterrupt

@@ -17,6 +17,7 @@ from stancorr.models.study import StudyModel
 from stancorr.run.batch import sample_many
 
 from . import outputs
+from .baseline import compare_with_nuts, prefixed_warnings
 from .folder import Folder
 from .plan import Plan, make_plan
 from .preparation import prepare
@@ -31,11 +32,12 @@ _NO_EFFECT_ON_DRAWS = {
     "debug",
     "cores",
     "no_test",
+    "nuts",
 }
 
 
 class Outcome(NamedTuple):
-    converged: bool
+    passed: bool  # every fit converged, and agrees with NUTS if that was asked
     interrupted: bool
 
 
@@ -52,7 +54,7 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
     recording, files = prepare(options)
     say(recording)
     plan = make_plan(recording, options)
-    folder = Folder(options.out, plan.file_names(), _identity(recording, options))
+    folder = Folder(options.out, plan.file_names(nuts=options.nuts), _identity(recording, options))
     if not options.dry_run:
         folder.check(overwrite=options.overwrite, sources=files)
     names = [""] if plan.design else plan.conditions
@@ -60,7 +62,7 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
     if options.dry_run:
         for name, model in models.items():
             print(f"\n{name}\n{model}" if name else f"\n{model}")
-        return Outcome(converged=True, interrupted=False)
+        return Outcome(passed=True, interrupted=False)
 
     seed = folder.begin(options.seed)
     try:
@@ -73,15 +75,29 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
         folder.abandon_if_unused()
         raise
     interrupted = len(fits) < len(models) or any(fit.interrupted for fit in fits.values())
+    agreements = {}
+    try:
+        for name, fit in fits.items() if options.nuts and not interrupted else ():
+            say(f"Sampling {repr(name) if name else 'again'} with Stan's NUTS, which is far slower")
+            if (result := compare_with_nuts(name, models[name], fit, options)) is not None:
+                agreements[name] = result
+    except KeyboardInterrupt:
+        interrupted = True
+    verdicts = {n: agreements[n].verdict if n in agreements else "not compared" for n in models}
     record = {"version": __version__, "options": vars(options), "seed": seed}
     record |= {"inputs": files, "prepared": recording.steps}
+    record["fits"] = [
+        {"condition": name or None, "converged": fit.converged, "audit": fit.settings.get("audit")}
+        | {"nuts": verdicts[name] if options.nuts else None}
+        for name, fit in fits.items()
+    ]
+    found: dict[str, Any] = {"detection": detection, "agreements": agreements, "notes": notes}
     with folder.staging() as staging:
-        summary = outputs.write(
-            staging, plan, fits, recording=recording, detection=detection, notes=notes
-        )
+        summary = outputs.write(staging, plan, fits, recording=recording, **found)
         folder.publish(record, complete=not interrupted, overwrite=options.overwrite)
     say("\n".join([*summary, f"Results are in {options.out}"]))
-    return Outcome(all(fit.converged for fit in fits.values()), interrupted)
+    agreed = not options.nuts or set(verdicts.values()) == {"agree"}
+    return Outcome(agreed and all(fit.converged for fit in fits.values()), interrupted)
 
 
 def _test(recording: Recording, plan: Plan, seed: int) -> Detection | None:
@@ -112,10 +128,7 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
         given |= {"likelihood": options.likelihood, "weight": options.weight}
         given |= {"prior": options.prior} if options.prior else {}
     prefix = f"condition {name!r}: " if name else ""
-    show: Any = warnings.showwarning
-    with warnings.catch_warnings():
-        # At once, since a warning may be about the wait that follows it.
-        warnings.showwarning = lambda message, *rest, **_: show(f"{prefix}{message}", *rest)
+    with prefixed_warnings(prefix):
         try:
             return build(recording.select(condition=name) if name else recording, **given)
         except ValueError as error:
@@ -127,7 +140,7 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
 def _sample(
     models: dict[str, Any], seed: int, folder: Folder, options: Namespace
 ) -> dict[str, Any]:
-    settings = {key: getattr(options, key) for key in ("chains", "tune", "draws", "cores")}
+    settings = {key: getattr(options, key) for key in ("chains", "tune", "draws", "cores", "judge")}
     settings = {key: value for key, value in settings.items() if value is not None}
     settings |= {"seed": seed, "progress": False if options.quiet else None}
     if "" in models:  # Alone, so that the draws are those of model.sample with this seed.

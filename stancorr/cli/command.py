@@ -65,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if outcome.interrupted:
         _complain("interrupted; the draws so far are saved, and the same command continues the run")
         return INTERRUPTED
-    return UNCONVERGED if options.strict and not outcome.converged else 0
+    return UNCONVERGED if options.strict and not outcome.passed else 0
 
 
 def _complain(message: str) -> None:
@@ -83,7 +83,7 @@ def _in_flags(message: str) -> str:
     message = re.sub(r"\bthe (time|trial|condition|channel) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
     message = re.sub(r"\b(tune|draws|band|rank)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
-    message = re.sub(r"\b(sd|likelihood|prior)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
+    message = re.sub(r"\b(sd|likelihood|prior|judge)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
     message = re.sub(
         r"(?:read the file with )missing=(\S+), or put NaN in its place",
         r"give --missing \1",
@@ -174,7 +174,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Fit a recording or a study, test its conditions, and write report.html "
         "with tables, fits and figures. "
         "A run that was stopped continues when the same command is given again.",
-        epilog="exit codes: 0 done, 1 error, 2 bad usage, 3 not converged (with --strict), "
+        epilog="exit codes: 0 done, 1 error, 2 bad usage, 3 a check failed (with --strict), "
         "130 interrupted",
         allow_abbrev=False,
     )
@@ -190,7 +190,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
     add("--overwrite", action="store_true", help="replace the results of an earlier run there")
     add("--dry-run", action="store_true", help="show the data and the model, and stop")
-    add("--strict", action="store_true", help="exit with code 3 unless every fit converges")
+    add(
+        "--strict",
+        action="store_true",
+        help="exit with code 3 unless every fit converges and, with --nuts, agrees",
+    )
     add("--quiet", action="store_true", help="print only warnings and errors")
     add("--debug", action="store_true", help="show the traceback of an error")
 
@@ -304,6 +308,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--tune", type=natural, metavar="N", help="warm-up iterations for each chain")
     add("--draws", type=count, metavar="N", help="kept draws for each chain")
     add("--cores", type=count, metavar="N", help="default: all; does not change the draws")
+    add(
+        "--judge",
+        choices=["auto", "stan"],
+        help="stan: the program judges every iteration (default: it audits compiled code)",
+    )
+    add("--nuts", action="store_true", help="also sample with Stan's NUTS, and compare; slow")
 
     group = fit.add_argument_group("reading the file (an error says when one is needed)")
     add = group.add_argument

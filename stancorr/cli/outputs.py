@@ -2,13 +2,14 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stancorr.checks.agreement import Agreement
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording
 from stancorr.results.comparison import Comparison, compare
@@ -32,6 +33,7 @@ def write(
     *,
     recording: Recording | None = None,
     detection: Detection | None = None,
+    agreements: Mapping[str, Agreement] = {},
     notes: Sequence[str] = (),
 ) -> list[str]:
     """Write the results of the models that have a fit, and return a summary's lines.
@@ -82,6 +84,9 @@ def write(
     if detection is not None:
         tables["detection"].append(detection.table)
         save_figure(detection.plot(), folder / "detection.png")
+    for name, check in agreements.items():
+        table = check.table.reset_index().assign(verdict=check.verdict, baseline=check.samplers[1])
+        tables["agreement"].append(table.assign(condition=name) if name else table)
     for file, each in tables.items():
         save_table(pd.concat([part for part in each if len(part)] or each), folder / f"{file}.csv")
     write_report(
@@ -90,9 +95,10 @@ def write(
         recording=recording,
         detection=detection,
         contrasts=contrasts,
+        agreements=agreements,
         notes=notes,
     )
-    summary = [_verdict(name or "Fit", fit) for name, fit in fits.items()]
+    summary = [x for name, fit in fits.items() for x in _verdicts(name, fit, agreements.get(name))]
     return summary + [repr(each) for each in (*contrasts, detection) if each is not None]
 
 
@@ -158,10 +164,14 @@ def _write_patterns(
     return channels
 
 
-def _verdict(name: str, fit: CurveFit) -> str:
-    worst = fit.diagnostics().loc["corr"]
+def _verdicts(name: str, fit: CurveFit, check: Agreement | None) -> Iterator[str]:
+    worst = fit._worst()
     weight = fit.settings.get("weight", 1)
-    return (
-        f"{name}: {'converged' if fit.converged else 'NOT converged'} (correlations: R-hat up to "
-        f"{worst['r_hat']:.3f}, bulk ESS from {worst['ess_bulk']:.0f})"
+    yield (
+        f"{name or 'Fit'}: {'converged' if fit.converged else 'NOT converged'} (correlations: "
+        f"R-hat up to {worst['r_hat']:.3f}, bulk ESS from {worst['ess_bulk']:.0f})"
     ) + (f", likelihood weight {weight:.3g}" if weight not in (1, None) else "")
+    if audit := fit.settings.get("audit"):
+        yield f"  {audit['summary']}"
+    if check is not None:
+        yield f"  {check._sentence()}"

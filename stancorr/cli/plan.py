@@ -51,9 +51,10 @@ class Plan:
         numbers = list(self.design.numbers) if self.design else []
         return {name: f"slope{tag}.png" for name, tag in tags(numbers).items()}
 
-    def file_names(self) -> list[str]:
+    def file_names(self, *, nuts: bool = False) -> list[str]:
         """Every file that the run may write."""
         names = ["report.html", "correlation.csv", "mean.csv", "sd.csv", "diagnostics.csv"]
+        names += ["agreement.csv"] * nuts
         for tag in tags(self.conditions).values():
             names += [f"fit{tag}.nc", f"correlation{tag}.png", f"heatmap{tag}.png"]
         names += ["fit.nc"] * (self.design is not None and self.conditions != [""])

@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
+from stancorr.checks.agreement import Agreement
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording, listing
 from stancorr.results.comparison import Comparison, compare
@@ -56,6 +57,7 @@ def write_report(
     contrasts: Sequence[Comparison] | None = None,
     measure: str | None = None,
     title: str | None = None,
+    agreements: Mapping[str, Agreement] = {},
     notes: Sequence[str] = (),
     overwrite: bool = False,
 ) -> None:
@@ -82,14 +84,15 @@ def write_report(
             "Data": _data(fits, recording),
             "Findings": found + limits,
             "Model": _model(fits),
-            "Convergence and warnings": _convergence(fits, notes),
+            "Convergence and warnings": _convergence(fits, agreements, notes),
             "Methods": [
                 tag("p", methods.paragraph(fits, recording, contrasts, detection, measure)),
                 tag("p", methods.CITATION, class_="aside"),
             ],
         }
         shown = [*fits.values(), *(fit for result in contrasts for fit in result.fits)]
-        page = _page(title, _alerts(shown, notes), {k: join(v) for k, v in parts.items()})
+        alerts = _alerts(shown, agreements, notes)
+        page = _page(title, alerts, {k: join(v) for k, v in parts.items()})
         scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
@@ -173,7 +176,9 @@ def _model(fits: Mapping[str, Fit]) -> Iterator[Html]:
         yield tag("details", tag("summary", "The Stan program"), tag("pre", source))
 
 
-def _convergence(fits: Mapping[str, Fit], notes: Sequence[str]) -> Iterator[Html]:
+def _convergence(
+    fits: Mapping[str, Fit], agreements: Mapping[str, Agreement], notes: Sequence[str]
+) -> Iterator[Html]:
     yield tag(
         "p",
         "R-hat is near 1 when the chains agree. ESS, the effective sample size, is how many "
@@ -186,12 +191,17 @@ def _convergence(fits: Mapping[str, Fit], notes: Sequence[str]) -> Iterator[Html
         yield tag("p", lines[0])
         yield bullets(lines[1:])
         yield table(methods.checks(fit), 100)
+        if (check := agreements.get(name)) is not None:
+            yield tag("p", check._sentence())
+            yield table(check.table[["worst", "z", "limit"]].reset_index(), 100)
     if notes:
         yield tag("h3", "Warnings")
         yield bullets(dict.fromkeys(notes))
 
 
-def _alerts(fits: Sequence[Fit], notes: Sequence[str]) -> list[str]:
+def _alerts(
+    fits: Sequence[Fit], agreements: Mapping[str, Agreement], notes: Sequence[str]
+) -> list[str]:
     """What a reader must know before reading any result."""
     alerts = {
         "These are draws from the prior: the data did not enter them.": any(
@@ -200,6 +210,7 @@ def _alerts(fits: Sequence[Fit], notes: Sequence[str]) -> list[str]:
         "Sampling has NOT converged, so do not rely on these results.": any(
             not fit.converged for fit in fits
         ),
+        "Stan's NUTS gave other results.": any(x.verdict == "differ" for x in agreements.values()),
         "Sampling was interrupted.": any(fit.interrupted for fit in fits),
         "Some iterations diverged.": any(fit.divergences for fit in fits),
         "There are warnings.": bool(notes),

@@ -397,6 +397,8 @@ class Fit:
         notes = ["converged" if self.converged else "NOT converged"]
         notes += [f"{self.divergences} divergences"] * (self.divergences > 0)
         notes += ["interrupted"] * self.interrupted
+        if not self.settings.get("audit", {}).get("passed", True):
+            notes.append("a shortcut FAILED Stan's audit, so Stan judged every iteration")
         table = self.diagnostics()[["r_hat", "ess_bulk", "ess_tail", "converged"]].rename_axis(None)
         formats: Any = {"r_hat": "{:.3f}".format}
         formats |= dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Hashable, Mapping
 from concurrent import futures
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
-from stancorr.arguments import checked_seed, whole_number
+from stancorr.arguments import check_choice, checked_seed, whole_number
 
 from .progress import Member, batch_member, deferred_interrupt
 from .workers import CACHED_SCANS, as_executor, local_pool, single_threaded_blas, usable_cores
@@ -29,6 +29,7 @@ def sample_many(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    judge: Literal["auto", "stan"] = "auto",
     at_once: int = CACHED_SCANS,
 ) -> dict[Key, Any]:
     """Sample every model, with all their chains sharing one pool of workers.
@@ -43,7 +44,7 @@ def sample_many(
     seed
         Each model's seed follows from this and its name, so adding or reordering models changes
         no other fit. ``model.sample(seed=fit.seed)`` repeats one alone.
-    chains, tune, draws, cores, progress, executor
+    chains, tune, draws, cores, progress, executor, judge
         As in a model's ``sample``, whose defaults apply to ``tune`` and ``draws``.
     checkpoint
         A folder, which gets a checkpoint file for each model.
@@ -57,6 +58,7 @@ def sample_many(
     seed = checked_seed(seed, resumable=checkpoint is not None)
     chains, at_once = whole_number("chains", chains, 1), whole_number("at_once", at_once, 1)
     cores = None if cores is None else whole_number("cores", cores, 1)
+    check_choice("judge", judge, ("auto", "stan"))
     _check_memory(list(models.values()), chains, draws)
     if executor is not None:
         executor = as_executor(executor)
@@ -73,7 +75,12 @@ def sample_many(
             raise KeyboardInterrupt
         name = str(key)
         batch_member.set(Member(name, stop, pending))
-        own = {} if checkpoint is None else {"checkpoint": Path(checkpoint) / _file_name(name)}
+        own: dict[str, Any] = {}
+        if checkpoint is not None:
+            own["checkpoint"] = Path(checkpoint) / _file_name(name)
+        # Where a model has no such option, Stan judges every move already.
+        if "judge" in inspect.signature(models[key].sample).parameters:
+            own["judge"] = judge
         own_seed = int(_digest(f"{seed}/{name}")[:15], 16)
         return models[key].sample(
             seed=own_seed, chains=chains, cores=1, progress=progress, **options, **own

@@ -148,14 +148,13 @@ class Checkpoint:
 
 @functools.cache
 def _sampler() -> str:
-    """A digest of the code that gives a chain's state its meaning.
+    """A digest of all the package's code, any of which may give a chain's state its meaning.
 
     A version number would not tell apart two installs from between releases.
     """
     package, digest = Path(__file__).parents[1], hashlib.sha256(__version__.encode())
-    for folder in ("models", "mcmc", "gp", "geometry"):
-        for file in sorted((package / folder).rglob("*.py"), key=Path.as_posix):
-            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    for file in sorted(package.rglob("*.py"), key=Path.as_posix):
+        digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 
 
