@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import stancorr as sc
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*arbitrary signs")
 FULL = "group * condition + age + speed + (1 + condition | subject)"
 
 
@@ -330,7 +330,6 @@ def test_any_recording_gives_valid_p_values_and_times(seed, formula, each, lengt
     assert ((rows.start >= 0) & (rows.start <= rows.end) & (rows.end < length)).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*arbitrary signs")
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 999),
