@@ -3,26 +3,17 @@
  * a real diagonal. Needs rows.stan.
  *
  * A row is stored as (Re, Im, Re, Im, ..., diagonal). That is a point on a real sphere, so the
- * functions of rows.stan apply, with complex_first(first) in place of first. A pair then has two
- * coordinates, side by side. For two channels, tanh of the first is their zero-lag correlation and
- * tanh of the second is their lagged coherence.
+ * functions of rows.stan apply. `first` is then such that row i has i - first[i] coordinates, two for
+ * each channel before it, so it may be negative. For two channels, tanh of the pair's first
+ * coordinate is their zero-lag correlation, and tanh of its second is their lagged coherence.
  */
-
-/** What gives the rows of rows.stan two entries for each earlier channel. */
-array[] int complex_first(array[] int first) {
-  array[size(first)] int result;
-  for (i in 1:size(first)) {
-    result[i] = 2 * first[i] - i;
-  }
-  return result;
-}
 
 /** Each row's first column in real_factor. */
 array[] int real_first(array[] int first) {
   array[2 * size(first)] int result;
   for (i in 1:size(first)) {
-    result[2 * i - 1] = 2 * first[i] - 1;
-    result[2 * i] = 2 * first[i] - 1;
+    result[2 * i - 1] = first[i] + i - 1;
+    result[2 * i] = first[i] + i - 1;
   }
   return result;
 }
@@ -40,15 +31,15 @@ matrix twice(matrix x) {
  */
 matrix real_factor(matrix z, array[] int first) {
   int D = size(first);
-  int P = D * (D + 1) - 2 * sum(first);
-  matrix[rows(z), D + P] L = unit_rows(z, complex_first(first));
+  int P = (D * (D + 1)) %/% 2 - sum(first);
+  matrix[rows(z), D + P] L = unit_rows(z, first);
   matrix[rows(z), 3 * D + 2 * P] result;
   int from = 0;
   int to = 0;
   for (i in 1:D) {
-    int count = 2 * (i - first[i]);
+    int count = i - first[i];
     int below = to + count + 1;
-    for (k in 1:(i - first[i])) {
+    for (k in 1:(count %/% 2)) {
       result[:, to + 2 * k - 1] = L[:, from + 2 * k - 1];
       result[:, to + 2 * k] = -L[:, from + 2 * k];
       result[:, below + 2 * k - 1] = L[:, from + 2 * k];
@@ -71,17 +62,17 @@ matrix real_factor(matrix z, array[] int first) {
  */
 matrix coherency(matrix z, array[] int first, int part) {
   int D = size(first);
-  int pairs = (D * (D + 1)) %/% 2 - sum(first);
+  int pairs = ((D * (D + 1)) %/% 2 - sum(first)) %/% 2;
   array[2 * D] int ends = row_ends(real_first(first));
   matrix[rows(z), 3 * D + 4 * pairs] L = real_factor(z, first);
   matrix[rows(z), pairs] result;
   int p = 0;
   for (i in 1:D) {
-    for (j in first[i]:(i - 1)) {
+    for (j in ((first[i] + i) %/% 2):(i - 1)) {
       int a = 2 * i - 2 + part;
       int b = 2 * j - 1;
       vector[rows(z)] total = rep_vector(0, rows(z));
-      for (k in (2 * first[i] - 1):b) {
+      for (k in (first[i] + i - 1):b) {
         total += L[:, ends[a] - a + k] .* L[:, ends[b] - b + k];
       }
       p += 1;

@@ -30,6 +30,7 @@ from stancorr.run.options import Sampling
 from .adaptive.one_cell import AdaptivePriorModel
 from .front import INFERRED, CurveModel, Model, named_processes, prepare, refuse_with_rank
 from .prepared import Prepared
+from .rhythm import Frequencies, take_band
 
 if TYPE_CHECKING:
     from stancorr.results.dynamic_fit import DynamicFit
@@ -45,6 +46,12 @@ class DynamicModel(CurveModel["DynamicFit"]):
         DataFrame, DataArray, MNE Epochs, `Recording` or file.
     times, channels
         The time of each point, even or not, and the name of each channel.
+    frequencies
+        A band in Hz, like (8, 13), to fit the coupling of that rhythm: see `DynamicFit.coupling`.
+        Do not filter first. The evoked response is taken out, unless ``mean`` is 0.
+    measure
+        What such a fit shows by default, "lagged" if not given. It holds every other measure too,
+        except that "envelope" is a fit of its own.
     prior
         "adaptive" gives each pair a steady level, smooth change and episodes of its own. "shared"
         gives all pairs one Gaussian process, which ``corr``, ``kernel``, ``covariance`` and a
@@ -89,6 +96,8 @@ class DynamicModel(CurveModel["DynamicFit"]):
         channels: Sequence[str] | None = None,
         *,
         prior: Literal["auto", "adaptive", "shared"] = "auto",
+        frequencies: Frequencies | None = None,
+        measure: str | None = None,
         rank: int | None = None,
         band: int | None = None,
         groups: Groups | None = None,
@@ -110,7 +119,17 @@ class DynamicModel(CurveModel["DynamicFit"]):
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
         recording = for_analysis(y, times, channels)
         warn_if_subjects_ignored(recording, None)
-        recording = self._noting_offsets(recording, None)
+        asked = named_processes(mean=mean, sd=sd, corr=corr)
+        asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
+        refused: dict[str, Any] = {
+            "rank": rank,
+            "prior": prior == "shared",
+            **dict.fromkeys(asked, 1),
+        }
+        if banded := take_band(recording, frequencies, measure, mean, **refused):
+            recording, mean, prior = banded.recording, banded.mean, "adaptive"
+        else:
+            recording = self._noting_offsets(recording, None)
         common: dict[str, Any] = {
             "mean": mean,
             "sd": sd,
@@ -126,7 +145,12 @@ class DynamicModel(CurveModel["DynamicFit"]):
             self._model = LowRankModel(recording, rank, **common, **program)
             return
         prepared = prepare(
-            recording, band=band, groups=groups, standardise=not self._as_printed, **common
+            recording,
+            band=band,
+            groups=groups,
+            banded=banded,
+            standardise=not self._as_printed,
+            **common,
         )
         shared = partial(
             _shared_model,
@@ -139,8 +163,6 @@ class DynamicModel(CurveModel["DynamicFit"]):
             as_printed=self._as_printed,
             **program,
         )
-        asked = named_processes(mean=mean, sd=sd, corr=corr)
-        asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
         self._is_shared = _is_shared(prior, asked, stan_file, recording.y.shape)
         if self._is_shared:
             self._model = shared()

@@ -19,6 +19,7 @@ from stancorr.user import stacklevel
 
 from .channel_order import warn_if_correlated_outside
 from .prepared import Prepared
+from .rhythm import Banded
 from .size import check_size
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ class CurveModel(Generic[FitType]):
     def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
         if not prepared.structure.is_full:
             channels, pairs = prepared.recording.channels, prepared.structure.pairs
-            warn_if_correlated_outside(prepared.standard, channels, pairs, self.weight)
+            warn_if_correlated_outside(prepared.standard.real, channels, pairs, self.weight)
 
 
 def prepare(
@@ -162,6 +163,7 @@ def prepare(
     backend: str,
     standardise: bool = True,
     cells: int = 1,
+    banded: Banded | None = None,
 ) -> Prepared:
     """Check a recording for a model with a curve for each pair, the quick checks first."""
     check_choice("likelihood", likelihood, ("normal", "student-t"))
@@ -190,6 +192,7 @@ def prepare(
         band=band,
         groups=None if groups is None else [list(group) for group in groups],
         backend=backend,
+        banded=banded,
     )
 
 

@@ -10,9 +10,11 @@ from stancorr.arguments import given_weight
 from stancorr.geometry.structure import Structure
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
+from stancorr.models.rhythm import Banded
 from stancorr.models.units import Units
 from stancorr.run.driver import Run
 from stancorr.structures.base import Covariance
+from stancorr.structures.coherency.covariance import Coherency
 from stancorr.structures.pairs.covariance import Pairs
 from stancorr.types import Array
 
@@ -21,9 +23,11 @@ if TYPE_CHECKING:
 
 _DIMS = {
     "corr": ["time", "pair"],
+    "imag": ["time", "pair"],
     "mean": ["time", "channel"],
     "sd": ["time", "channel"],
     "y": ["trial", "time", "channel"],
+    "y_imag": ["trial", "time", "channel"],
     "centre": ["channel"],
     "scale": ["channel"],
 }
@@ -45,16 +49,34 @@ class Prepared:
     band: int | None
     groups: list[list[str | int]] | None
     backend: str
+    banded: Banded | None = None
 
     @property
     def covariance(self) -> Covariance:
         """What the adaptive prior's curves make of the channels."""
+        if self.banded and self.banded.imag is not None:
+            return Coherency(self.structure, sd=self.sd == "process", centred=self.banded.centred)
         return Pairs(self.structure, mean=self.mean == "process", sd=self.sd == "process")
+
+    @property
+    def observed(self) -> dict[str, Array]:
+        imag = self.banded and self.banded.imag
+        return {"y": self.recording.y} | ({} if imag is None else {"y_imag": imag})
+
+    def completed(self, standard: Array, scale: Array) -> Array:
+        """Standardised data, with their imaginary part if they have one."""
+        imag = self.observed.get("y_imag")
+        return standard if imag is None else standard + 1j * imag / scale
+
+    def with_band(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """A fit's settings, with those of its band if it has one."""
+        return {**settings, **(self.banded.settings(settings["methods"]) if self.banded else {})}
 
     @property
     def standard(self) -> Array:
         """The data on the model's scale, (trial, time, channel), in the user's channel order."""
-        return (self.recording.y - self.units.centre) / self.units.scale
+        units = self.units
+        return self.completed((self.recording.y - units.centre) / units.scale, units.scale)
 
     @property
     def times(self) -> Array:
@@ -84,10 +106,11 @@ class Prepared:
     def restrictions(self) -> list[str]:
         """Lines for a printed model, on what is not inferred."""
         channels, pairs = len(self.recording.channels), len(self.structure.pair_entries)
-        lines = [
+        lines = [f"  {step}" for step in self.banded.steps()] if self.banded else []
+        lines += [
             f"  {name}(t) plugged in ({how})"
             for name, how in (("mean", self.mean), ("sd", self.sd))
-            if how != "process"
+            if how != "process" and not (self.banded and name == "mean")
         ]
         if not self.structure.is_full:
             limits = {"band": self.band, "groups": self.groups}
@@ -140,9 +163,9 @@ class Prepared:
                 **pair_coords(recording.channels, *self.structure.pairs),
             },
             kind="dynamic",
-            settings={**common, **settings},
+            settings=self.with_band({**common, **settings}),
             stan_source=stan_source,
-            observed={"y": recording.y},
+            observed=self.observed,
             constant={"centre": units.centre.mean(axis=0), "scale": units.scale.mean(axis=0)},
         )
         return DynamicFit(tree)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.filtering import band_edges, clock, describe
+from ..inputs.filtering import Passband, band_edges, clock, describe
 from ..inputs.recording import Recording
 from ..user import stacklevel
 
@@ -53,7 +53,7 @@ def analytic(recording: Recording, frequencies: str | tuple[float, float]) -> Rh
     the result starts late and ends early by the filter's reach. No step looks at any label.
     """
     low, high = band = band_edges(frequencies)
-    seconds = recording.elapsed * (86400 if recording.times.dtype.kind == "M" else 1)
+    seconds = recording._seconds
     ticks, step = clock(seconds)
     if high >= 0.5 / step:
         raise ValueError(
@@ -61,6 +61,7 @@ def analytic(recording: Recording, frequencies: str | tuple[float, float]) -> Rh
             f"the recording has {1 / step:.6g}. Lower the band or, if times are not in seconds, "
             "give the sampling rate when you read the data"
         )
+    Passband(low, high, 1 / step).within(recording.passband)  # Warns if a filter has removed it.
     if np.isinf(recording.y).any():
         raise ValueError("cannot filter infinite values; mark bad samples with NaN")
     half = round(CYCLES / min(low, high - low) / step / 2)

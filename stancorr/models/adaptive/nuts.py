@@ -79,11 +79,15 @@ def unconstrained(program: Program, episodes: int | None) -> Program:
     )
 
 
+def _settles(problem: Problem) -> bool:
+    return not problem.is_study and problem.covariance.tied == 1
+
+
 def baseline(
     job: AdaptiveJob, target: Target, data: Mapping[str, Any]
 ) -> tuple[Program, Mapping[str, Any]]:
     """The program that NUTS samples, and its data."""
-    if job.problem.is_study:
+    if not _settles(job.problem):
         return unconstrained(job.program, None), data
     program = unconstrained(job.program, target.terms.episode_at.shape[1])
     return program, {**data, **_guesses(job.problem, target)}
@@ -101,7 +105,7 @@ def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Ru
         ours = layout.position_of(point)
         for name in before.layout.keys() & after.layout.keys():
             position[after.layout[name]] = ours[before.layout[name]]
-        if problem.is_study:
+        if not _settles(problem):
             position[after.layout["steady_z"]] = layout.levels(point.coefficients)
         else:
             position[after.layout["nuts_steady"]] = extended["nuts_guess"][

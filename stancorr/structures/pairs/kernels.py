@@ -49,7 +49,7 @@ class Factor(Struct):
 
 
 @inner
-def _build(factor: Factor, curves: Vectors, cell: int, block: int) -> Lanes:
+def build(factor: Factor, curves: Vectors, cell: int, block: int) -> Lanes:
     """From (curve, cell, time). Returns how many curves are too large for `exp`."""
     row, beyond, limit = factor.n_means + factor.n_sds, 0.0, LARGEST_EXPONENT**2
     for i in range(len(factor.first)):
@@ -78,7 +78,7 @@ def correlations(factor: Factor, curves: Array, corr: Array) -> None:
     first, ends, entries, out = factor.first, factor.ends, factor.entries, vectors(corr)
     for cell in range(len(out[0])):
         for block in range(len(out[0, 0])):
-            _build(factor, vectors(curves), cell, block)
+            build(factor, vectors(curves), cell, block)
             for i in range(len(first)):
                 for j in range(first[i], i):
                     found = 0.0
@@ -157,6 +157,43 @@ def _column(
     return value, logs, ratios
 
 
+@inner
+def add_up(
+    factor: Factor, data: Columns, cell: int, block: int, nu: float, divisor: float, sloped: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The terms of `evaluate` at one vector of times, but for the log sds' part in the value."""
+    at, (mantissa, exponent) = cell * len(data.present[0]) + block, split(1.0)
+    for i in range(len(factor.first)):
+        factor.mean_slope[i], factor.sd_slope[i] = 0.0, 0 - data.seen[cell, i, block]
+        mantissa, power = split(mantissa * factor.gain[i])
+        exponent += power
+    value = data.present[cell, block] * (log(mantissa) + math.log(2) * exponent)
+    logs = ratios = 0.0
+    for e in range(len(factor.slopes) * sloped):
+        factor.slopes[e] = 0.0
+    for column in range(data.start[at], data.start[at + 1]):
+        terms = _column(factor, data, column, nu, divisor, sloped)
+        value, logs, ratios = value + terms[0], logs + terms[1], ratios + terms[2]
+    return value, logs, ratios
+
+
+@inner
+def pull_back(factor: Factor, count: Lanes, out: Vectors, cell: int, block: int) -> None:
+    """To slopes in the curves. The log of each diagonal entry counts ``count`` times."""
+    n_means, row = factor.n_means, factor.n_means + factor.n_sds
+    for i in range(len(factor.first)):
+        if n_means:
+            out[i, cell, block] = factor.mean_slope[i] * factor.shrink[i]
+        if factor.n_sds:
+            out[n_means + i, cell, block] = factor.sd_slope[i]
+        end = factor.ends[i]
+        after = factor.slopes[end] * factor.entries[end] - count
+        for e in range(end - 1, end - 1 - i + factor.first[i], -1):
+            slope = factor.slopes[e]
+            out[row + e - i, cell, block] = slope * factor.pace[e] - factor.tanh[e] * after
+            after += slope * factor.entries[e]
+
+
 @light
 def evaluate(
     factor: Factor,
@@ -172,35 +209,14 @@ def evaluate(
     If ``sloped``, its gradient goes to ``slopes``. A Student-t lacks its normalising
     constant, and also returns minus twice the derivative in ``nu`` and twice that in ``divisor``.
     """
-    blocks, n_means, row = len(data.present[0]), factor.n_means, factor.n_means + factor.n_sds
-    known, out = vectors(curves), vectors(slopes)
-    value = logs = ratios = beyond = 0.0
+    known, value, logs, ratios, beyond = vectors(curves), 0.0, 0.0, 0.0, 0.0
     for cell in range(len(data.present)):
-        for block in range(blocks):
-            beyond += _build(factor, known, cell, block)
-            present, at = data.present[cell, block], cell * blocks + block
-            mantissa, exponent = split(1.0)
-            for i in range(len(factor.first)):
-                factor.mean_slope[i], factor.sd_slope[i] = 0.0, 0 - data.seen[cell, i, block]
-                mantissa, power = split(mantissa * factor.gain[i])
-                exponent += power
-                if factor.n_sds:
-                    value += factor.sd_slope[i] * known[n_means + i, cell, block]
-            value += present * (log(mantissa) + math.log(2) * exponent)
-            for e in range(len(factor.slopes) * sloped):
-                factor.slopes[e] = 0.0
-            for column in range(data.start[at], data.start[at + 1]):
-                terms = _column(factor, data, column, nu, divisor, sloped)
-                value, logs, ratios = value + terms[0], logs + terms[1], ratios + terms[2]
-            for i in range(len(factor.first) * sloped):
-                if n_means:
-                    out[i, cell, block] = factor.mean_slope[i] * factor.shrink[i]
-                if factor.n_sds:
-                    out[n_means + i, cell, block] = factor.sd_slope[i]
-                end = factor.ends[i]
-                after = factor.slopes[end] * factor.entries[end] - present
-                for e in range(end - 1, end - 1 - i + factor.first[i], -1):
-                    slope = factor.slopes[e]
-                    out[row + e - i, cell, block] = slope * factor.pace[e] - factor.tanh[e] * after
-                    after += slope * factor.entries[e]
+        for block in range(len(data.present[0])):
+            beyond += build(factor, known, cell, block)
+            terms = add_up(factor, data, cell, block, nu, divisor, sloped)
+            value, logs, ratios = value + terms[0], logs + terms[1], ratios + terms[2]
+            for i in range(factor.n_sds):
+                value -= data.seen[cell, i, block] * known[factor.n_means + i, cell, block]
+            if sloped:
+                pull_back(factor, data.present[cell, block], vectors(slopes), cell, block)
     return -math.inf if total(beyond) > 0 else total(value), total(logs), total(ratios)

@@ -1,0 +1,1 @@
+"""Complex channels: a coherency for each pair, and an sd for each channel."""
