@@ -3,7 +3,7 @@ BIN := .venv/bin
 MICROMAMBA ?= $(shell command -v micromamba)
 CMDSTAN_ENV ?= $(CURDIR)/.venv-cmdstan
 
-.PHONY: test test-cmdstan demo validate bench paper docs
+.PHONY: test test-cmdstan test-lowest demo validate bench paper docs
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -33,6 +33,15 @@ else ifneq ($(MICROMAMBA),)
 else
 	@echo "SKIPPED the CmdStan tests: install micromamba, or set CMDSTAN to CmdStan's folder."
 endif
+
+# The lowest versions that pyproject.toml allows, and then the newest tools that go with them.
+LOWEST := --quiet --python .venv-lowest/bin/python
+test-lowest: .venv/ready
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install $(LOWEST) --resolution lowest-direct --editable '.[mne,dask,parquet,fmri]'
+	$(BIN)/uv pip install $(LOWEST) --editable '.[dev]'
+	.venv-lowest/bin/pytest -n auto -m 'not validate and not cmdstan'
 
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict

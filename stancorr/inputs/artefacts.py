@@ -113,6 +113,7 @@ def warn_of_signs(recording: Recording) -> None:
         log_p = (count - 1) * np.log(2) + np.log(betainc((count - 1) / 2, 0.5, (1 - t**2).clip(0)))
         sizes = [np.nanmedian(np.where(side, np.abs(z), np.nan), axis=0) for side in (z > 0, z < 0)]
     mixed = (np.minimum(*sizes) > np.maximum(*sizes) / 2) & np.isfinite(t)
+    mixed &= np.abs(z).mean(axis=0) > 0.15
     mixed &= np.abs(z.sum(axis=0)) < 0.7 * np.abs(z).sum(axis=0)  # An odd subject cancels little.
     # Groups may truly differ in sign.
     for _, column in table.assign(condition=recording.conditions).items():

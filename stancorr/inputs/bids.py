@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .channels import Channel
+from .metadata import as_text
 from .names import label, listing
 from .sidecars import read_events, read_participants, read_table
 
@@ -112,7 +113,7 @@ def channels(path: Path) -> dict[str, Channel]:
     if (file := sidecar(path, "channels.tsv")) is None:
         return {}
     table = read_table(file, "name").reindex(columns=["name", "type", "status"])
-    rows = table.astype(object).fillna("").map(label).to_numpy()
+    rows = list(zip(*(as_text(table[column], "") for column in table), strict=True))
     states = {"good": False, "bad": True, "": None}
     if odd := sorted({status for _, _, status in rows if status.lower() not in states}):
         raise ValueError(f"{file}: a status must be 'good', 'bad' or 'n/a', not {listing(odd)}")

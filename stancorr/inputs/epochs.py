@@ -12,6 +12,7 @@ import numpy as np
 
 from . import limits, triggers
 from .filtering import clock
+from .metadata import as_text
 from .names import find_name, label, listing, several
 from .sidecars import EVENT_LABELS, read_events
 from .splices import BOUNDARY
@@ -66,7 +67,7 @@ def as_events(table: Any, trials: int) -> pd.DataFrame | None:
             f"which one each is in, from 0 to {trials - 1}"
         )
     names = [name for name in EVENT_LABELS if name in table and table[name].notna().any()][:1]
-    labels = table[names[0]].astype(object).fillna("n/a").map(label) if names else "event"
+    labels = as_text(table[names[0]]) if names else "event"
     for name in set(EVENT_LABELS) & set(table) - set(names):  # EEGLAB puts them under "value".
         labels = pd.Series(labels, table.index).mask(table[name].map(str) == BOUNDARY, BOUNDARY)
     first = {"trial": table["trial"].astype(int), "time": as_times(table[time]), "label": labels}

@@ -65,6 +65,11 @@ def as_metadata(table: Any, trials: int) -> pd.DataFrame | None:
     return table if len(table.columns) else None
 
 
+def as_text(column: pd.Series, absent: str = "n/a") -> pd.Series:
+    """A column's values as labels."""
+    return column.astype(object).map(label).astype(object).where(column.notna(), absent)
+
+
 def among(name: str | None, columns: Any) -> str | None:
     """The name as the columns spell it, or None if they lack it."""
     known = [] if columns is None or name is None else [str(each) for each in columns]

@@ -25,11 +25,13 @@ class noting:
 
     def __exit__(self, failure: object, *_: object) -> None:
         self._catcher.__exit__(None, None, None)
-        said = dict.fromkeys((str(each.message), each.category) for each in self._caught)
-        for text, category in () if failure else said:
+        said = {(str(each.message), each.category): each for each in self._caught}
+        for (text, category), each in () if failure else said.items():
             if category in (UserWarning, RuntimeWarning):
                 self._notes.append(" ".join(text.split()))
-            warnings.warn(self._prefix + text, category, stacklevel=stacklevel())
+                warnings.warn(self._prefix + text, category, stacklevel=stacklevel())
+            else:  # A library's deprecations stay its own, and as quiet as they were.
+                warnings.warn_explicit(text, category, each.filename, each.lineno)
 
 
 def gathered(each: Sequence[Sequence[str]], sources: Sequence[str]) -> list[str]:

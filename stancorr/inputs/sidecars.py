@@ -107,7 +107,7 @@ def _values(column: Column, keys: tuple[str, ...], key: str | None) -> Any:
     identifies = column.name in _PEOPLE + _NAMES or (keys == _PEOPLE and column.number == 1)
     coded = column.name in EVENT_LABELS or any(re.match(r"0\d+$|\d{16}", cell) for cell in cells)
     timed = column.name == key and column.name != "date" and not identifies
-    numeric = sum(map(is_number, cells)) > len(cells) / 2
+    numeric = sum(map(is_number, cells)) > sum(not is_missing(cell) for cell in cells) / 2
     if numeric and (timed or not (identifies or coded)):
         try:
             (values,) = parse_numbers([column], decimal=None, likely=".")

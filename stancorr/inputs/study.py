@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from . import bids
-from .metadata import among, reconcile
+from .metadata import among, as_text, reconcile
 from .names import label, listing
 from .recording import Recording
 from .splices import BOUNDARY
@@ -65,7 +65,7 @@ def with_condition(recording: Recording, condition: str | None) -> Recording:
     events, columns = recording.events, getattr(recording.metadata, "columns", ())
     if events is not None and (name := among(condition, events.columns[3:])):
         own = events["label"] != BOUNDARY
-        labels = events[name].astype(object).fillna("n/a").map(label).where(own, BOUNDARY)
+        labels = as_text(events[name]).where(own, BOUNDARY)
         events = events.drop(columns=name).assign(label=labels, event_label=events["label"])
         return replace(recording, events=events)
     if among(condition, columns):

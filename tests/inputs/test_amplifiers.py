@@ -20,7 +20,7 @@ from scipy.io import savemat
 
 import stancorr as sc
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 @pytest.fixture(autouse=True)

@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 import stancorr as sc
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 RUN = "sub-01/ses-a/eeg/sub-01_ses-a_task-go_run-01_eeg.edf"
 
 

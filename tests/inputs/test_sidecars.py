@@ -97,3 +97,10 @@ def test_a_damaged_table_gives_data_or_a_value_error(people, events):
             except ValueError as error:
                 outcomes.add(type(error))
     assert outcomes == {pd.DataFrame, sc.Recording, ValueError}
+
+
+def test_a_spreadsheet_s_error_is_a_missing_number(people):
+    with pytest.warns(UserWarning, match="#DIV/0!"):
+        np.testing.assert_array_equal(
+            people(PEOPLE.replace("44", "#DIV/0!")).age, [31.5, np.nan, np.nan]
+        )
