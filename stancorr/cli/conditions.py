@@ -18,8 +18,7 @@ def one_condition(study: StudyFit, design: Design, name: str) -> DynamicFit:
     whole, constant = groups["/posterior"], groups["/constant_data"]
     kept = [each for each in ("corr", "mean", "sd", "nu") if each in whole]
     posterior = whole[kept].isel(cell=cell, drop=True)
-    # The condition's curve is a sum of the terms' curves. `predict` extends it as one process,
-    # which has their total variance and their typical length scale.
+    # The condition's curve is a sum of the terms' curves, with their total variance.
     coded = xr.DataArray(design.rows({"condition": [name]})[0][0], dims="term")
     variance = (whole["amplitude"] * coded) ** 2
     posterior["amplitude"] = np.sqrt(variance.sum("term"))
@@ -42,4 +41,6 @@ def one_condition(study: StudyFit, design: Design, name: str) -> DynamicFit:
         "observed_data": observed.assign_coords(trial=np.arange(len(trials))),
         "constant_data": constant.drop_dims("trial"),
     }
+    if (process := groups.get("/process")) is not None:
+        parts["process"] = process.drop_dims(["trial", "unit"]).isel(cell=[cell])
     return DynamicFit(xr.DataTree.from_dict(parts))

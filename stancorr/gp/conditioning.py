@@ -102,7 +102,7 @@ def extend_curves(
 def extend_each(
     curves: Array,
     plan: Plan,
-    smoothness: float,
+    smoothness: Array | float,
     amplitude: Array,
     length_scale: Array,
     rng: np.random.Generator,
@@ -113,7 +113,10 @@ def extend_each(
     process's average over that stretch.
     """
     shape, known = curves.shape[:-1], curves.shape[-1]
-    amplitude, length = (np.array(x, float).ravel() for x in (amplitude, length_scale))
+    smoothness, amplitude, length = (
+        np.array(np.broadcast_to(x, shape), float).ravel()
+        for x in (smoothness, amplitude, length_scale)
+    )
     values = np.empty((len(length), len(plan.points), 1))
     values[:, :known, 0] = curves.reshape(-1, known)
     values[:, known:] = rng.standard_normal(values[:, known:].shape)
@@ -207,9 +210,9 @@ def _draw_each(
     values: Array,
     points: Array,
     steps: Array,
-    smoothness: float,
+    smoothness: Array,
     amplitude: Array,
     length: Array,
 ) -> None:
     for k in range(len(values)):
-        _draw_steps(levels[k], values[k], points / length[k], steps, smoothness, amplitude[k])
+        _draw_steps(levels[k], values[k], points / length[k], steps, smoothness[k], amplitude[k])

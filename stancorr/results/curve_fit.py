@@ -206,9 +206,9 @@ class CurveFit(Fit):
         """ArviZ's leave-one-out estimate of predictive accuracy, for its ``compare``.
 
         What is left out is a subject if there are any, or else a trial. A single series of N
-        times leaves out blocks of √N of them, or of ``block``. Each entered the posterior raised
-        to the likelihood weight w, so the importance ratios that remove it are p(it | draw)^-w.
-        ArviZ's own ``loo`` assumes w = 1.
+        times leaves out ``block`` of them at once: by default ∛N, or more if its noise is
+        dependent. Each entered the posterior raised to the likelihood weight w, so the importance
+        ratios that remove it are p(it | draw)^-w. ArviZ's own ``loo`` assumes w = 1.
         """
         return Predictive(self, likelihood).loo(block)
 

@@ -159,14 +159,23 @@ def _terms(terms: Array, own: Mapping[str, Array], plan: Plan, rng: np.random.Ge
 
     smooth = terms - episodes(plan.points[:known], height, place)
     amplitude, length = (own[name][:, : terms.shape[1]] for name in ("amplitude", "length_scale"))
-    later = extend_each(smooth, plan, 2.5, amplitude, length, rng) + episodes(times, height, place)
+    later = extend_each(smooth, plan, own["smoothness"], amplitude, length, rng) + episodes(
+        times, height, place
+    )
     for side in (-1, 1):
         beyond = side * (times - 0.5) - 0.5
         for stretch in {max(k - back, 0) for k in beyond[beyond > 0] // 1 for back in (0, 1)}:
             near = (beyond > 0) & (abs(beyond - stretch - 0.5) < 2)
-            start = stretch + rng.random(place.shape) + 2 * blur
+            middle = stretch + rng.random(place.shape) + width / 2
             fresh = size[:, None] * rng.standard_normal(height.shape)
-            later[..., near] += episodes(beyond[near], fresh, start + width / 2)
+            # What a soft edge would have spread back over the end is taken off again.
+            leak = (
+                fresh
+                * (ndtr((width / 2 - middle) / blur) - ndtr((-width / 2 - middle) / blur))[:, None]
+            )
+            fade = 2 * ndtr(-beyond[near] / blur[..., None])
+            later[..., near] += episodes(beyond[near], fresh, middle)
+            later[..., near] -= np.einsum("dfce,dcen->dfcn", leak, fade)
     return later
 
 

@@ -114,7 +114,9 @@ class Predictive:
         if (weight := self._settings["weight"]) == 0:
             raise ValueError("These are draws from the prior, which no trial has entered.")
         if block is None and self._y.notnull().any(("time", "channel")).sum() < 2:
-            block = math.isqrt(self._y.sizes["time"])
+            # Short blocks are easier to remove, but one must outlast the noise's memory.
+            length, memory = self._y.sizes["time"], 2 ** math.ceil(math.log2(2 / weight))
+            block = max(round(length ** (1 / 3)), min(memory, length // 4))
         values = self.log_likelihood(block)
         if values.shape[-1] < 2:
             raise ValueError(
@@ -171,8 +173,8 @@ class Predictive:
         if "process" not in idata or self._settings.get("curve_prior") == "edited":
             raise ValueError(
                 "With subjects or numeric covariates, this needs the prior of each trial's curves, "
-                "which this fit does not hold. Release 0.2.0 did not keep it, and an edit of the "
-                "Stan program may change it. Sample again with the shipped prior."
+                "which this fit does not hold. Release 0.2.0 and sample_nuts do not keep it, and "
+                "an edit of the Stan program may change it. Use sample() with the shipped prior."
             )
         process = idata["process"].to_dataset().isel(draw=draws)
         process = process.drop_vars([x for x in process if str(x).startswith("episode")])

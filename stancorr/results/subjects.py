@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from stancorr.geometry.stored_pairs import Pattern
+from stancorr.gp.spectral import Kernel
 from stancorr.types import Array
 
 from .observation import Law
@@ -168,13 +169,17 @@ class Subject:
         return values.reshape(*values.shape[:2], -1)
 
     def _variance(self, samples: slice) -> Array:
-        """Of what `_mixing` takes: Matérn 5/2 curves around levels of their own, and noise."""
+        """Of what `_mixing` takes: Matérn curves around levels of their own, and noise."""
         level, amplitude, length = (
             self._process[name].values[samples, None, -self._own :].astype(float)
             for name in ("level", "amplitude", "length_scale")
         )
-        rate, frequency = 5**0.5 / length, self._process["frequency"].values[:, None, None]
-        own = 16 / 3 * amplitude**2 * rate**5 / (rate**2 + frequency**2) ** 3
+        own = np.empty((len(level), self._basis.shape[1], *level.shape[2:]))
+        frequency, smoothness = (self._process[x].values for x in ("frequency", "smoothness"))
+        for each in np.unique(smoothness):
+            sds = Kernel(round(each + 0.5)).sds(frequency, length[:, 0][..., smoothness == each])
+            own[..., smoothness == each] = np.moveaxis(sds, -1, 1) ** 2
+        own *= amplitude**2
         own[:, :1] = level**2
         noise = np.tile(self._process["noise_sd"].values.T ** 2, (len(own), 1, len(self._fixed)))
         return np.concatenate([own.reshape(*own.shape[:2], -1), noise], axis=-1)

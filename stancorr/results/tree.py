@@ -97,6 +97,9 @@ def build_tree(
             groups[group] = dataset(arrays, ())
     if units:
         groups["units"] = dataset(units, SAMPLE_DIMS)
+    if run.process:
+        samples = {dim: groups["posterior"][dim] for dim in SAMPLE_DIMS}
+        groups["process"] = xr.Dataset(run.process, samples)
     return xr.DataTree.from_dict(groups)
 
 

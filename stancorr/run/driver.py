@@ -47,6 +47,7 @@ class Run(NamedTuple):
     interrupted: bool = False
     sampler: str = "stancorr"
     audit: dict[str, Any] | None = None
+    process: dict[str, Any] | None = None  # (dimensions, values) of what lies behind the draws
 
     def recorded(self, record: Callable[[dict[str, Array]], dict[str, Array]]) -> "Run":
         """The same run, with ``record`` applied to each draw in turn, chain after chain."""

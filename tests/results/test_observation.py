@@ -110,7 +110,7 @@ def test_a_single_series_leaves_out_blocks():
     y = rng.normal(size=(1, 100, 2))
     y[0, 10:20] = np.nan
     mean = np.nanmean(y, axis=1) + rng.normal(size=(4, 2000, 1, 2)) / np.sqrt(90)
-    found = white_fit(y, mean.repeat(100, axis=2)).loo().elpd_i
+    found = white_fit(y, mean.repeat(100, axis=2)).loo(block=10).elpd_i
     blocks = np.delete(y.reshape(10, 10, 2), 1, axis=0)
     others = (blocks.sum(axis=(0, 1)) - blocks.sum(axis=1)) / 80
     law = stats.multivariate_normal(np.zeros(10), np.eye(10) + 1 / 80)

@@ -22,6 +22,7 @@ from stancorr.structures.base import Covariance
 from stancorr.types import Array
 
 from .evoked import WORDS
+from .kept import with_process
 from .nuts import run_baseline
 from .problem import Problem
 from .programs import choose_program, model_lines
@@ -161,6 +162,7 @@ class AdaptiveModel:
         count = problem.covariance.coordinates
         curves = rows.cells * len(problem.covariance.curves) + len(rows.steps) * count
         stored = 8 * draws * len(problem.times) * (curves + rows.turns.shape[1] * count / 2)
+        stored += 4 * draws * problem.cells.n_fixed * problem.noise.size
         working = 8 * (4 * problem.y.size + 30 * problem.pilot.size)
         if self._changes and not self.route().compiled:
             working += BYTES_PER_TERM * stan_terms(problem)
@@ -180,7 +182,8 @@ class AdaptiveModel:
                 audit = None if judge == "stan" else route.audit()
                 return self.job(prior_only=options.prior_only, judge=judge), audit
 
-        return run_audited(plan, options)
+        run = run_audited(plan, options)
+        return with_process(run, route.problem, route.layout, *self.rows[:2])
 
     def sample_nuts(self, options: Nuts) -> Run:
         with single_threaded_blas():

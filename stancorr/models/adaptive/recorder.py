@@ -14,6 +14,7 @@ from stancorr.mcmc.basis_curves.target import Point
 from stancorr.mcmc.scan import State
 from stancorr.types import Array
 
+from . import kept
 from .layout import Layout
 from .problem import Problem
 
@@ -86,10 +87,11 @@ class Recorder:
         turn = int(state.tuning["iteration"]) % len(self._rows.turns)
         walker = sampler.walker(state)
         point, layout, found = walker.point, self._layout, {}
+        behind = kept.record(point, walker.guide.linear)
         if self._bound is not None:
             found = self._bound.constrain(layout.position_of(point), rng, self._in_stan)
             if self._in_stan:
-                return self.convert(found, turn)
+                return self.convert(found, turn) | behind
         elif len(point.extras):
             found["nu"] = np.array(2 + math.exp(point.extras[-1]))
         if self._problem.student_t:
@@ -97,7 +99,7 @@ class Recorder:
         grown = np.exp(point.hyper)
         found |= {name: grown[at] for name, at in layout.names.items()}
         found |= self._generator.curves(point, walker.guide.linear, self._shown(turn))
-        return self._arrange(found, turn)
+        return self._arrange(found, turn) | behind
 
     def convert(self, variables: Mapping[str, Array], turn: int) -> dict[str, Array]:
         """The draw, from all the variables of a program."""

@@ -42,6 +42,7 @@ class FullRankStudy:
     ) -> None:
         self._prepared, self._design = prepared, design
         y, units = standardise(prepared.recording, design, mean, sd)
+        self._units = units
         # The population's means and sds are reported in the typical subject's units.
         self._centre = np.mean([own.centre for own in units], axis=0)
         self._scale = np.exp(np.mean([np.log(own.scale) for own in units], axis=0))
@@ -84,6 +85,20 @@ class FullRankStudy:
             place = place * len(levels) + [levels.index(x) for x in self._design.variables[name]]
         return place
 
+    def _trials(self) -> dict[str, Any]:
+        """Each trial's row of the design, and how its curves come back to the user's units."""
+        design, first = self._design, np.unique(self._replicates, return_index=True)[1]
+        own = [self._units[subject] for subject in design.group_index[first]]
+        centre, gain = np.array([(each.centre, each.scale) for each in own]).swapaxes(0, 1)
+        names = np.array([str(level) for level in design.group_levels] or [""])
+        return {
+            "trial_design": (("trial", "column"), np.c_[design.fixed, design.random]),
+            "trial_subject": ("trial", names[design.group_index]),
+            "trial_unit": ("trial", self._replicates),
+            "offset": (("unit", "time", "channel"), centre + gain * self.core.evoked),
+            "gain": (("unit", "time", "channel"), gain),
+        }
+
     def _label(self, run: Run, **settings: Any) -> StudyFit:
         prepared, design, reported = self._prepared, self._design, self._reported
         recording, draws, cell = prepared.recording, dict(run.draws), self._trial_cells()
@@ -117,7 +132,7 @@ class FullRankStudy:
         }
         own_terms = [f"{column} | {design.group}" for column in design.random_columns]
         tree = build_tree(
-            run,
+            run._replace(process=run.process and run.process | self._trials()),
             {name: draws[name] for name in (*_DIMS, *draws) if name in draws},
             dims=_DIMS,
             coords={
