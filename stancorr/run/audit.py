@@ -11,7 +11,7 @@ from stancorr.mcmc.scan import Job, State
 from stancorr.user import stacklevel
 
 from .driver import Run, run_chains
-from .options import Sampling
+from .options import Sampling, Sequel
 from .segment import Segment
 
 # A log density that is this close to Stan's, up to a constant, gives the same posterior to 0.1%.
@@ -73,20 +73,23 @@ def run_audited(plan: Callable[[str], tuple[Job, Audit | None]], options: Sampli
 
     ``plan`` takes a choice of ``judge``. It returns no audit if its job takes no shortcut.
     """
-    job, audit = plan(options.judge)
-    if audit is None:
-        record = {"passed": True, "summary": "Stan's program judged every iteration."}
-        return run_chains(job, options)._replace(audit=record)
-    try:
-        return run_chains(job, options, audit.see)._replace(audit=audit.record())
-    except _MismatchError as error:
-        cause = str(error)
-    warnings.warn(
-        f"{cause} Those draws are discarded, and sampling starts again with Stan judging every "
-        "iteration, which is slower. Pass judge='stan' to do so from the start.",
-        stacklevel=stacklevel(),
-    )
+    so_far = options.sequel or Sequel()
+    if so_far.mismatch is None:
+        job, audit = plan(options.judge)
+        if audit is None:
+            record = {"passed": True, "summary": "Stan's program judged every iteration."}
+            return run_chains(job, options)._replace(audit=record)
+        audit = so_far.audit = so_far.audit or audit
+        try:
+            return run_chains(job, options, audit.see)._replace(audit=audit.record())
+        except _MismatchError as error:
+            so_far.mismatch = str(error)
+        warnings.warn(
+            f"{so_far.mismatch} Those draws are discarded, and sampling starts again with Stan "
+            "judging every iteration, which is slower. Pass judge='stan' to do so from the start.",
+            stacklevel=stacklevel(),
+        )
     beside = None if options.checkpoint is None else f"{options.checkpoint}.stan-judged"
     run = run_chains(plan("stan")[0], replace(options, checkpoint=beside))
-    summary = f"{cause} So it was discarded, and Stan's program judged every iteration."
+    summary = f"{so_far.mismatch} So it was discarded, and Stan's program judged every iteration."
     return run._replace(audit={"passed": False, "summary": summary})

@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeVar
 
 from stancorr.arguments import check_choice, checked_seed, whole_number
 
+from .options import USUAL_DRAWS
 from .progress import Member, batch_member, deferred_interrupt
 from .workers import CACHED_SCANS, as_executor, local_pool, single_threaded_blas, usable_cores
 
@@ -108,9 +109,8 @@ def _check_memory(models: list[Any], chains: int, draws: int | None) -> None:
     if len(models) < 2 or not all(hasattr(model, "_model") for model in models):
         return
     for model in models:
-        default = inspect.signature(model.sample).parameters["draws"].default
         try:
-            each = default if draws is None else whole_number("draws", draws, 1)
+            each = USUAL_DRAWS if draws is None else whole_number("draws", draws, 1)
             model._model.check_memory(chains * len(models) * each, 1)
             return
         except MemoryError as error:

@@ -1,14 +1,14 @@
-"""An append-only journal of segments, from which a killed run resumes.
+"""A journal of a run, from which it resumes after a kill.
 
-The file is a signature line, a line of JSON that identifies the run, and one record per
-segment: its length and CRC-32, then an ``.npz`` archive of plain arrays. A record counts only
-if it is whole, so a kill in mid-write costs that segment and nothing else.
+The file is a signature line, a line of JSON that identifies the run, and then records, each with
+its length and CRC-32. A segment's draws are appended. Its chain's state follows, and takes the
+place of that chain's last state but one. So a kill in mid-write leaves the last state whole, and
+costs that segment and nothing else.
 """
 
 import contextlib
 import functools
 import hashlib
-import io
 import json
 import os
 import struct
@@ -17,19 +17,24 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from stancorr.mcmc.scan import State
-from stancorr.types import Array
 from stancorr.version import __version__
 
+from .records import pack, unpack
 from .segment import Chain, Segment
+from .trace import Trace
 
 _SIGNATURE = b"stancorr checkpoint\n"
-_FORMAT = 1
-_FRAME = struct.Struct("<QI")
+_FORMAT = 2
+_FRAME = struct.Struct("<?QQI")  # whether it is a state, its room, its length and its checksum
+_SPARE = 64  # for the digits of a state's numbers, which vary
+
+
+class _Place(NamedTuple):
+    start: int
+    room: int
 
 
 class Checkpoint:
@@ -43,38 +48,121 @@ class Checkpoint:
                 f"Try {self.path / 'fit.checkpoint'}."
             )
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = self.path.open("a+b")
+        self.path.open("ab").close()
+        self._file = self.path.open("r+b")
+        self._scratch = self.path.resolve().with_name(f".{self.path.name}.partial")
         self._failed = False
+        self._places: dict[int, list[_Place]] = {}  # of each chain's states, the latest last
         try:
             self._lock()
             writer = {"format": _FORMAT, "stancorr version": __version__, "sampler": _sampler()}
+            self._header = _SIGNATURE + json.dumps(writer | identity).encode() + b"\n"
             self._claim(writer | identity)
+            self._scratch.unlink(missing_ok=True)
         except BaseException:
             self.close()
             raise
 
-    def replay(self) -> Iterator[Segment]:
-        """Yield the stored segments in order, then cut the file after the last whole one."""
-        size = os.fstat(self._file.fileno()).st_size
-        end = self._file.tell()
-        while end + _FRAME.size <= size:
-            length, checksum = _FRAME.unpack(self._file.read(_FRAME.size))
-            if not 0 < length <= size - self._file.tell():
-                break
-            payload = self._file.read(length)
-            if zlib.crc32(payload) != checksum:
-                break
-            end = self._file.tell()
-            yield _decode(payload)
-        self._file.truncate(end)
+    def restore(self, trace: Trace) -> None:
+        """Fill a new trace with what is stored, and follow it from here on."""
+        self._trace, reached = trace, [trace.tune] * len(trace.chains)
+        states: list[tuple[Segment, _Place]] = []
+        for place, payload in self._records():
+            (trace.thin, number, iteration, *rest), groups = unpack(payload)
+            if rest:
+                rng_state, log_density, cpu_seconds = rest
+                state = State(groups["state"]["position"], log_density, groups.get("tuning", {}))
+                chain = Chain(number, iteration, rng_state, state)
+                states.append((Segment(chain, {}, {}, cpu_seconds), place))
+            else:
+                chain, reached[number] = Chain(number, iteration, {}, None), iteration
+                trace.add(Segment(chain, groups.get("draws", {}), groups["stats"], 0.0))
+
+        def worth(segment: Segment) -> int:
+            """A state is of no use without the draws that led to it."""
+            number, iteration, *_ = segment.chain
+            return iteration if iteration <= reached[number] else 0
+
+        for segment, place in sorted(states, key=lambda each: worth(each[0])):
+            self._places.setdefault(number := segment.chain.number, []).append(place)
+            if worth(segment):
+                trace.chains[number], trace.cpu_seconds[number] = segment.chain, segment.cpu_seconds
+
+    def rewrite(self, trace: Trace) -> None:
+        """Replace the file, in one step, by one that holds this trace, and follow that."""
+        self._trace, self._places = trace, {}
+        with self._writing(), self._file as old:
+            self._file = self._scratch.open("w+b")
+            try:
+                self._lock()
+                self._write(self._header)
+                for segment in trace.segments():
+                    self._record(segment)
+                if sys.platform == "win32":  # It renames no file that is open.
+                    old.close()
+                    self._file.close()
+                os.replace(self._scratch, self.path.resolve())
+                if self._file.closed:
+                    self._file = self.path.open("r+b")
+            finally:
+                self._scratch.unlink(missing_ok=True)
 
     def append(self, segment: Segment) -> None:
-        """Record a segment. If the disk is full, the run is worth more than its journal."""
-        if self._failed:
-            return
-        payload = _encode(segment)
+        """Record a segment that the trace has just been given."""
+        if not self._failed:
+            with self._writing():
+                self._record(segment)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):  # Only what `_write` has already reported is pending.
+            self._file.close()
+
+    def _records(self) -> Iterator[tuple[_Place, bytes]]:
+        """The whole records. The file is then cut where draws are lost, or it ends too soon."""
+        size, start = os.fstat(self._file.fileno()).st_size, len(self._header)
+        while self._file.seek(start) + _FRAME.size <= size:
+            is_state, room, length, checksum = _FRAME.unpack(self._file.read(_FRAME.size))
+            if not 0 < room <= size - self._file.tell():
+                break
+            payload = self._file.read(min(length, room))
+            if payload and zlib.crc32(payload) == checksum:
+                yield _Place(start, room), payload
+            elif not is_state:
+                break
+            start += _FRAME.size + room
+        self._file.truncate(start)
+
+    def _record(self, segment: Segment) -> None:
+        number, iteration, rng_state, state = segment.chain
+        assert state is not None
+        facts = [self._trace.thin, number, iteration]
+        if segment.stats:
+            payload = pack(facts, {"draws": segment.draws, "stats": segment.stats}, compress=True)
+            self._put(payload, _Place(self._file.seek(0, os.SEEK_END), len(payload)), False)
+        scalars = [*facts, rng_state, state.log_density, self._trace.cpu_seconds[number]]
+        groups = {"state": {"position": state.position}, "tuning": state.tuning}
+        payload, places = pack(scalars, groups, compress=False), self._places.setdefault(number, [])
+        if len(places) > 1 and len(payload) <= places[-2].room:
+            places.append(places.pop(-2))
+        else:
+            places.append(_Place(self._file.seek(0, os.SEEK_END), len(payload) + _SPARE))
+        self._put(payload, places[-1], True)
+
+    def _put(self, payload: bytes, place: _Place, is_state: bool) -> None:
+        self._file.seek(place.start)
+        self._file.write(_FRAME.pack(is_state, place.room, len(payload), zlib.crc32(payload)))
+        self._write(payload.ljust(place.room, b"\0"))
+
+    def _write(self, content: bytes) -> None:
+        self._file.write(content)
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """If the disk is full, the run is worth more than its journal."""
         try:
-            self._write(_FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
+            yield
         except OSError as error:
             self._failed = True
             warnings.warn(
@@ -82,15 +170,6 @@ class Checkpoint:
                 "on, but a restart would resume from this point. Make room before saving the fit.",
                 stacklevel=2,
             )
-
-    def close(self) -> None:
-        with contextlib.suppress(OSError):  # Only what `_write` has already reported is pending.
-            self._file.close()
-
-    def _write(self, content: bytes) -> None:
-        self._file.write(content)
-        self._file.flush()
-        os.fsync(self._file.fileno())
 
     def _lock(self) -> None:
         if sys.platform == "win32":
@@ -109,13 +188,12 @@ class Checkpoint:
 
     def _claim(self, identity: dict[str, Any]) -> None:
         """Write the header to a new file, or check that of an old one."""
-        header = _SIGNATURE + json.dumps(identity).encode() + b"\n"
-        self._file.seek(0)
+        header = self._header
         signature, line = self._file.read(len(_SIGNATURE)), self._file.readline(2**16)
         if signature + line == header:
             return
         if header.startswith(signature + line):  # empty, or killed while writing the header
-            self._file.truncate(0)
+            self._file.truncate(self._file.seek(0))
             self._write(header)
             return
         try:
@@ -156,32 +234,3 @@ def _sampler() -> str:
     for file in sorted(package.rglob("*.py"), key=Path.as_posix):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
-
-
-def _encode(segment: Segment) -> bytes:
-    number, iteration, rng_state, state = segment.chain
-    assert state is not None
-    scalars = [number, iteration, rng_state, state.log_density, segment.cpu_seconds]
-    arrays: dict[str, Any] = {
-        "scalars": np.frombuffer(json.dumps(scalars).encode(), np.uint8),
-        "position": state.position,
-    }
-    groups = {"tuning": state.tuning, "draws": segment.draws, "stats": segment.stats}
-    for group, members in groups.items():
-        arrays.update({f"{group}/{name}": values for name, values in members.items()})
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def _decode(payload: bytes) -> Segment:
-    groups: dict[str, dict[str, Array]] = {"tuning": {}, "draws": {}, "stats": {}}
-    with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
-        number, iteration, rng_state, log_density, cpu = json.loads(archive["scalars"].tobytes())
-        for key in archive.files:
-            group, _, name = key.partition("/")
-            if group in groups:
-                groups[group][name] = archive[key]
-        state = State(archive["position"], log_density, groups["tuning"])
-    chain = Chain(number, iteration, rng_state, state)
-    return Segment(chain, groups["draws"], groups["stats"], cpu)

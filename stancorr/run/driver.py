@@ -4,18 +4,20 @@ import threading
 import time
 from collections.abc import Callable, Generator
 from concurrent import futures
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stancorr.mcmc.scan import Job
+from stancorr.memory import require_memory
 from stancorr.types import Array
 
 from .checkpoint import Checkpoint
-from .options import Sampling
-from .progress import deferred_interrupt, progress_bar
-from .segment import Chain, Limits, Segment, advance, new_chains
+from .options import MOST_THINNING, Sampling, Sequel
+from .progress import deferred_interrupt, showing
+from .segment import Segment, advance, new_chains
+from .trace import Trace
 from .workers import (
     as_executor,
     load_job,
@@ -27,8 +29,6 @@ from .workers import (
 _SEGMENT_SECONDS = 1.0
 # A large job lengthens the segments, so that sending it stays a small part of their cost.
 _JOB_BYTES_PER_SECOND = 4e6
-# Even quick chains take turns, so that all have draws to show when a run is interrupted.
-_MIN_SEGMENTS = 8
 _POLL_SECONDS = 0.2
 
 
@@ -46,6 +46,7 @@ class Run(NamedTuple):
     wall_seconds: float
     interrupted: bool = False
     sampler: str = "stancorr"
+    thin: int = 1  # iterations for each draw
     audit: dict[str, Any] | None = None
     process: dict[str, Any] | None = None  # (dimensions, values) of what lies behind the draws
 
@@ -65,33 +66,42 @@ def run_chains(
 ) -> Run:
     """Sample ``job``. The draws depend on the job, the seed and the warm-up, and on nothing else.
 
-    ``watch`` sees each segment before it is kept, and whether it is its chain's last.
+    ``watch`` sees each segment before it is kept, and whether it is its chain's last. If
+    ``options.sequel`` holds an earlier run of the job, this one continues it to twice its length.
 
     After Ctrl-C the result holds the draws that every chain has reached, and is marked
     ``interrupted``. If there are none yet, the KeyboardInterrupt goes on to the caller.
     """
-    started = time.perf_counter()
+    if options.instead is not None:
+        options.instead(job)
+    started, sequel = time.perf_counter(), options.sequel
     seed, chains, tune, draws = options.seed, options.chains, options.tune, options.draws
     executor = None if options.executor is None else as_executor(options.executor)
-    trace = _Trace(new_chains(seed, chains), tune, draws)
+    earlier = None if sequel is None else sequel.traces.pop(job.fingerprint, None)
+    trace = earlier or Trace(new_chains(seed, chains), tune, draws)
 
-    def keep(segment: Segment) -> None:
+    def see(segment: Segment) -> None:
         if watch is not None:
             watch(segment, segment.chain.iteration == trace.length)
-        trace.add(segment)
 
     with ExitStack() as stack:
         journal = None
         if options.checkpoint is not None:
-            identity = {"seed": seed, "chains": chains, "tune": tune, "draws": draws}
-            journal = Checkpoint(options.checkpoint, {"job": job.fingerprint, **identity})
+            identity = {"job": job.fingerprint, "seed": seed, "chains": chains, "tune": tune}
+            journal = Checkpoint(
+                options.checkpoint, identity | {"draws": None if sequel else draws}
+            )
             stack.callback(journal.close)
-            for segment in journal.replay():
-                keep(segment)
+            if earlier:
+                journal.rewrite(trace)
+            else:
+                journal.restore(trace)
+                for segment in trace.segments():
+                    see(segment)
         stack.enter_context(single_threaded_blas())
         stop = stack.enter_context(deferred_interrupt())
-        bar = stack.enter_context(
-            progress_bar(options.progress, chains * trace.length, trace.iterations)
+        show = stack.enter_context(
+            showing(options.progress, chains * trace.length, trace.iterations)
         )
         if executor is not None:
             segments = _run_on([executor] * chains, [], job, trace, stop)
@@ -105,11 +115,11 @@ def run_chains(
             segments = _run_here(job, trace, stop)
         try:
             for segment in stack.enter_context(closing(segments)):
-                keep(segment)
+                see(segment)
+                trace.add(segment)
                 if journal is not None:
                     journal.append(segment)
-                if bar is not None:
-                    bar.update(trace.iterations - bar.n)
+                show(trace.iterations)
         except KeyboardInterrupt:
             pass  # Whatever is in the trace is whole, and is returned below.
         except futures.BrokenExecutor as error:
@@ -119,59 +129,22 @@ def run_chains(
                     "with checkpoint=, the same call resumes where this one stopped."
                 )
                 raise
-    return trace.result(seed, time.perf_counter() - started)
+    trace.wall_seconds += time.perf_counter() - started
+    if sequel is not None:
+        _leave_sequel(sequel, job.fingerprint, trace)
+    seconds, interrupted = (sum(trace.cpu_seconds), trace.wall_seconds), bool(trace.unfinished())
+    return Run(*trace.level(), seed, tune, *seconds, interrupted, thin=trace.thin)
 
 
-class _Trace:
-    """The chains' latest states, and their draws in arrays that are allocated once."""
-
-    def __init__(self, chains: list[Chain], tune: int, draws: int) -> None:
-        self.chains, self.tune, self.length = chains, tune, tune + draws
-        self.shape = (len(chains), draws)
-        self.draws: dict[str, Array] = {}
-        self.stats: dict[str, Array] = {}
-        self.cpu_seconds = 0.0
-
-    @property
-    def iterations(self) -> int:
-        return sum(chain.iteration for chain in self.chains)
-
-    def unfinished(self) -> list[Chain]:
-        """Those furthest behind come first, so that the chains stay level and end together."""
-        waiting = [chain for chain in self.chains if chain.iteration < self.length]
-        return sorted(waiting, key=lambda chain: chain.iteration)
-
-    def limits(self, chain: Chain, seconds: float) -> Limits:
-        stop = chain.iteration + -(-self.length // _MIN_SEGMENTS)
-        return Limits(self.tune, min(stop, self.length), seconds)
-
-    def add(self, segment: Segment) -> None:
-        number, end = segment.chain.number, segment.chain.iteration - self.tune
-        for name, values in segment.draws.items():
-            if name not in self.draws:
-                self.draws[name] = np.empty(self.shape + values.shape[1:], values.dtype)
-            self.draws[name][number, end - len(values) : end] = values
-        for name, values in segment.stats.items():
-            if name not in self.stats:
-                self.stats[name] = np.full(self.shape, np.nan)
-            self.stats[name][number, end - len(values) : end] = values
-        self.cpu_seconds += segment.cpu_seconds
-        # Last, so that an interrupt above leaves the chain at draws that it really has.
-        self.chains[number] = segment.chain
-
-    def result(self, seed: int, wall_seconds: float) -> Run:
-        kept = min(chain.iteration for chain in self.chains) - self.tune
-        if kept < 1:
-            raise KeyboardInterrupt("Interrupted during warm-up, before there were draws to keep.")
-        draws = {name: values[:, :kept] for name, values in self.draws.items()}
-        stats = {name: self.stats[name][:, :kept] for name in sorted(self.stats)}
-        stats["diverging"] = stats["diverging"] > 0
-        stats["n_steps"] = stats["n_steps"].astype(np.int64)
-        interrupted = kept < self.shape[1]
-        return Run(draws, stats, seed, self.tune, self.cpu_seconds, wall_seconds, interrupted)
+def _leave_sequel(sequel: Sequel, fingerprint: str, trace: Trace) -> None:
+    """Before a model labels the draws, which it may do in place."""
+    if trace.thin < MOST_THINNING and not trace.unfinished():
+        with suppress(MemoryError):
+            require_memory(sum(x.nbytes for x in trace.draws.values()) / 2, "", "")
+            sequel.traces[fingerprint] = trace.doubled()
 
 
-def _run_here(job: Job, trace: _Trace, stop: threading.Event) -> Generator[Segment, None, None]:
+def _run_here(job: Job, trace: Trace, stop: threading.Event) -> Generator[Segment, None, None]:
     if not trace.unfinished():
         return
     scan = job.build()
@@ -183,7 +156,7 @@ def _run_on(
     ready: list[futures.Executor],
     starting: list[futures.Executor],
     job: Job,
-    trace: _Trace,
+    trace: Trace,
     stop: threading.Event,
 ) -> Generator[Segment, None, None]:
     """Each entry of the lists runs one segment at a time, and no two run the same chain.

@@ -26,15 +26,19 @@ class Chain(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """A segment ends at iteration ``stop`` or after ``seconds``, whichever comes first."""
+    """A segment ends at iteration ``stop`` or after ``seconds``, whichever comes first.
+
+    After ``tune`` iterations, it keeps the last draw of every ``thin``.
+    """
 
     tune: int
     stop: int
     seconds: float
+    thin: int = 1
 
 
 class Segment(NamedTuple):
-    """Where a chain now stands, and the draws that end there, each of shape (draw, ...)."""
+    """Where a chain now stands, and the draws (draw, ...) and statistics that end there."""
 
     chain: Chain
     draws: dict[str, Array]
@@ -55,9 +59,9 @@ def advance(scan: Scan, chain: Chain, limits: Limits) -> Segment:
     bits.state = chain.rng_state
     rng = np.random.Generator(bits)
     state = _copy(scan.start(rng) if chain.state is None else chain.state)
-    tune, stop, seconds = limits
+    tune, stop, seconds, thin = limits
     deadline = time.monotonic() + seconds
-    iteration = chain.iteration
+    iteration, kept = chain.iteration, 0
     draws: dict[str, Array] = {}
     reports: list[Info] = []
     while iteration < stop:
@@ -71,12 +75,15 @@ def advance(scan: Scan, chain: Chain, limits: Limits) -> Segment:
                 report["n_steps"] = steps + info.get("n_steps", 0)
                 report["diverging"] = diverging or report["diverging"]
         if iteration >= tune:
+            # Recording may use random numbers, and thinning must not change the chain.
             draw = scan.record(state, rng)
             if not reports:
-                draws, room = _allocate(draw, stop - iteration)
-                stop = iteration + room
-            for name, values in draws.items():
-                values[len(reports)] = draw[name]
+                draws, room = _allocate(draw, -(-(stop - iteration) // thin))
+                stop = min(stop, iteration + room * thin)
+            if (iteration + 1 - tune) % thin == 0:
+                for name, values in draws.items():
+                    values[kept] = draw[name]
+                kept += 1
             report["lp"] = state.log_density
             reports.append(report)
         iteration += 1
@@ -84,7 +91,7 @@ def advance(scan: Scan, chain: Chain, limits: Limits) -> Segment:
             break
     return Segment(
         Chain(chain.number, iteration, bits.state, _copy(state)),
-        {name: values[: len(reports)] for name, values in draws.items()},
+        {name: values[:kept] for name, values in draws.items()},
         _columns(reports),
         time.thread_time() - cpu_start,
     )

@@ -1,9 +1,19 @@
+import itertools
+import os
 import signal
+from contextlib import suppress
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 from toy_job import ToyJob, assert_same_run, run, run_python
 
 from stancorr.run.checkpoint import Checkpoint
+from stancorr.run.driver import run_chains
+from stancorr.run.options import Sampling, Sequel
+from stancorr.run.records import pack, unpack
+from stancorr.run.segment import advance
 
 
 @pytest.fixture
@@ -39,14 +49,61 @@ def test_a_torn_file_resumes_and_is_mended(path, share, tail):
 def test_a_damaged_record_is_not_believed(path):
     expected = run(ToyJob(size=200), checkpoint=path)
     content = bytearray(path.read_bytes())
-    content[content.index(expected.draws["x"][1, 80].tobytes())] ^= 1
+    content[content.index(expected.draws["x"][1, 80, 0].tobytes()[:7])] ^= 1
     path.write_bytes(content)
     assert_same_run(run(ToyJob(size=200), checkpoint=path), expected)
 
 
-def test_each_draw_is_written_once(path):
-    result = run(ToyJob(size=500), draws=500, checkpoint=path)
-    assert 1 < path.stat().st_size / result.draws["x"].nbytes < 1.1
+def test_the_file_is_smaller_than_the_draws_however_many_segments_there_are(path, monkeypatch):
+    monkeypatch.setattr("stancorr.run.trace._MIN_SEGMENTS", 50)
+    result = run(ToyJob(size=500), chains=2, draws=200, checkpoint=path)
+    assert 0.85 < path.stat().st_size / result.draws["x"].nbytes < 1
+
+
+@pytest.mark.parametrize("share", [0, 0.02, 0.5])
+def test_a_kill_within_any_write_costs_one_segment_at_most(path, share, monkeypatch):
+    """Through warm-up, sampling and two extensions, each run is cut at its fifth write."""
+
+    def extended(**options):
+        sampling = Sampling(1, 2, 16, 24, 1, False, sequel=Sequel(), **options)
+        while (result := run_chains(ToyJob(), sampling)).thin < 4:
+            pass
+        return result
+
+    def cut(self, content):
+        if (count := next(writes)) < 5 + attempt % 4:
+            return write(self, content)
+        write(self, content[: int(share * len(content))])
+        raise SystemExit(count)
+
+    def counted(scan, chain, limits):
+        starts[chain.number].append(chain.iteration)
+        return advance(scan, chain, limits)
+
+    expected, write, starts = extended(), Checkpoint._write, ([], [])
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(Checkpoint, "_write", cut)
+    monkeypatch.setattr("stancorr.run.driver.advance", counted)
+    for attempt in range(100):  # noqa: B007
+        writes = itertools.count(1)
+        with suppress(SystemExit):
+            assert_same_run(extended(checkpoint=path), expected)
+            break
+    assert 5 < attempt < 99 and all(each == sorted(each) for each in starts)
+    assert [file.name for file in path.parent.iterdir()] == [path.name]
+
+
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(
+    arrays(st.sampled_from(["f8", "f4", "i8", "?", "c16"]), array_shapes(min_dims=0, min_side=0))
+)
+def test_arrays_come_back_bit_for_bit(values):
+    content = pack([1, "\n"], {"a": {"x/y": values, "z": values.T}}, compress=True)
+    facts, groups = unpack(content)
+    assert facts == [1, "\n"]
+    for found, given_ in zip(groups["a"].values(), (values, values.T), strict=True):
+        assert (found.dtype, found.shape) == (given_.dtype, given_.shape)
+        assert found.tobytes() == given_.tobytes()
 
 
 def test_resume_after_kill_which_leaves_no_workers_behind(path):
@@ -56,9 +113,8 @@ def test_resume_after_kill_which_leaves_no_workers_behind(path):
         f"run(cores=2, draws=1000, checkpoint={str(path)!r})"
     )
     assert child.returncode == -signal.SIGKILL
-    left = path.read_bytes()
-    assert_same_run(run(draws=1000, checkpoint=path), run(draws=1000))
-    assert path.read_bytes().startswith(left)
+    resumed = run(ToyJob(), draws=1000, checkpoint=path)
+    assert_same_run(resumed, run(draws=1000))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from toy_job import ToyJob, assert_same_run, run
 
 from stancorr.mcmc.scan import Clock
-from stancorr.run import segment
+from stancorr.run import progress, segment
 from stancorr.run.workers import single_threaded_blas
 
 
@@ -44,7 +45,7 @@ def test_draws_do_not_depend_on_where_chains_are_cut(max_bytes, tune, draws, pie
     expected = run(tune=tune, draws=draws)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(segment, "_MAX_BYTES", max_bytes)
-        patch.setattr("stancorr.run.driver._MIN_SEGMENTS", pieces)
+        patch.setattr("stancorr.run.trace._MIN_SEGMENTS", pieces)
         assert_same_run(run(tune=tune, draws=draws), expected)
 
 
@@ -76,11 +77,25 @@ def test_ctrl_c_in_warm_up_reaches_the_caller(ctrl_c):
         run(ToyJob(signal_at=(5, 0, signal.SIGINT)))
 
 
-def test_progress_bar(capsys):
+def test_progress_bar(capsys, monkeypatch):
     run(progress=None)
     assert capsys.readouterr().err == ""
-    run(progress=True)
-    assert "600/600" in capsys.readouterr().err
+    monkeypatch.setattr(progress, "is_watching", lambda: True)
+    run(progress=None)
+    assert "| 600/600" in capsys.readouterr().err
+
+
+def test_a_log_gets_a_few_plain_lines_with_the_time_left(capsys, monkeypatch):
+    """An hour's run at an iteration a second, after a minute of compiling."""
+    clock = SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(progress, "time", clock)
+    now = 0
+    with progress.showing(True, 3600, 0) as show:
+        for now in range(61, 3661):
+            show(now - 60)
+    first, *middle, last = capsys.readouterr().err.split("\n")[:-1]
+    assert first == "Sampling: 17/3600 iterations in 77 s, about 60 min left"
+    assert last == "Sampling: 3600/3600 iterations in 61 min" and 10 < len(middle) < 30
 
 
 @pytest.mark.parametrize("in_threads", [False, True])
