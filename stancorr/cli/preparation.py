@@ -1,6 +1,7 @@
 """From the command's files to the recording that is fitted."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,10 @@ def prepare(options: Namespace) -> tuple[Recording, list[Path]]:
     if options.window:
         ends = (None if end in ("start", "end") else end for end in options.window)
         recording = recording.window(*ends)
-    recording = recording.drop(trials=options.drop_trials)
+    if options.drop_trials:
+        note = f"trial {listing(options.drop_trials, 40)} is left out, by --drop-trials"
+        recording = recording.drop(trials=options.drop_trials)
+        recording = replace(recording, notes=(*recording.notes, note))
     return recording.demean() if options.demean else recording, files
 
 

@@ -46,8 +46,8 @@ def facts(path: Path) -> dict[str, str]:
 
 
 def plain_id(name: Any) -> str:
-    """One spelling for sub-01, 01 and 1."""
-    return re.sub(r"^(sub-|ses-)?0*(?=.)", "", label(name))
+    """One spelling for sub-01, 01, 1 and patients/sub-01."""
+    return re.sub(r"^(sub-|ses-)?0*(?=.)", "", label(name).rpartition("/")[2])
 
 
 def levels(path: Path) -> list[Path]:

@@ -68,8 +68,9 @@ def as_events(table: Any, trials: int) -> pd.DataFrame | None:
         )
     names = [name for name in EVENT_LABELS if name in table and table[name].notna().any()][:1]
     labels = as_text(table[names[0]]) if names else "event"
-    for name in set(EVENT_LABELS) & set(table) - set(names):  # EEGLAB puts them under "value".
-        labels = pd.Series(labels, table.index).mask(table[name].map(str) == BOUNDARY, BOUNDARY)
+    for name in set(EVENT_LABELS) & set(table):  # EEGLAB puts its splices under "value".
+        spliced = table[name].isin([BOUNDARY, "BAD boundary", "EDGE boundary"])
+        labels = pd.Series(labels, table.index).mask(spliced, BOUNDARY)
     first = {"trial": table["trial"].astype(int), "time": as_times(table[time]), "label": labels}
     others = table.drop(columns=["trial", time, "label", *names], errors="ignore")
     table = pd.DataFrame(first).join(others.dropna(axis="columns", how="all"))
@@ -220,6 +221,14 @@ def cut(recording: Recording, start: float, stop: float) -> Cut:
             text = f"{lost.sum()} of {np.sum(~spliced)} events {why}, and are left out"
             warnings.warn(text, stacklevel=3)
     whole &= clean & ~repeated
+    if bare := sorted(set(range(len(y))) - set(trials[whole].tolist())):
+        table = recording.metadata
+        names = bare if table is None or "subject" not in table else table["subject"][bare].tolist()
+        warnings.warn(
+            f"{len(bare)} of {len(y)} series have no event that gives a trial, and are left out: "
+            f"{listing(names)}",
+            stacklevel=3,
+        )
     if twins := where[whole].duplicated().sum():
         warnings.warn(
             f"{twins} event(s) lie at the same sample as another, so their trials are copies; "

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import bids, fmri, hints, limits, splices, study
+from .channels import Channel, choose, overruled
 from .formats import eeglab, hdf5, matlab, mne_data, numpy_files
 from .formats.kinds import MNE_KINDS, damaged, kind_of
 from .formats.table import frames, layout, samples, sheets
@@ -63,6 +64,12 @@ def read_file(
         for option in options.keys() - _OPTIONS[kind]:
             raise ValueError(f"the {option} option does not apply to a {kind} file")
         recording, from_lab = _read(file, kind, channels, options)
+        if not from_lab and "sub" in bids.entities(file) and (table := bids.channels(file)):
+            known = overruled(
+                dict.fromkeys(recording.channels, Channel()), {} if channels else table
+            )
+            picks, left = choose(known, None)
+            recording = replace(recording.select(channels=picks), notes=(*recording.notes, *left))
         condition = options.get("condition") if from_lab else None
         # A BIDS table gives seconds, which only a recording with a clock of its own can use.
         if from_lab and len(recording.y) == 1:

@@ -1,6 +1,5 @@
 """Read all the files of a study as one recording."""
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,7 +32,8 @@ def read_study(
             return None
         listed = isinstance(source, list | tuple) and len(source) == len(found.files)
         check_versions(found.files, listed=listed)
-    for file, name in zip(found.files, study.names_of(found.files), strict=True):
+    stand_ins = study.names_of(found.files)
+    for file, name in zip(found.files, stand_ins, strict=True):
         with noting(f"{file.name}: "):
             recording = read_file(file, subject=name, tables=tables, **options)
             if _is_matrix(recording):
@@ -47,24 +47,24 @@ def read_study(
         raise ValueError(f"no file holds a time series: {notes[-1]}")
     with noting() as settled:
         roots = [bids.levels(file)[-1] for file in files]
-        places = dict(zip(distinct := list(dict.fromkeys(roots)), _labels(distinct), strict=True))
+        places = dict(
+            zip(distinct := list(dict.fromkeys(roots)), study.endings(distinct), strict=True)
+        )
         parts = study.with_entities(parts, files)
+        people = {name for part in parts for name in getattr(part.metadata, "subject", ())}
+        unnamed = [name for name in stand_ins if name in people]
+        if not any("sub" in bids.entities(file) for file in files):
+            study.warn_of_namesakes(unnamed)
         if len(places) > 1:
             parts = study.tell_apart(parts, [places[root] for root in roots], "the folders")
         if options.get("regressors"):
             parts = fmri.with_all_regressors(parts, options["regressors"])
     recording = combine(parts, [file.name for file in files])
     assert recording.metadata is not None
-    people, names = recording.metadata["subject"].nunique(), [file.name for file in files]
-    read = f"read {len(files)} file(s) of {people} subject(s): {listing(names, 4)}"
+    count, names = recording.metadata["subject"].nunique(), [file.name for file in files]
+    read = f"read {len(files)} file(s) of {count} subject(s): {listing(names, 4)}"
     notes = [read, *found.notes, *notes, *settled, *tables.absentees(), *recording.notes]
     return replace(recording, notes=(*notes,)), files
-
-
-def _labels(folders: list[Path]) -> list[str]:
-    """As much of the folders' paths as tells them apart."""
-    shared = os.path.commonpath(folders) if len({f.anchor for f in folders}) == 1 else ""
-    return [folder.as_posix()[len(shared) :].strip("/") or folder.name for folder in folders]
 
 
 def _is_matrix(recording: Recording) -> bool:

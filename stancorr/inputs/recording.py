@@ -146,6 +146,9 @@ class Recording:
         for name, value in (fields | more).items():
             object.__setattr__(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"regressors": {}} | state)  # Older pickles have none.
+
     def __repr__(self) -> str:
         return "\n  ".join(f"{name}: {text}" for name, text in self._lines())
 
@@ -500,7 +503,8 @@ class Recording:
             recording = replace(self.drop(channels=names), notes=(*self.notes, *notes))
         else:
             recording, chosen = self, epochs.choose(self.events, events, len(self.y))
-        if chosen is not None and epochs.is_table(events):
+        marking = events is None and any(name.startswith("BAD_") for name in own)
+        if chosen is not None and (marking or epochs.is_table(events)):
             return marks.apply(recording, chosen, epochs.durations(chosen))
         after = self.splices | splices.find(chosen, self.times, len(self.y))
         return replace(recording, events=splices.marked(chosen, after, self.times))

@@ -1,7 +1,9 @@
 """Whose each recording of a study is, and what else is known of its trials."""
 
+import os
+import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +24,27 @@ def names_of(files: Sequence[Path]) -> list[str]:
     for names in ([bids.stem(file) for file in files], [file.parent.name for file in files]):
         if len(set(names)) == len(files):
             return names
-    return [str(file) for file in files]
+    names = endings([file.absolute().with_name(bids.stem(file)) for file in files])
+    return names if len(set(names)) == len(files) else endings([f.absolute() for f in files])
+
+
+def endings(paths: Sequence[Path]) -> list[str]:
+    """The paths without the folders that all of them lie in."""
+    shared = os.path.commonpath(paths) if len({path.anchor for path in paths}) == 1 else ""
+    return [path.as_posix()[len(shared) :].strip("/") or path.name for path in paths]
+
+
+def warn_of_namesakes(names: Sequence[str]) -> None:
+    """Files that stand for subjects, but whose names suggest that one person has several."""
+    people = [re.match(r"\D*\d+(?=[ _-]|$)|.*", name.rpartition("/")[2]) for name in names]
+    counts = Counter(match[0] for match in people if match)
+    if len(counts) > 1 and min(counts.values()) > 1:
+        twins = [n for n, m in zip(names, people, strict=True) if m and m[0] == min(counts)]
+        warnings.warn(
+            f"{listing(twins, 3)} are taken as different subjects. If they are one person's, give "
+            "the files BIDS names, such as sub-01_task-sham and sub-01_task-stim",
+            stacklevel=2,
+        )
 
 
 def described(recording: Recording, facts: dict[str, Any]) -> Recording:

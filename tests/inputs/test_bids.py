@@ -73,10 +73,11 @@ def test_the_nearest_table_that_applies_is_inherited(tmp_path):
         sc.read(file)
 
 
-@pytest.mark.parametrize("name", [RUN, RUN.replace(".edf", ".set")])
+@pytest.mark.parametrize("name", [RUN, RUN.replace(".edf", ".set"), RUN.replace(".edf", ".tsv")])
 def test_the_channels_table_says_which_are_bad_or_auxiliary(tmp_path, name):
     file = tmp_path / name
-    write_edf(file) if file.suffix == ".edf" else write_set(file, noise(100, 3))
+    writers = {".edf": write_edf, ".tsv": write_series}
+    writers.get(file.suffix, lambda path: write_set(path, noise(100, 3)))(file)
     table = tmp_path / "task-go_channels.tsv"
     write_table(table, name=NAMES, type=["EEG", "EEG", "VEOG"], status=["good", "bad", None])
     assert (recording := sc.read(file)).channels == ("C3",)
@@ -234,3 +235,24 @@ def test_columns_that_are_only_numbered_cannot_be_matched_once_one_is_lost(tmp_p
         sc.read(tmp_path / "*.csv")
     with pytest.warns(UserWarning, match="numbered by position"):
         sc.read(tmp_path / "*.txt")
+
+
+def test_files_that_may_be_one_person_s_are_not_parted_in_silence(tmp_path):
+    for group in ("pat", "con"):
+        write_table(tmp_path / group / "participants.tsv", participant_id=["S1", "S2"], group=group)
+        for name in ("S1", "S2"):
+            write_series(tmp_path / group / f"{name}.tsv")
+            write_series(tmp_path / f"{name}_{group}.tsv")
+    with pytest.warns(UserWarning, match="'pat/S1', 'con/S1' are taken as different subjects"):
+        metadata = sc.read([tmp_path / "pat", tmp_path / "con"]).metadata
+    assert metadata["group"].tolist() == ["pat", "pat", "con", "con"]
+    with pytest.warns(UserWarning, match="'S1_con', 'S1_pat' are taken as different subjects"):
+        sc.read(tmp_path)
+
+
+def test_a_subject_without_events_is_not_lost_in_silence(tmp_path):
+    for n in (1, 2):
+        write_edf(tmp_path / f"sub-{n}_eeg.edf")
+    write_events(tmp_path / "sub-1_events.tsv")
+    with pytest.warns(UserWarning, match="1 of 2 series have no event.*'sub-2'"):
+        sc.read(tmp_path).epochs(0, 1)

@@ -202,3 +202,14 @@ def test_bids_says_that_a_file_is_made_of_pieces(tmp_path):
     settings.write_text('{"RecordingType": "discontinuous"}')
     with pytest.warns(UserWarning, match="nothing marks its splices"):
         sc.read(file)
+
+
+def test_marks_in_mne_s_epochs_and_in_a_recording_s_own_events():
+    raw = mne.concatenate_raws([make_raw(Y[850:1000]), make_raw(Y[1000:1250])])
+    epochs = mne.make_fixed_length_epochs(raw, reject_by_annotation=False)
+    assert np.argwhere(as_recording(epochs).splices).tolist() == [[1, 50]]
+    labels = ["go", "BAD_blink", "go", "EDGE boundary"]
+    events = {"onset": [2, 5, 8, 10], "duration": [0, 1, 0, 0], "trial_type": labels}
+    recording = sc.Recording(Y, TIMES, events=events)
+    assert recording.stretches() == SPLICED.stretches()
+    assert recording.epochs(0, 1).conditions.tolist() == ["go", "go"]

@@ -160,9 +160,24 @@ def _from_epochs(epochs: Any, picks: list[int], condition: str | None) -> Record
         epochs.times,
         [epochs.ch_names[pick] for pick in picks],
         *reconcile(conditions, metadata, among(condition, metadata)),
+        events=_splices_in(epochs),
         origins=borne_out(y, epochs.times, onsets),
         notes=[f"MNE dropped {reasons.total()} epoch(s), for {why}"] if reasons else [],
     )
+
+
+def _splices_in(epochs: Any) -> dict[str, Any] | None:
+    """MNE cuts across a join if it is told to, and across any that is not labelled as bad."""
+    if epochs.annotations is None or not any(map(marks.is_splice, epochs.annotations.description)):
+        return None
+    rows = [
+        (trial, onset)
+        for trial, own in enumerate(epochs.get_annotations_per_epoch())
+        for onset, _, text, *_ in own
+        if marks.is_splice(text) and epochs.tmin < onset <= epochs.tmax
+    ]
+    trial, time = np.reshape(list(dict.fromkeys(rows)), (-1, 2)).T
+    return {"trial": trial.astype(int), "time": time, "label": [BOUNDARY] * len(time)}
 
 
 def _from_raw(raw: Any, picks: list[int], known: Mapping[str, Channel]) -> Recording:
