@@ -16,7 +16,7 @@ def one_condition(study: StudyFit, design: Design, name: str) -> DynamicFit:
     cell = design.factors["condition"].index(name)
     groups = study.idata.to_dict()
     whole, constant = groups["/posterior"], groups["/constant_data"]
-    kept = [each for each in ("corr", "mean", "sd", "nu") if each in whole]
+    kept = [each for each in ("corr", "imag", "mean", "sd", "nu") if each in whole]
     posterior = whole[kept].isel(cell=cell, drop=True)
     # The condition's curve is a sum of the terms' curves, with their total variance.
     coded = xr.DataArray(design.rows({"condition": [name]})[0][0], dims="term")

@@ -42,6 +42,7 @@ class Covariance(ABC):
 
     programs: ClassVar[tuple[str, str]]  # for one cell, and for a study
     pair_variables: ClassVar[tuple[str, ...]]  # what the programs generate for each pair
+    directed: ClassVar[tuple[str, ...]] = ()  # those of them whose sign follows the pair's order
     tied: ClassVar[int] = 1  # so many consecutive coordinates may share scales and episodes
     kinds: tuple[Kind, ...]
     structure: Structure

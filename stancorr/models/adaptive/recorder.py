@@ -19,7 +19,7 @@ from .layout import Layout
 from .problem import Problem
 
 # A program's own variable of one of these names is stored as stan_<name>.
-_RESERVED = ("mean", "sd", "slope", "unit_corr", "unit_sd", "turn")
+_RESERVED = ("mean", "sd", "slope", "unit_corr", "unit_sd", "turn", "slope_imag", "unit_imag")
 
 
 class Rows(NamedTuple):
@@ -78,6 +78,8 @@ class Recorder:
         self._dropped = {*layout.known, *internal(problem)}
         self._channels = np.argsort(structure.order)
         self._pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
+        later, earlier = (structure.order[at[structure.pair_entries]] for at in structure.entries)
+        self._signs = np.sign(later - earlier)  # Groups may reverse the order of a pair.
         self._own = own_variables(layout, bound, problem) if bound else set()
         self._in_stan = bound is not None and not (
             generates and self._own <= set(bound.parameter_shapes)
@@ -115,6 +117,8 @@ class Recorder:
         problem, (cells, steps, turns) = self._problem, self._rows
         covariance = problem.covariance
         pairs = {name: variables[name].take(self._pairs, -1) for name in covariance.pair_variables}
+        for name in covariance.directed:
+            pairs[name] = pairs[name] * self._signs
         draw = {name: values[:cells] for name, values in pairs.items()}
         if covariance.infers("mean"):
             draw["mean"] = variables["mu"][:cells].take(self._channels, -1)
@@ -132,7 +136,9 @@ class Recorder:
                 ends = values[cells : self._rows.population]
                 change = np.diff(ends.reshape(len(steps), 2, cells, *values.shape[1:]), axis=1)
                 key = "slope" if name == "corr" else f"slope_{name}"
-                draw[key] = change.mean(axis=(1, 2)) / steps[:, None, None]
+                rate = change[:, 0].swapaxes(0, 1) / steps[:, None, None]
+                # The slope of a measure that joins two variables needs each cell's own.
+                draw[key] = rate if len(pairs) > 1 else rate.mean(axis=0)
             if turns.size:
                 draw[f"unit_{name}"] = values[self._rows.population :].astype(np.float32)
         if turns.size:

@@ -22,6 +22,10 @@ _DIMS = {
     "corr": ["cell", "time", "pair"],
     "slope": ["covariate", "time", "pair"],
     "unit_corr": ["unit", "time", "pair"],
+    "imag": ["cell", "time", "pair"],
+    "slope_imag": ["cell", "covariate", "time", "pair"],
+    "unit_imag": ["unit", "time", "pair"],
+    "y_imag": ["trial", "time", "channel"],
     "unit_sd": ["effect", "pair"],
     "mean": ["cell", "time", "channel"],
     "sd": ["cell", "time", "channel"],
@@ -43,11 +47,13 @@ class FullRankStudy:
         self._prepared, self._design = prepared, design
         y, units = standardise(prepared.recording, design, mean, sd)
         self._units = units
+        subject = np.unique(design.group_index, return_inverse=True)[1]
+        y = prepared.completed(y, np.array([own.scale for own in units])[subject])
         # The population's means and sds are reported in the typical subject's units.
         self._centre = np.mean([own.centre for own in units], axis=0)
         self._scale = np.exp(np.mean([np.log(own.scale) for own in units], axis=0))
         self._replicates, share = replicates(design), np.isfinite(y).mean(axis=(1, 2))
-        values = y.shape[1] * len(prepared.structure.pair_entries)
+        values = y.shape[1] * prepared.covariance.coordinates
         self._reported = choose_rows(design, self._replicates, values)
         self.core = AdaptiveModel(
             y,
@@ -116,8 +122,12 @@ class FullRankStudy:
         draws["length_scale"] *= prepared.units.duration
         units = None
         if "unit_corr" in draws:
-            own = subjects_draws(draws.pop("unit_corr"), draws.pop("turn"), reported.rows)
-            units = {"unit_corr": own} if own.size else None
+            turn, names = (
+                draws.pop("turn"),
+                map("unit_{}".format, prepared.covariance.pair_variables),
+            )
+            own = {name: subjects_draws(draws.pop(name), turn, reported.rows) for name in names}
+            units = own if own["unit_corr"].size else None
         options = ("band", "groups", "mean", "sd", "backend")
         settings = {
             **{name: getattr(prepared, name) for name in options},
@@ -134,7 +144,7 @@ class FullRankStudy:
         tree = build_tree(
             run._replace(process=run.process and run.process | self._trials()),
             {name: draws[name] for name in (*_DIMS, *draws) if name in draws},
-            dims=_DIMS,
+            dims=_DIMS | ({"slope": _DIMS["slope_imag"]} if "imag" in draws else {}),
             coords={
                 "time": recording.times,
                 "channel": list(recording.channels),
@@ -146,9 +156,9 @@ class FullRankStudy:
                 **pair_coords(recording.channels, *prepared.structure.pairs),
             },
             kind="study",
-            settings=settings,
+            settings=prepared.with_band(settings),
             stan_source=self.core.program.source,
-            observed={"y": recording.y},
+            observed=prepared.observed,
             constant={
                 "centre": self._centre.mean(axis=0),
                 "scale": self._scale.mean(axis=0),

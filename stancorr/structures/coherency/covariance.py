@@ -27,6 +27,7 @@ class Coherency(Covariance):
 
     programs = "models/coupling.stan", "models/coupling_study.stan"
     pair_variables = ("corr", "imag")
+    directed = ("imag",)
     tied = 2
 
     def __init__(self, structure: Structure, *, sd: bool, centred: bool) -> None:
