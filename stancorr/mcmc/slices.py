@@ -1,6 +1,7 @@
 """Slice samplers: gradient-free transitions that need no tuning to be exact."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,14 +16,27 @@ _MOST_SHRINKS = 200
 def slice_coordinate(
     density: Density, state: State, index: int, width: float, rng: np.random.Generator
 ) -> State:
-    """Update one coordinate by stepping out and shrinking (Neal 2003, figures 3 and 5)."""
-    position, origin = state.position.copy(), state.position[index]
-    height = state.log_density - rng.exponential()
+    """Update one coordinate of a state."""
+    position = state.position.copy()
 
     def at(value: float) -> float:
         position[index] = value
         return density.log_density(position)
 
+    position[index], log_density = _slice(at, position[index], state.log_density, width, rng)
+    return State(position, log_density, state.tuning)
+
+
+def slice_number(at: Callable[[float], float], width: float, rng: np.random.Generator) -> float:
+    """Update a number that is now 0, and has the log density ``at``."""
+    return _slice(at, 0.0, at(0.0), width, rng)[0]
+
+
+def _slice(
+    at: Callable[[float], float], origin: float, here: float, width: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Step out and shrink (Neal 2003, figures 3 and 5). Returns a value and its log density."""
+    height = here - rng.exponential()
     lower = origin - width * rng.random()
     upper = lower + width
     left = int(rng.integers(_MOST_WIDTHS))
@@ -37,9 +51,9 @@ def slice_coordinate(
     for _ in range(_MOST_SHRINKS):
         value = rng.uniform(lower, upper)
         if (log_density := at(value)) > height:
-            return State(position, log_density, state.tuning)
+            return value, log_density
         lower, upper = (value, upper) if value < origin else (lower, value)
-    return state
+    return origin, here
 
 
 def elliptical_slice(
