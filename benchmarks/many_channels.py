@@ -2,6 +2,7 @@
 
     python -m benchmarks.many_channels motor motor-study held-out-motor --motor motor_eeg.npz
     python -m benchmarks.many_channels held-out-stocks network series scaling full-factor
+    python -m benchmarks.many_channels people people-accuracy people-scaling
 
 ``--motor`` is an .npz file with y (trials, time, channels), times, channels and conditions: runs 3
 to 14 of subject 1 in PhysioNet's eegmmidb, from -2 to 4 s, labelled fists, feet, left and right.
@@ -16,6 +17,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import expit, gammaln
 
@@ -66,6 +69,42 @@ def series(seed, times=1200, channels=100):
         on = expit(4 * np.sin(2 * np.pi * cycles * np.linspace(0, 1, times)))
         y += np.outer(1.5 * on * source, rng.random(channels) < 0.2)
     return sc.Recording(y, 0.72 * np.arange(times))
+
+
+def people(seed, subjects=20, channels=64, trials=20, times=100):
+    """A study in which a source swells during the task, with ``trials`` in each of two conditions.
+
+    Channels on a square see smooth sources, whose places and sizes differ between people. So do the
+    place, size and latency of the one that swells. The truth is the mean contrast of 2,000 others.
+    """
+    rng, time = np.random.default_rng(seed), np.linspace(0, 1, times)
+    side = np.linspace(0, 1, int(np.ceil(channels**0.5)))
+    sensors = np.array(list(itertools.product(side, side)))[:channels]
+    places = np.vstack([rng.uniform(0.25, 0.75, 2), rng.random((channels // 2, 2))])
+    a, b = np.tril_indices(channels, -1)
+
+    def person():
+        moved = places + rng.normal(0, 0.05, places.shape)
+        maps = np.exp(-((sensors[:, None] - moved) ** 2).sum(axis=2) / (2 * 0.2**2))
+        maps *= rng.lognormal(0, 0.25, len(places))
+        swell = 6 * np.exp(-(((time - rng.normal(0.55, 0.03)) / 0.15) ** 2))
+        return maps @ maps.T + np.diag(rng.lognormal(-1.5, 0.3, channels)), maps[:, 0], swell
+
+    y, truth = [], 0
+    for _ in range(subjects):
+        steady, source, swell = person()
+        own = rng.standard_normal((2 * trials, times, channels)) @ np.linalg.cholesky(steady).T
+        own[:trials] += (np.sqrt(swell) * rng.standard_normal((trials, times)))[..., None] * source
+        y.append(own * rng.lognormal(0, 0.2, channels) + np.sin(6 * time[:, None] + source))
+    for steady, source, swell in (person() for _ in range(2000)):
+        sd = np.sqrt(steady.diagonal() + np.outer(np.r_[0, swell], source**2))
+        corr = (
+            (steady[a, b] + np.outer(np.r_[0, swell], source[a] * source[b])) / sd[:, a] / sd[:, b]
+        )
+        truth = truth + (corr[1:] - corr[0]) / 2000
+    conditions = np.tile(np.repeat(["task", "rest"], trials), subjects)
+    frame = pd.DataFrame({"subject": np.repeat([f"s{k}" for k in range(subjects)], 2 * trials)})
+    return sc.Recording(np.concatenate(y), time, None, conditions, metadata=frame), truth
 
 
 def to_correlation(covariance):
@@ -245,6 +284,70 @@ def run_network(options):
     print_table(f"A network among 48 channels, {options.repeats} runs", header, lines)
 
 
+def study_of(recording, rank=3):
+    return sc.StudyModel(recording, "condition + (1 + condition | subject)", rank=rank)
+
+
+def contrast_scores(fit, recording, truth):
+    """Ours, and those of a t interval over subjects' windows, at the best width for the truth."""
+    moving = np.abs(truth).max(axis=0) > np.abs(truth).max() / 4
+
+    def scores(mean, lower, upper):
+        squares, covered = (
+            (mean - truth) ** 2 / np.abs(truth).max() ** 2,
+            (lower <= truth) & (truth <= upper),
+        )
+        errors = [np.sqrt(squares.mean()), np.sqrt(squares[:, moving].mean())]
+        return [*errors, covered.mean(), covered[:, moving].mean(), np.mean(upper - lower)]
+
+    table = fit.contrast("condition", "task", "rest").difference()
+    ours = scores(
+        *(table[name].to_numpy().reshape(truth.shape) for name in ("mean", "lower", "upper"))
+    )
+    count, (a, b) = (
+        recording.metadata["subject"].nunique(),
+        np.tril_indices(recording.y.shape[2], -1),
+    )
+    cells, rivals = np.split(recording.y, 2 * count), []
+    for width in WIDTHS[4:8]:
+        each = [window(y - y.mean(axis=0), width, np.arange(len(truth))) for y in cells]
+        each = np.array([to_correlation(matrices)[:, a, b] for matrices in each])
+        paired = each[::2] - each[1::2]
+        mean, half = paired.mean(axis=0), stats.t.isf(0.025, count - 1) * stats.sem(paired)
+        rivals.append(scores(mean, mean - half, mean + half))
+    return ours, min(rivals)
+
+
+def print_contrast_scores(title, rows):
+    header = ["Method", "RMSE / peak", "Of pairs that change", "Coverage", "Of those", "Width"]
+    methods = zip(("rank=3", "Windows and a t interval"), np.mean(rows, axis=0), strict=True)
+    print_table(title, header, [[name, *scores] for name, scores in methods])
+
+
+def run_people(options):
+    recording, truth = people(options.seed)
+    fit = converge("20 subjects × 64 channels", recording, options, study_of)
+    print_contrast_scores("The population's contrast", [contrast_scores(fit, recording, truth)])
+
+
+def run_people_accuracy(options):
+    rows = []
+    for seed in range(options.seed, options.seed + options.repeats):
+        recording, truth = people(seed, channels=16, times=50)
+        rows.append(
+            contrast_scores(study_of(recording).sample(seed=seed, **SHORT), recording, truth)
+        )
+        print(seed, np.round(rows[-1], 3).tolist(), flush=True)
+    print_contrast_scores(f"20 subjects × 16 channels, {options.repeats} runs", rows)
+
+
+def run_people_scaling(options):
+    sizes = (6, 60)
+    costs = [iteration_seconds(study_of(people(1, n, channels=32, times=50)[0]), 40) for n in sizes]
+    lines = [[n, 1000 * cost, cost / costs[0]] for n, cost in zip(sizes, costs, strict=True)]
+    print_table("An iteration at 32 channels", ["Subjects", "CPU ms", "Ratio"], lines)
+
+
 def matrices_of_draws(fit):
     posterior = fit.idata["posterior"]
     parts = (posterior[name].values[0] for name in ("steady", "loading", "curve"))
@@ -291,6 +394,9 @@ STUDIES = {
     "held-out-stocks": run_held_out_stocks,
     "network": run_network,
     "series": run_series,
+    "people": run_people,
+    "people-accuracy": run_people_accuracy,
+    "people-scaling": run_people_scaling,
     "scaling": run_scaling,
     "full-factor": run_full_factor,
 }
@@ -303,7 +409,7 @@ def main():
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--motor", type=Path, help="the motor EEG")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--repeats", type=int, default=5, help="of the network")
+    parser.add_argument("--repeats", type=int, default=5, help="of the simulated cases")
     parser.add_argument("--likelihoods", nargs="+", default=["normal", "student-t"])
     options = parser.parse_args()
     if options.motor is None and any("motor" in name for name in options.studies):

@@ -1,5 +1,5 @@
-// The parts of models/low_rank.stan. Curves are stacked cell by cell, and coefficients effect by
-// effect, N rows each.
+// The parts of models/low_rank.stan and low_rank_subjects.stan. Curves are stacked cell by cell, and
+// coefficients effect by effect, N rows each.
 
 /**
  * Column m + 1 is the cosine of m half periods at N even steps. Each has a mean square of 1.
@@ -48,7 +48,9 @@ matrix cell_curves(data matrix X, data matrix basis, matrix coefficients) {
   for (c in 1:rows(X)) {
     matrix[N, cols(coefficients)] total = X[c, 1] * coefficients[1:N];
     for (p in 2:cols(X)) {
-      total += X[c, p] * coefficients[((p - 1) * N + 1):(p * N)];
+      if (X[c, p] != 0) {
+        total += X[c, p] * coefficients[((p - 1) * N + 1):(p * N)];
+      }
     }
     curves[((c - 1) * N + 1):(c * N)] = basis * total;
   }

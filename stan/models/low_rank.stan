@@ -4,6 +4,11 @@
 //   y(t) ~ normal(0, S(t) L (I + V diag(exp(curve(t)) - 1) V') L' S(t)).
 //
 // The fit reports steady, loading, curve and channel_sd, and computes every correlation from them.
+//
+// y holds residuals: the recording less its mean, over each channel's sd. To model the mean here,
+// pass `mean=0`. You may also declare these data, to match a row of y with the recording:
+//   array[R] int trial, time;   // counting from 1
+//   matrix[R, D] recorded;      // the recording's own values, and 0 where they are missing
 functions {
 #include lib/low_rank.stan
 }

@@ -81,7 +81,7 @@ def agreement(a: Fit, b: Fit) -> Agreement:
             raise TypeError(f"agreement takes two fits, not a {type(fit).__name__}.")
         if fit.idata["posterior"].sizes["draw"] < MIN_DRAWS:
             raise ValueError(f"agreement needs at least {MIN_DRAWS} draws in each chain.")
-    first, second = a.idata["posterior"].dataset, b.idata["posterior"].dataset
+    first, second = a._compared(), b._compared()
     names = [str(name) for name in first.data_vars if name in second.data_vars]
     for name in names:
         _check_alike(first[name], second[name])

@@ -182,6 +182,11 @@ def _curves(settings: Mapping[str, Any]) -> list[str]:
             f"{count(settings['rank'], 'spatial pattern')}, each with a Gaussian process as its "
             "curve."
         )
+        if settings.get("group"):
+            lines.append(
+                "Each subject had its own steady matrix, and patterns that scattered around shared "
+                "ones. The population's were their means, under random weights on the subjects."
+            )
     elif process := settings.get("processes", {}).get("corr"):
         scales = ". Each row had its own" if process.get("per_row") else ","
         kernel = "Matérn" if process["kernel"] == "matern" else process["kernel"]

@@ -161,6 +161,10 @@ class Fit:
         """The ESS and R-hat on which convergence is judged, by variable."""
         return self._mixing_in("posterior")
 
+    def _compared(self) -> xr.Dataset:
+        """The draws by which `agreement` compares it with another fit."""
+        return self.idata["posterior"].to_dataset()
+
     def _mixing_in(self, group: str, but: Sequence[str] = ()) -> dict[str, Mixing]:
         return {
             str(name): self._mixing(str(name), variable.values)

@@ -3,6 +3,7 @@
 1. A dynamic, static or sphere fit.
 2. Laid out alike, but of any kind. Releases that read only format 1 would take an unknown kind
    for a static fit, and the number makes them ask for an upgrade.
+3. The same, for a fit with rank= that has subjects or numbers, which older releases would misread.
 """
 
 import os

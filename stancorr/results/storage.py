@@ -64,4 +64,4 @@ def _read_groups(tree: xr.DataTree) -> xr.DataTree:
 
 
 # Each format's reader gives the tree that today's classes expect. None is ever removed.
-_READERS: dict[str, Callable[[xr.DataTree], xr.DataTree]] = {"1": _read_groups, "2": _read_groups}
+_READERS: dict[str, Callable[[xr.DataTree], xr.DataTree]] = dict.fromkeys("123", _read_groups)

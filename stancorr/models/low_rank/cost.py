@@ -56,10 +56,12 @@ def working_bytes(values: int, places: int, channels: int) -> float:
 def check_memory(problem: "Problem", draws: int, workers: int, in_stan: bool = False) -> None:
     """``draws`` counts over all chains."""
     size, places = problem.channels, problem.places
-    stored = draws * (4 * size**2 + 4 * places * size + 16 * problem.rank * (places + size))
+    shown = len(problem.effects.reported) * problem.steps / max(problem.subjects, 1)
+    stored = draws * (4 * size**2 + 4 * shown * size + 16 * problem.rank * (shown + size))
+    stored += draws * problem.subjects * min(4 * size**2, 120_000 / max(problem.subjects, 1))
     working = working_bytes(problem.y.size, places, size)
     if in_stan:
-        incomplete = int((problem.n_seen < size).sum())
+        incomplete = int((~problem.seen.all(axis=1)).sum())
         working = _STAN_BYTES * (problem.y.size + incomplete * size**2 / 4)
     advice = "Use fewer draws, cores or channels, or fewer time points (decimate)."
     require_memory(stored, "This fit", advice, per_worker=working, workers=workers)

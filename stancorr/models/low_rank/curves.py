@@ -1,10 +1,7 @@
-"""Moves for a set of curves and their hyperparameters, guided by a diagonal Gaussian.
+"""The families of curves, their priors, and how the common engine moves them.
 
-A coefficient is β = s z, where z is standard normal and the spread s follows from the
-hyperparameters θ = log(amplitude, length scale, effect amplitude). The cosines are orthogonal, so
-the log likelihood is close to Σ (h β − I β² / 2), with I the Fisher information and h set by the
-gradient at a reference. Under that guide z = m(θ) + r(θ) η with η standard normal and independent
-of θ. The moves work on θ and η, and are corrected for the remainder, so they are exact.
+A coefficient of a cosine is s z, where z is standard normal and the spread s follows from a row of
+logs: of amplitude, length scale and effect amplitude, then of the subjects' length and amplitudes.
 """
 
 import math
@@ -13,212 +10,163 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stancorr.jit import kernel
-from stancorr.mcmc.adaptation import acceptance_probability
+from stancorr.design.cells import gather
+from stancorr.gp.spectral import Basis, Kernel, Spectrum
+from stancorr.mcmc.basis_curves.hyperpriors import Hyperpriors
+from stancorr.mcmc.basis_curves.linear import Map, Terms
+from stancorr.mcmc.basis_curves.sweep import Sampler
+from stancorr.mcmc.basis_curves.target import Block, Information, Point, Target
+from stancorr.mcmc.scan import State
 from stancorr.types import Array
 
-from .hamiltonian import QUARTER_TURN, Trajectories, circular
-from .problem import Problem
+from .hamiltonian import Trajectories
+from .problem import Problem, pull_back, to_curves
 
 # From curves (place, column) to the weighted log likelihood and its gradient.
 Likelihood = Callable[[Array], tuple[float, Array]]
 
-HYPER_LOCATION, HYPER_SPREAD = np.log([0.2, 0.2, 0.2]), np.array([1.5, 1.0, 1.5])
-# Of the search for a start. The last one keeps the power at high frequencies.
-_DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1.5, 1, 1.5]])
-_HYPER_STEPS, _MOST_STRETCH, _REFERENCE_MEMORY = 25, 8.0, 20
+# Matérn 3/2 with a constant like its other cosines, and with a level, which we hold at nothing.
+_KERNELS, _NO_LEVEL = (Kernel(2, level=False), Kernel(2)), -100.0
+_MOST_STRETCH = 8.0
 
 
 class Curves(NamedTuple):
-    """``z`` is (coefficient, column). ``hyper`` has a row for each column, or one for all."""
+    """``hyper`` has a row for each column, or one for all."""
 
-    z: Array
+    z: Array  # (column, term, cosine)
     hyper: Array
-
-    def coefficients(self, problem: Problem) -> Array:
-        return spread(self.hyper, problem.steps, problem.coefficients) * self.z
-
-    def values(self, problem: Problem) -> Array:
-        return problem.curves(self.coefficients(problem))
-
-    def log_prior(self) -> float:
-        standard = (self.hyper - HYPER_LOCATION) / HYPER_SPREAD
-        return -0.5 * float(np.vdot(self.z, self.z) + np.vdot(standard, standard))
+    values: Array  # (place, column)
 
 
-def flat_curves(problem: Problem, columns: int, groups: int) -> Curves:
-    return Curves(np.zeros((problem.coefficients, columns)), np.tile(HYPER_LOCATION, (groups, 1)))
+def families(problem: Problem) -> dict[str, tuple[int, int]]:
+    """How many columns each has, and how many rows of hyperparameters."""
+    own = {} if problem.subjects else {"own": (problem.channels - 1, 1)}
+    return {"patterns": (problem.rank, problem.rank), "common": (1, 1), **own}
 
 
-@kernel
-def spread(hyper: Array, steps: int, coefficients: int) -> Array:
-    """Shape (coefficient, group): `matern32_spread` of the Stan library."""
-    out = np.zeros((coefficients, len(hyper)))
-    for g in range(len(hyper)):
-        length = math.exp(hyper[g, 1])
-        height = math.sqrt(4 / math.sqrt(3) * length)
-        level, effect = height * math.exp(hyper[g, 0]), height * math.exp(hyper[g, 2])
-        for i in range(1, coefficients):
-            out[i, g] = (level if i < steps else effect) / (
-                1 + (math.pi * (i % steps) * length) ** 2 / 3
-            )
-    return out
+def hyperprior(problem: Problem) -> tuple[Array, Array]:
+    """The means and sds of a row of hyperparameters."""
+    size = problem.effects.random.shape[1]
+    sds = np.array([1.5, 1.0, 1.5, *[1.0] * (size > 0), *[1.5] * size])
+    return np.full(len(sds), math.log(0.2)), sds
 
 
-@kernel
-def _log_marginal(hyper: Array, steps: int, information: Array, squares: Array) -> float:
-    """Of one group's hyperparameters under the guide. The arrays are (column, coefficient)."""
-    variance = spread(hyper.reshape(1, 3), steps, information.shape[1])[:, 0] ** 2
-    total, product = 0.0, 1.0
-    for k in range(3):
-        total -= ((hyper[k] - HYPER_LOCATION[k]) / HYPER_SPREAD[k]) ** 2
-    for q in range(len(information)):
-        for i in range(variance.size):
-            precision = 1 + information[q, i] * variance[i]
-            total += squares[q, i] * variance[i] / precision
-            product *= precision
-            if product > 1e150:
-                total, product = total - math.log(product), 1.0
-    return 0.5 * (total - math.log(product))
+def _terms(problem: Problem) -> tuple[Array, Array, Array]:
+    """For each effect: the places of its amplitude and its length, and whether it averages zero."""
+    fixed, random = (np.arange(part.shape[1]) for part in problem.effects[:2])
+    flat = np.r_[fixed < problem.effects.between, random == 0]
+    return np.r_[2 * (fixed > 0), 4 + random], np.r_[1 + 0 * fixed, 3 + 0 * random], flat
 
 
-@kernel
-def _walk(
-    hyper: Array,
-    steps: int,
-    information: Array,
-    squares: Array,
-    jumps: Array,
-    thresholds: Array,
-) -> None:
-    """Take, in place, each jump that raises `_log_marginal` by more than its threshold."""
-    value = _log_marginal(hyper, steps, information, squares)
-    for n in range(len(jumps)):
-        proposed = _log_marginal(hyper + jumps[n], steps, information, squares)
-        if proposed - value > thresholds[n]:
-            value = proposed
-            for k in range(3):
-                hyper[k] += jumps[n, k]
+def spread(problem: Problem, hyper: Array) -> Array:
+    """Shape (row of ``hyper``, term, cosine): ``spread`` of the Stan programs."""
+    (amplitude, length, flat), grown = _terms(problem), np.exp(hyper)
+    sds = _KERNELS[0].sds(np.pi * np.arange(problem.steps), grown[:, length])
+    sds *= grown[:, amplitude, None]
+    sds[:, flat, 0], count = 0, problem.effects.fixed.shape[1]
+    return np.concatenate([sds[:, :count], *[sds[:, count:]] * problem.subjects], axis=1)
 
 
-class Guide:
-    """``unit`` is the information that one row holds on each column's value."""
+def curves_of(problem: Problem, z: Array, hyper: Array) -> Curves:
+    return Curves(z, hyper, to_curves(problem.design, spread(problem, hyper) * z))
 
-    def __init__(
-        self, problem: Problem, likelihood: Likelihood, unit: Array, reference: Array
-    ) -> None:
-        self.problem, self.likelihood = problem, likelihood
-        self.information = np.outer(problem.information, unit)
-        self.at_reference, gradient = likelihood(problem.curves(reference))
-        self.linear = self.information * reference + problem.pull_back(gradient)
 
-    def moments(self, hyper: Array) -> tuple[Array, Array, Array]:
-        """The spread, and the mean and sd of z."""
-        s = spread(hyper, self.problem.steps, self.problem.coefficients)
-        variance = 1 / (1 + self.information * s**2)
-        return s, s * self.linear * variance, np.sqrt(variance)
+class CurveBlock:
+    """A family as a Gibbs block. To the engine, it is a `Target` and that target's likelihood."""
 
-    def density(self, moments: tuple[Array, Array, Array], eta: Array) -> tuple[float, Array]:
-        """The log density of η, and the remainder's gradient."""
-        s, mean, sd = moments
-        beta = s * (mean + sd * eta)
-        value, gradient = self.likelihood(self.problem.curves(beta))
-        pull = self.information * beta
-        value -= np.vdot(beta, self.linear - pull / 2) + np.vdot(eta, eta) / 2
-        return value, s * sd * (self.problem.pull_back(gradient) - self.linear + pull)
-
-    def tilt(self, hyper: Array, eta: Array, force: Array) -> Array:
-        """The remainder's gradient in θ with η held, from its gradient ``force`` in η."""
-        _, mean, sd = self.moments(hyper)
-        by_spread, slopes = self._by_group(force * sd * (2 * mean + sd * eta), hyper)
-        return (slopes @ by_spread[..., None])[..., 0]
-
-    def hyper_roots(self, hyper: Array) -> Array:
-        """A root of the inverse of each group's Fisher information on θ, the prior's included."""
-        known = 1 - self.moments(hyper)[2] ** 2
-        by_spread, slopes = self._by_group(2 * known**2, hyper)
-        information = slopes * by_spread[:, None] @ slopes.mT + np.diag(HYPER_SPREAD**-2)
-        return np.linalg.inv(np.linalg.cholesky(information))
-
-    def _by_group(self, values: Array, hyper: Array) -> tuple[Array, Array]:
-        """Sums over a group's columns (group, coefficient), and ∂ log s / ∂θ (group, 3, ...)."""
-        effect, frequency = np.divmod(np.arange(len(values)), self.problem.steps)
-        bend = np.outer(np.exp(hyper[:, 1]), np.pi * frequency) ** 2 / 3
-        slopes = np.empty((len(hyper), 3, len(values)))
-        slopes[:, 0], slopes[:, 1], slopes[:, 2] = effect == 0, 2 / (1 + bend) - 1.5, effect > 0
-        return values.reshape(len(values), len(hyper), -1).sum(axis=2).T, slopes
-
-    def walk(self, hyper: Array, jumps: Array, thresholds: Array) -> Array:
-        """Each group's hyperparameters after its own jumps (group, step, 3)."""
-        hyper, shape = hyper.copy(), (len(hyper), -1, len(self.linear))
-        information, squares = (
-            np.ascontiguousarray(part.T).reshape(shape)
-            for part in (self.information, self.linear**2)
+    def __init__(self, problem: Problem, name: str) -> None:
+        steps, (columns, groups), self._name = problem.steps, families(problem)[name], name
+        count = problem.count.reshape(-1, steps)
+        cells = gather(count.mean(axis=1), *problem.effects[:3])
+        self._mixing, self._steps, self._weight = (
+            cells.mixing[cells.of_trial],
+            steps,
+            problem.weight,
         )
-        for g, row in enumerate(hyper):
-            _walk(row, self.problem.steps, information[g], squares[g], jumps[g], thresholds[g])
-        return hyper
+        # Where rows are few the posterior is wider than the guide, and takes longer to cross.
+        starts = np.arange(0, steps, max(steps // 20, 2))
+        local = np.add.reduceat(count.sum(axis=0), starts) / np.diff(starts, append=steps)
+        self._stretch = min(math.sqrt(local.mean() / max(local.min(), 1e-9)), _MOST_STRETCH)
 
-
-def move_curves(
-    name: str,
-    curves: Curves,
-    problem: Problem,
-    likelihood: Likelihood,
-    unit: Array,
-    run: Trajectories,
-) -> Curves:
-    """Move θ with η held, and then η."""
-    rng, reference = run.rng, run.tuning[f"{name}_reference"]
-    guide = Guide(problem, likelihood, unit, reference)
-    hyper, moments = curves.hyper, guide.moments(curves.hyper)
-    eta = (curves.z - moments[1]) / moments[2]
-    known = guide.density(moments, eta)
-
-    # Identical Metropolis steps are reversible for the guide, which leaves only the remainder. Over
-    # thousands of coefficients a small error in I gives that a steep slope, so the steps take on
-    # the average slope of warm-up.
-    tilt, roots = run.tuning[f"{name}_tilt"], run.tuning[f"{name}_roots"]
-    if run.clock.warming_up:
-        tilt += (guide.tilt(hyper, eta, known[1]) - tilt) / _REFERENCE_MEMORY
-        roots += (guide.hyper_roots(hyper) - roots) / min(
-            run.clock.iteration + 1, _REFERENCE_MEMORY
+        (amplitude, length, flat), (location, sds) = _terms(problem), hyperprior(problem)
+        first, size = len(sds) * (np.arange(columns)[:, None] % groups), groups * len(sds)
+        scale_at = np.stack(np.broadcast_arrays(size, first + amplitude, first + length), axis=2)
+        priors = Hyperpriors.of(
+            np.r_[np.tile(location, groups), _NO_LEVEL], np.r_[np.tile(sds, groups), 0]
         )
-    shape = (len(hyper), _HYPER_STEPS)
-    jumps = rng.standard_normal((*shape, 3)) * np.exp(rng.uniform(-1, 1, (*shape, 1))) @ roots
-    proposal = guide.walk(
-        hyper, jumps, -rng.exponential(size=shape) - (jumps @ tilt[..., None])[..., 0]
-    )
-    proposed_moments = guide.moments(proposal)
-    with np.errstate(all="ignore"):
-        proposed = guide.density(proposed_moments, eta)
-    acceptance = acceptance_probability(proposed[0] - known[0] - np.vdot(tilt, proposal - hyper))
-    run.info[f"{name}_hyper_acceptance"] = acceptance
-    if rng.random() < acceptance:
-        hyper, moments, known = proposal, proposed_moments, proposed
+        priors.partner_at[scale_at[:, ::-1, 2]] = scale_at[:, ::-1, 1]
+        basis = Basis(np.zeros((1, steps)), np.pi * np.arange(steps), np.arange(2.0))
+        terms = Terms.of(
+            Spectrum.of(basis, _KERNELS),
+            *cells.loadings,
+            cells.mixing.any(axis=0).astype(float),
+            np.zeros((columns, steps)),
+            np.tile(flat, (columns, 1)),
+            scale_at,
+            np.zeros((columns, 0, 4)),
+            np.zeros(columns, bool),
+        )
+        shared = np.unique(scale_at[..., 1:]) if groups == 1 else np.zeros(0, np.int64)
+        block = Block(name, np.arange(columns), shared, own=groups > 1)
+        self._target = Target(terms, priors, (block,), self, self._information)
+        self._point = self._target.new_point()
+        self._sampler = Sampler(self._target, self._point.values)
 
-    # Where rows are few the posterior is wider than the guide, and takes longer to cross.
-    duration = QUARTER_TURN * min(math.sqrt(problem.unevenness), _MOST_STRETCH)
-    eta = run(name, eta, lambda x: guide.density(moments, x), circular, duration, known)
-    z = moments[1] + moments[2] * eta
-    if run.clock.warming_up:
-        reference += (moments[0] * z - reference) / _REFERENCE_MEMORY
-    return Curves(z, hyper)
+    def move(
+        self, curves: Curves, likelihood: Likelihood, unit: Callable[[], Array], run: Trajectories
+    ) -> Curves:
+        """``unit`` gives the information that one row holds on each column's value."""
+        self._likelihood, self._unit, point = likelihood, unit, self._point
+        prefix, terms = f"{self._name} ", curves.z.shape[1]
+        tuning = {k.removeprefix(prefix): v for k, v in run.tuning.items() if k.startswith(prefix)}
+        if tuning:
+            self._z(point, terms)[...], point.hyper[:-1] = curves.z, curves.hyper.ravel()
+            point.hyper[-1] = _NO_LEVEL
+            # The trajectory comes first, and finds the log density for itself.
+            state = State(point.position.copy(), math.nan, tuning)
+        else:  # A chain starts around a step of Fisher scoring.
+            mixing, gain = self._mixing, self._information(point.values, point.extras).gain
+            pilot = pull_back(np.linalg.pinv(mixing).T, curves.values) / self._steps
+            pilot += pull_back(mixing, likelihood(curves.values)[1]) / gain[:, None, None] ** 2
+            state = Sampler(self._target, pilot).start(run.rng)
+        state, info = self._sampler.sweep(state, run.rng, run.clock)
+        moved = self._sampler.walker(state).point
+        run.tuning.update({prefix + key: value for key, value in state.tuning.items()})
+        run.info[f"{self._name}_acceptance"] = info["acceptance_rate"]
+        run.info[f"{self._name}_hyper_acceptance"] = info["leap_acceptance_rate"]
+        run.info["n_steps"] += info["n_steps"]
+        run.info["diverging"] = max(run.info["diverging"], float(info["diverging"]))
+        hyper = moved.hyper[:-1].reshape(curves.hyper.shape).copy()
+        return Curves(self._z(moved, terms).copy(), hyper, self._curves(moved.values))
 
+    def _z(self, point: Point, terms: int) -> Array:
+        """The engine's other coefficients are of slow noise, of which there is none here."""
+        columns, _, padded = point.values.shape
+        return point.coefficients.reshape(columns, -1, padded)[:, :terms, : self._steps]
 
-def climb(curves: Curves, problem: Problem, likelihood: Likelihood, unit: Array) -> Curves:
-    """One step of Fisher scoring, at the hyperparameters that the guide favours."""
-    beta = curves.coefficients(problem)
-    guide = Guide(problem, likelihood, unit, beta)
-    sizes = np.repeat([1, 1, 0.5, 0.5, 0.2, 0.2], 2) * np.tile([1, -1], 6)
-    jumps = np.tile((sizes[:, None, None] * _DIRECTIONS).reshape(-1, 3), (len(curves.hyper), 1, 1))
-    hyper = guide.walk(curves.hyper, jumps, np.zeros(jumps.shape[:2]))
-    s, goal, _ = guide.moments(hyper)
-    z = np.divide(beta, s, out=np.zeros_like(beta), where=s > 0)
-    here = guide.at_reference - np.vdot(z, z) / 2
-    for share in 0.5 ** np.arange(12):
-        trial = z + share * (goal - z)
+    def _curves(self, values: Array) -> Array:
+        return to_curves(self._mixing, values[..., : self._steps])
+
+    def _information(self, values: Array, extras: Array) -> Information:
+        gain = np.sqrt(self._weight * self._steps * self._unit())
+        return Information(gain, np.eye(len(gain)), self._stretch)
+
+    def _evaluate(self, values: Array, scores: Array | None = None) -> float:
         with np.errstate(all="ignore"):
-            if likelihood(problem.curves(s * trial))[0] - np.vdot(trial, trial) / 2 >= here:
-                return Curves(trial, hyper)
-    return Curves(z, hyper)
+            value, gradient = self._likelihood(self._curves(values))
+            if scores is not None:
+                scores[..., : self._steps] = pull_back(self._mixing, gradient)
+        return float(value) if math.isfinite(value) else -math.inf
+
+    def value(self, point: Point) -> float:
+        return self._evaluate(point.values)
+
+    def gradient(self, point: Point, linear: Map) -> float:
+        value, point.gradient[:] = self._evaluate(point.values, point.scores), 0
+        linear.add_gradient(point.scores, point.gradient)
+        return value
+
+    def scores(self, point: Point, linear: Map, curves: Array, reference: Array) -> None:
+        values = point.values.copy()
+        values[curves] = reference[curves]
+        self._evaluate(values, point.scores)

@@ -16,8 +16,6 @@ import numpy as np
 from stancorr.jit import kernel
 from stancorr.types import Array
 
-from .problem import Problem
-
 
 class GapTerms(NamedTuple):
     """The weighted sum, its gradients, and each incomplete row's unweighted b' P_mm⁻¹ b."""
@@ -31,15 +29,15 @@ class GapTerms(NamedTuple):
 
 
 class Gaps:
-    """The incomplete rows of a problem. P is ``precision`` + Σ_j excess[place, j] f_j f_j'."""
+    """The incomplete rows among ``y``. P is ``precision`` + Σ_j excess[place, j] f_j f_j'."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.rows = np.flatnonzero(~problem.seen.all(axis=1))
-        self._y, self._at = problem.y[self.rows], problem.at[self.rows]
-        row, self._channels = np.nonzero(~problem.seen[self.rows])
+    def __init__(self, y: Array, seen: Array, at: Array, weight: float) -> None:
+        self.rows = np.flatnonzero(~seen.all(axis=1))
+        self._y, self._at = y[self.rows], at[self.rows]
+        row, self._channels = np.nonzero(~seen[self.rows])
         self._channels = np.ascontiguousarray(self._channels)
         self._bounds = np.searchsorted(row, np.arange(len(self.rows) + 1))
-        self._weight = problem.weight
+        self._weight = weight
 
     def __bool__(self) -> bool:
         return bool(self.rows.size)
@@ -47,7 +45,8 @@ class Gaps:
     def __call__(
         self, precision: Array, filters: Array, excess: Array, log_sd: Array, factors: Array
     ) -> GapTerms:
-        """``factors`` holds λ for every row of the problem."""
+        """``factors`` holds λ for every row. ``log_sd`` may have one column for all channels."""
+        log_sd = log_sd + np.zeros(len(precision))
         *terms, reduction = _terms(
             self._y,
             self._at,

@@ -5,7 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stancorr.mcmc.adaptation import acceptance_probability, adapt_step_size, step_size
+from stancorr.mcmc.adaptation import (
+    acceptance_probability,
+    adapt_step_size,
+    start_step_size,
+    step_size,
+)
 from stancorr.mcmc.scan import Clock, Info
 from stancorr.types import Array
 
@@ -22,12 +27,6 @@ def straight(position: Array, momentum: Array, time: float) -> tuple[Array, Arra
     return position + time * momentum, momentum
 
 
-def circular(position: Array, momentum: Array, time: float) -> tuple[Array, Array]:
-    """The exact flow of a standard normal, whose own force must then be left out of the kicks."""
-    cos, sin = math.cos(time), math.sin(time)
-    return cos * position + sin * momentum, cos * momentum - sin * position
-
-
 class Trajectories:
     """Runs the trajectories of one iteration, tunes their steps in warm-up, and keeps the tally."""
 
@@ -36,21 +35,15 @@ class Trajectories:
         self.info: Info = {"n_steps": 0.0, "diverging": 0.0}
 
     def __call__(
-        self,
-        name: str,
-        start: Array,
-        evaluate: Evaluate,
-        drift: Drift,
-        duration: float,
-        known: tuple[float, Array] | None = None,
+        self, name: str, start: Array, evaluate: Evaluate, drift: Drift, duration: float
     ) -> Array:
-        """The next position. ``known`` is ``evaluate(start)``, where the caller has it."""
-        adaptation = self.tuning[f"{name}_step"]
+        """The next position."""
+        adaptation = self.tuning.setdefault(f"{name}_step", start_step_size(0.3))
         longest = step_size(adaptation, self.clock.warming_up)
         duration = min(duration * self.rng.uniform(0.6, 1.4), _MOST_STEPS * longest)
         steps = math.ceil(duration / longest)
         step, position = duration / steps, start
-        value, force = known or evaluate(start)
+        value, force = evaluate(start)
         momentum = self.rng.standard_normal(force.shape)
         energy = 0.5 * np.vdot(momentum, momentum) - value
         with np.errstate(all="ignore"):

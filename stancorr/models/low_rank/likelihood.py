@@ -1,12 +1,12 @@
-"""The weighted log likelihood of stan/models/low_rank.stan, as a function of one block at a time.
+"""One subject's weighted log likelihood, as a function of one block of parameters at a time.
 
 A Student-t row is a normal one whose precision has a gamma factor λ. That holds under a weight w
 too, with λ ~ Gamma(w (ν + channels) / 2, w (ν + distance) / 2). `Distances` has λ integrated out,
-and `Normal` is given λ.
+and `Normal` is given λ. Without subjects, the whole recording counts as one.
 """
 
 import math
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import gammaln
@@ -17,56 +17,105 @@ from .curves import Likelihood
 from .gaps import Gaps, GapTerms
 from .point import Point
 from .problem import Problem
-from .scatter import Quadratic, Rows, Scatter, scatter
+from .scatter import Quadratic, Scatter, scatter
+
+
+class Subject:
+    """Its rows, with their places counted from its first, which are ``places`` among all."""
+
+    def __init__(self, problem: Problem, number: int) -> None:
+        first, stop = problem.first_places[number : number + 2]
+        rows = slice(*np.searchsorted(problem.at, [first, stop]))
+        self.problem, self.number, self.places = problem, number, slice(first, stop)
+        self.y, self.at, self.count = (
+            problem.y[rows],
+            problem.at[rows] - first,
+            problem.count[self.places],
+        )
+        self.gaps = Gaps(self.y, problem.seen[rows], self.at, problem.weight)
+        self.n_seen = problem.seen[rows].sum(axis=1).astype(float)
+        self.tally = np.unique(self.n_seen, return_counts=True)
+        self.values = np.bincount(self.at, self.n_seen, len(self.count))
+        self.scatter = None if problem.student_t else scatter(self.y, self.at, len(self.count))
+
+    def at_point(self, point: Point) -> tuple[Array, Array, Array]:
+        """Its W, its patterns' curves and its common log sd."""
+        curves, common = point.curves["patterns"].values, point.common(self.problem)
+        return point.unmixing[self.number], curves[self.places], common[self.places]
+
+
+def subjects_of(problem: Problem) -> list[Subject]:
+    return [Subject(problem, number) for number in range(max(problem.subjects, 1))]
 
 
 class Normal:
-    """The likelihood given each row's ``factors`` λ, which are 1 for normal noise."""
+    """The likelihood given the point's log sds and each row's ``factors`` λ, or 1."""
 
-    def __init__(self, problem: Problem, gaps: Gaps, factors: Array) -> None:
-        self.problem, self.gaps, self.factors = problem, gaps, factors
-        self.scatter = scatter(problem.y * np.sqrt(factors)[:, None], problem.at, problem.places)
+    def __init__(self, subject: Subject, point: Point, factors: Array | None = None) -> None:
+        self.subject, self.problem, self.gaps = subject, subject.problem, subject.gaps
+        self._factors = np.ones(len(subject.y)) if factors is None else factors
+        self._raw: Scatter = subject.scatter or scatter(
+            subject.y * np.sqrt(self._factors)[:, None], subject.at, len(subject.count)
+        )
+        own, common = point.own_log_sd(self.problem), subject.at_point(point)[2]
+        self._scatter = self._raw if own is None else self._raw.scaled(np.exp(-own))
+        self._gain, self._log_sd = np.exp(-2 * common), common if own is None else common + own
 
-    def gap_terms(self, unmixing: Array, excess: Array, log_sd: Array) -> GapTerms:
-        filters = unmixing[: self.problem.rank]
-        return self.gaps(unmixing.T @ unmixing, filters, excess, log_sd, self.factors)
+    def pooled(self, factors: Array) -> Array:
+        """A weighted sum of x x' for each column of ``factors``, with x a row over its sds."""
+        return self._scatter.pooled(self.problem.weight * self._gain * factors)
 
-    def quadratic(self, point: Point) -> Quadratic:
-        return self.scatter.quadratic(*_precision_parts(self.problem, point))
+    def power(self, filters: Array) -> Array:
+        """The sum of (f'x)² for each row f of ``filters``: (place, filter)."""
+        return self._gain * self._scatter.power(filters)
 
-    def of_patterns(self, point: Point, scaled: Scatter, log_sd: Array) -> Likelihood:
-        """``scaled`` is the scatter divided by the sds."""
-        complete = of_sources(self.problem, scaled.power(point.unmixing[: self.problem.rank]))
-        if not self.gaps:
-            return complete
+    def gap_terms(
+        self,
+        unmixing: Array,
+        curves: Array,
+        log_sd: Array | None = None,
+        filters: Array | None = None,
+    ) -> GapTerms:
+        precision, first, excess = _precision(unmixing, curves)
+        log_sd, filters = (
+            self._log_sd if log_sd is None else log_sd,
+            first if filters is None else filters,
+        )
+        return self.gaps(precision, filters, excess, log_sd, self._factors)
+
+    def of_patterns(self, point: Point) -> Likelihood:
+        unmixing = point.unmixing[self.subject.number]
+        power = self.power(unmixing[: self.problem.rank])
+        complete = of_sources(self.problem.weight, self.subject.count, power)
 
         def likelihood(curves: Array) -> tuple[float, Array]:
-            value, gradient = complete(curves)
-            terms = self.gap_terms(point.unmixing, np.expm1(-curves), log_sd)
+            (value, gradient), terms = complete(curves), self.gap_terms(unmixing, curves)
             return value + terms.value, gradient - terms.excess * np.exp(-curves)
 
-        return likelihood
+        return likelihood if self.gaps else complete
+
+    def quadratic(self, point: Point) -> Quadratic:
+        return self._raw.quadratic(*_precision(*self.subject.at_point(point)[:2]))
 
     def of_own_sds(self, point: Point, quadratic: Quadratic) -> Likelihood:
-        problem, weight = self.problem, self.problem.weight
-        common, excess = point.common.values(problem), np.expm1(-point.patterns.values(problem))
+        unmixing, patterns, common = self.subject.at_point(point)
 
         def likelihood(curves: Array) -> tuple[float, Array]:
             # The channels' own log sds sum to zero, so they leave the determinant as it is.
             log_sd = curves @ point.contrasts + common
-            gradient = weight * quadratic(np.exp(-log_sd))
+            gradient = self.problem.weight * quadratic(np.exp(-log_sd))
             value = -0.5 * gradient.sum()
             if self.gaps:
-                terms = self.gap_terms(point.unmixing, excess, log_sd)
+                terms = self.gap_terms(unmixing, patterns, log_sd)
                 value, gradient = value + terms.value, gradient + terms.log_sd
             return value, gradient @ point.contrasts.T
 
         return likelihood
 
 
-def of_sources(problem: Problem, power: Array) -> Likelihood:
+def of_sources(weight: float, count: Array, power: Array) -> Likelihood:
     """Of the log variances of sources whose sums of squares are ``power`` (place, source)."""
-    count, half = problem.count[:, None], problem.weight / 2
+    count, half = count[:, None], weight / 2
 
     def likelihood(curves: Array) -> tuple[float, Array]:
         standard = power * np.exp(-curves)
@@ -75,81 +124,96 @@ def of_sources(problem: Problem, power: Array) -> Likelihood:
     return likelihood
 
 
+def of_all(subjects: Sequence[Subject], each: Sequence[Likelihood]) -> Likelihood:
+    """The sum of the subjects' likelihoods, each of the curves at its own places."""
+
+    def likelihood(curves: Array) -> tuple[float, Array]:
+        parts = [own(curves[s.places]) for s, own in zip(subjects, each, strict=True)]
+        return sum(part[0] for part in parts), np.concatenate([part[1] for part in parts])
+
+    return likelihood if len(each) > 1 else each[0]
+
+
 class Distances:
     """The likelihood as a function of ν and of the common log sd, with the rest of a point held.
 
     Normal noise needs only each place's sum of squared distances, which ``quadratic`` gives.
     """
 
-    def __init__(
-        self, problem: Problem, gaps: Gaps, point: Point, quadratic: Quadratic | None = None
-    ) -> None:
-        self.problem = problem
-        common = point.common.values(problem) * problem.sd_changes
-        own = point.log_sd(problem) - common
-        precision, filters, excess = parts = _precision_parts(problem, point)
-        if problem.student_t:
-            sources = (problem.y * np.exp(-own)[problem.at]) @ point.unmixing.T
-            sources[:, : problem.rank] *= np.sqrt(1 + excess)[problem.at]
+    def __init__(self, subject: Subject, point: Point, quadratic: Quadratic | None = None) -> None:
+        self.subject, problem, gaps = subject, subject.problem, subject.gaps
+        (unmixing, curves, common), own = subject.at_point(point), point.own_log_sd(problem)
+        _, filters, excess = parts = _precision(unmixing, curves)
+        if subject.scatter is None:
+            sources = (
+                subject.y if own is None else subject.y * np.exp(-own)[subject.at]
+            ) @ unmixing.T
+            sources[:, : problem.rank] *= np.exp(-curves / 2)[subject.at]
             self.squares = np.einsum("rd,rd->r", sources, sources)
+        elif own is None:
+            power = subject.scatter.power(filters, and_sum=unmixing)
+            self.squares = power[:, -1] + (excess * power[:, :-1]).sum(axis=1)
         else:
-            quadratic = quadratic or Rows(problem.y, problem.at, problem.places).quadratic(*parts)
-            self.squares = quadratic(np.exp(-own)).sum(axis=1)
-        half_log_dets = 0.5 * point.patterns.values(problem).sum(axis=1)
-        half_log_dets -= np.linalg.slogdet(point.unmixing)[1]
-        self._constant = -problem.weight * problem.count @ half_log_dets
+            self.squares = (quadratic or subject.scatter.quadratic(*parts))(np.exp(-own)).sum(
+                axis=1
+            )
+        half_log_dets = 0.5 * curves.sum(axis=1) - np.linalg.slogdet(unmixing)[1]
+        self._constant = -problem.weight * subject.count @ half_log_dets
         if gaps:
-            terms = gaps(precision, filters, excess, own, np.ones(len(problem.y)))
+            terms = gaps(*parts, 0 * common if own is None else own, np.ones(len(subject.y)))
             self._constant += terms.value - problem.weight * terms.reduction.sum() / 2
-            where = gaps.rows if problem.student_t else problem.at[gaps.rows]
+            where = gaps.rows if problem.student_t else subject.at[gaps.rows]
             np.subtract.at(self.squares, where, terms.reduction)
-        self._values = np.bincount(problem.at, problem.n_seen, problem.places)
-
-    @cached_property
-    def _tally(self) -> tuple[Array, Array]:
-        sizes, rows = np.unique(self.problem.n_seen, return_counts=True)
-        return sizes, rows
 
     def __call__(self, common: Array, nu: float) -> tuple[float, Array]:
         """The log likelihood, and its gradient in ``common`` (place, 1)."""
-        problem, gain = self.problem, np.exp(-2 * common[:, 0])
-        value = -self._values @ common[:, 0]
-        if problem.student_t:
-            ratio, degrees = self.squares * gain[problem.at] / nu, nu + problem.n_seen
-            sizes, rows = self._tally
+        subject, gain, weight = self.subject, np.exp(-2 * common[:, 0]), self.subject.problem.weight
+        value = -subject.values @ common[:, 0]
+        if subject.problem.student_t:
+            ratio, degrees = self.squares * gain[subject.at] / nu, nu + subject.n_seen
+            sizes, rows = subject.tally
             value += rows @ (gammaln((nu + sizes) / 2) - gammaln(nu / 2) - sizes / 2 * math.log(nu))
             value -= degrees @ np.log1p(ratio) / 2
-            pull = np.bincount(problem.at, degrees * ratio / (1 + ratio), problem.places)
+            pull = np.bincount(subject.at, degrees * ratio / (1 + ratio), len(gain))
         else:
             pull = self.squares * gain
             value -= pull.sum() / 2
-        gradient = problem.weight * (pull - self._values)
-        return self._constant + problem.weight * value, gradient[:, None]
+        return self._constant + weight * value, weight * (pull - subject.values)[:, None]
 
-    def information(self, nu: float) -> Array:
-        """What one row holds on the common log sd."""
-        size = self.problem.n_seen.mean()
-        return np.array([2 * size * (nu / (nu + size + 2) if self.problem.student_t else 1)])
-
-    def gamma_parameters(self, common: Array, nu: float) -> tuple[Array, Array]:
+    def gamma_parameters(self, point: Point) -> tuple[Array, Array]:
         """The shape and rate of each row's λ."""
-        problem = self.problem
-        distance = self.squares * np.exp(-2 * common[problem.at, 0])
-        return problem.weight * (nu + problem.n_seen) / 2, problem.weight * (nu + distance) / 2
+        subject, half = self.subject, self.subject.problem.weight / 2
+        distance = self.squares * np.exp(-2 * subject.at_point(point)[2][subject.at, 0])
+        return half * (point.nu + subject.n_seen), half * (point.nu + distance)
 
 
-def log_density(problem: Problem, point: Point) -> float:
-    """Against Lebesgue measure on the packed coordinates, up to a constant."""
-    common = point.common.values(problem) * problem.sd_changes
-    return point.log_prior() + Distances(problem, Gaps(problem), point)(common, point.nu)[0]
+def log_density(subjects: Sequence[Subject], point: Point) -> float:
+    """Against the measure of `Point.log_prior`, up to a constant."""
+    each = (Distances(s, point)(s.at_point(point)[2], point.nu)[0] for s in subjects)
+    return point.log_prior(subjects[0].problem) + sum(each)
 
 
-def own_information(point: Point, covariance: Array) -> Array:
-    """What one row holds on each contrast of the log sds: the diagonal of I + Σ ∘ Σ⁻¹."""
-    product = point.unmixing.T @ point.unmixing * covariance
+def blocks_error(subject: Subject, point: Point) -> float:
+    """Under normal noise, the likelihood that moves W and the patterns less that of `Distances`."""
+    normal, (unmixing, curves, common) = Normal(subject, point), subject.at_point(point)
+    value = subject.count.sum() * np.linalg.slogdet(unmixing)[1]
+    value = subject.problem.weight * (value - len(unmixing) * subject.count @ common[:, 0])
+    value -= np.vdot(unmixing @ normal.pooled(np.ones_like(common))[0], unmixing) / 2
+    return value + normal.of_patterns(point)(curves)[0] - Distances(subject, point)(common, 0)[0]
+
+
+def information(problem: Problem, name: str, point: Point) -> Array:
+    """What one row holds on each curve of a family."""
+    if name == "patterns":
+        return np.full(problem.rank, 0.5)
+    if name == "common":
+        size = problem.seen.mean() * problem.channels
+        return np.array([2 * size * (point.nu / (point.nu + size + 2) if problem.student_t else 1)])
+    precision = point.unmixing[0].T @ point.unmixing[0]
+    product = precision * np.linalg.inv(precision)
     return 1 + np.einsum("qd,qd->q", point.contrasts @ product, point.contrasts)
 
 
-def _precision_parts(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
-    excess = np.expm1(-point.patterns.values(problem))
-    return point.unmixing.T @ point.unmixing, point.unmixing[: problem.rank], excess
+def _precision(unmixing: Array, curves: Array) -> tuple[Array, Array, Array]:
+    """The steady precision, the filters f_j, and the multiple of f_j f_j' that a place adds."""
+    return unmixing.T @ unmixing, unmixing[: curves.shape[1]], np.expm1(-curves)

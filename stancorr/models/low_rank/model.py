@@ -1,9 +1,11 @@
 """The model behind ``rank=``."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import cycle
 from typing import Any, Literal
 
 import numpy as np
@@ -11,52 +13,41 @@ from numpy.typing import ArrayLike
 
 from stancorr.arguments import check_choice, given_weight, whole_number
 from stancorr.bridge.nuts import run_nuts
-from stancorr.bridge.program import Program
+from stancorr.bridge.program import BoundProgram, Program, stan_path
 from stancorr.design import Design
 from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
-from stancorr.mcmc.scan import Job
 from stancorr.memory import require_memory
 from stancorr.models.distributions import Process
 from stancorr.models.edits import changed_lines, own_data
 from stancorr.models.units import choose_units
 from stancorr.results.low_rank_fit import LowRankFit, LowRankStudyFit
+from stancorr.run.audit import Audit, run_audited
 from stancorr.run.driver import Run, run_chains
 from stancorr.run.options import Nuts, Sampling
 from stancorr.run.workers import single_threaded_blas
 from stancorr.types import Array
+from stancorr.user import stacklevel
 
-from . import labelling
+from . import labelling, stan_side
 from .cost import check_memory, working_bytes
-from .point import Point
+from .point import Point, draw_prior
 from .preparation import MOST_STEPS, prepare
-from .recipe import PriorJob, ProgramJob, Recorder, SweepJob
-from .stan_side import (
-    INTERNAL,
-    SHIPPED,
-    check_outputs,
-    shipped_is_intact,
-    shipped_program,
-    stan_position,
-)
+from .problem import Problem
+from .recipe import LowRankJob, Moves
+from .recorder import INTERNAL, Recorder
 from .start import first_point
 
 _INFERRED = Process()
-_EDIT = (
-    f"To change a prior, edit a copy of stancorr.stan_path({SHIPPED!r}) and pass it as stan_file."
-)
-_WITHOUT_RANK = (
-    "Or keep the formula: test all channels with stancorr.detect, then select a few and leave "
-    "rank= out."
-)
+# Stan checks the shipped program on at most so many values: before sampling, and during it.
+_PROBED_VALUES, _AUDITED_VALUES = 20_000, 2_000_000
 
 
 class LowRankModel:
     """A full steady correlation matrix, and ``rank`` spatial patterns along which it changes.
 
     `DynamicModel` and `StudyModel` build it when they are given ``rank=``, and describe the
-    options. ``mean`` is inferred or known numbers, ``sd`` is inferred or "steady", and ``design``
-    may have factors only.
+    options. ``mean`` is inferred or known numbers, and ``sd`` is inferred or "steady".
     """
 
     def __init__(
@@ -74,7 +65,8 @@ class LowRankModel:
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
         rank, (_, times, channels) = whole_number("rank", rank, 1), recording.y.shape
-        _check_options(design, sd, likelihood, backend)
+        name = stan_side.shipped_name(design is not None and design.group is not None)
+        _check_options(name, sd, likelihood, backend)
         known_mean, given = _known_mean(mean, recording), given_weight(weight)
         if 1 < channels <= rank:
             raise ValueError(f"rank must be less than the {channels} channels, but is {rank}.")
@@ -94,19 +86,15 @@ class LowRankModel:
             )
         self._recording, self._backend = recording, backend
 
-        self._program = shipped_program() if stan_file is None else Program.from_file(stan_file)
-        changes = [] if stan_file is None else changed_lines(shipped_program(), self._program)
-        self._edited = bool(changes) or not shipped_is_intact()
+        shipped = Program.from_file(stan_path(name))
+        self._program = shipped if stan_file is None else Program.from_file(stan_file)
         self._data = own_data(self._program, data, self._problem.stan_data() if data else ())
-        edits = []
-        if self._edited:
-            check_memory(self._problem, 0, 1, in_stan=True)
-            check_outputs(self._program.bind(self._stan_data()), self._problem)
-            edits = [f"The posterior is that of {self._program.name}."]
-            edits += [f"  {line}" for line in changes]
+        with single_threaded_blas():
+            self._choose_route(whole=stan_file is not None, mean_known=known_mean is not None)
+        changes = changed_lines(shipped, self._program)
         self._settings: dict[str, Any] = {
             "rank": rank,
-            "likelihood": "edited" if self._edited else likelihood,
+            "likelihood": "edited" if self._difference else likelihood,
             "weight": used,
             "weight_source": "given" if given else "estimated from the data",
             "mean": "estimated from the data" if known_mean is None else "given",
@@ -115,8 +103,9 @@ class LowRankModel:
         }
         if design is not None:
             self._settings |= {"formula": design.formula, "factors": dict(design.factors)}
+            self._settings["group"] = design.group
         self._settings["description"] = labelling.describe(
-            recording, self._problem, self._settings, edits
+            recording, self._problem, self._settings, self._route(changes)
         )
 
     @property
@@ -130,78 +119,129 @@ class LowRankModel:
 
     def check_memory(self, draws: int, workers: int) -> None:
         """``draws`` counts over all chains."""
-        check_memory(self._problem, draws, workers, in_stan=self._edited)
+        check_memory(self._problem, draws, workers, in_stan=not self._own_outputs)
 
     def sample(self, options: Sampling) -> LowRankFit | LowRankStudyFit:
         """The prior is drawn independently, or for an edited program by MCMC."""
         if not options.prior_only:
-            return self._fit(run_chains(self._job(), options))
+            return self._fit(run_audited(self._plan, options))
         problem = replace(self._problem, weight=0.0)
-        if not self._edited:
-            return self._fit(run_chains(PriorJob(problem), replace(options, tune=0)), weight=0.0)
-        job = ProgramJob(problem, self._first, self._program, self._data, self._backend)
-        return self._fit(run_chains(job, options), weight=0.0)
+        if self._difference:
+            return self._fit(run_chains(self._job("gradient", problem), options), weight=0.0)
+        job = self._job("prior", problem)
+        return self._fit(run_chains(job, replace(options, tune=0)), weight=0.0)
 
     def sample_nuts(self, options: Nuts) -> LowRankFit | LowRankStudyFit:
         """Sample the same program with Stan's NUTS."""
         # NUTS returns every variable of the program, in double precision.
         count = 12 * options.chains * options.draws
         check_memory(self._problem, count, options.processes, in_stan=True)
-        bound = self._program.bind(self._stan_data())
+        data, recorder = self._problem.stan_data() | self._data, self._recorder(self._first)
+        bound, rng = self._program.bind(data), np.random.default_rng(options.seed)
         run = run_nuts(
             self._program,
-            self._stan_data(),
-            inits=np.tile(stan_position(bound, self._first), (options.chains, 1)),
+            data,
+            inits=np.tile(
+                stan_side.stan_position(bound, self._problem, self._first), (options.chains, 1)
+            ),
             keep=[n for n, shape in bound.shapes.items() if all(shape) and n not in INTERNAL],
             **vars(options),
         )
-        return self._fit(run.recorded(Recorder(self._problem, self._first)))
+        numbers = cycle(range(options.draws))
+        return self._fit(run.recorded(lambda variables: recorder(variables, next(numbers), rng)))
 
     @cached_property
     def _first(self) -> Point:
         with single_threaded_blas():
             return first_point(self._problem)
 
-    def _job(self) -> Job:
-        if self._edited:
-            return ProgramJob(self._problem, self._first, self._program, self._data, self._backend)
-        return SweepJob(self._problem, self._first)
+    def _plan(self, judge: str) -> tuple[LowRankJob, Audit | None]:
+        if self._difference or judge == "stan":
+            check_memory(self._problem, 0, 1, in_stan=True)
+            return self._job("gradient", self._problem), None
+        part = self._problem if self._whole else self._problem.thinned(_AUDITED_VALUES)
+        checks = {"whole": part is self._problem, "outputs": self._own_outputs}
+        audit = stan_side.audit(self._bind(part), part, self._first, **checks)
+        return self._job("blocks", self._problem), audit
 
-    def _stan_data(self) -> dict[str, Any]:
-        return self._problem.stan_data() | self._data
+    def _job(self, moves: Moves, problem: Problem) -> LowRankJob:
+        first = draw_prior(problem, np.random.default_rng(0)) if moves == "prior" else self._first
+        recorder = self._recorder(None if moves == "prior" else first)
+        stan = self._program, self._data, self._backend, self._own_outputs and moves != "gradient"
+        return LowRankJob(moves, problem, first, recorder, *stan)
+
+    def _bind(self, problem: Problem) -> BoundProgram:
+        return self._program.bind(problem.stan_data() | self._data, self._backend)
+
+    def _recorder(self, first: Point | None) -> Recorder:
+        return Recorder(self._problem, self._layout.labels, self._layout.scale, first)
+
+    def _choose_route(self, *, whole: bool, mean_known: bool) -> None:
+        """By what the program computes: on the ``whole`` data, or on a part until the audit."""
+        problem, (trial, time) = self._problem, self._layout.origin
+        offered = {"trial": trial + 1, "time": time + 1}
+        offered["recorded"] = np.nan_to_num(self._recording.y[trial, time])
+        self._data = {
+            k: x for k, x in offered.items() if k in self._program.data_names
+        } | self._data
+        self._whole = whole or bool(self._data)
+        if self._whole:
+            check_memory(problem, 0, 1, in_stan=True)
+        else:
+            problem = problem.thinned(_PROBED_VALUES)
+
+        bound, points = self._bind(problem), stan_side.probes(problem)
+        stan_side.check_outputs(bound, problem, points[0])
+        self._difference = stan_side.difference(bound, problem, points)
+        self._own_outputs = not self._difference and stan_side.same_outputs(
+            bound, problem, points[1]
+        )
+        if self._difference and not mean_known:
+            # A density with no mean is the same for any data as for their negatives.
+            position = stan_side.stan_position(bound, problem, points[0])
+            y = np.random.default_rng(0).standard_normal(problem.y.shape)
+            values = [self._bind(replace(problem, y=x)).log_density(position) for x in (y, -y)]
+            if not np.isclose(*values, rtol=1e-10):
+                warnings.warn(
+                    f"{self._program.name} seems to give y a mean, but with rank= the mean has "
+                    "already been estimated and taken out of y. Pass mean=0 to leave it in.",
+                    stacklevel=stacklevel(),
+                )
+
+    def _route(self, changes: list[str]) -> list[str]:
+        name = self._program.name
+        if self._difference:
+            lines = [
+                f"NUTS on Stan's gradient of {name}, which suits small models: {self._difference}"
+            ]
+        else:
+            lines = [f"blocks of a compiled copy of {name}, as its density on these data is Stan's"]
+            lines += ["Stan computes each draw's variables, which were edited"] * (
+                not self._own_outputs
+            )
+        edits = ["Your edits, which the lines below leave out", *(f"  {x}" for x in changes)]
+        return ["Sampler", *(f"  {line}" for line in lines), *edits * bool(changes)]
 
     def _fit(self, run: Run, **settings: Any) -> LowRankFit | LowRankStudyFit:
         return labelling.to_fit(
             run,
             self._recording,
-            self._problem,
+            self._recorder(None),
             self._layout,
             self._settings | settings,
             self._program.source,
         )
 
 
-def _check_options(design: Design | None, sd: object, likelihood: str, backend: str) -> None:
+def _check_options(name: str, sd: object, likelihood: str, backend: str) -> None:
     check_choice("likelihood", likelihood, ("normal", "student-t"))
     check_choice("backend", backend, ("stanli", "native"))
     if not isinstance(sd, Process | str) or sd not in (_INFERRED, "steady"):
         raise ValueError(
             "With rank=, the patterns change the sds too, so sd cannot be given or have a Process "
             "of its own. Leave it unset, or pass sd='steady' to let only the patterns change the "
-            f"sds. {_EDIT}"
-        )
-    if design is not None and design.group is not None:
-        raise ValueError(
-            f"rank= cannot give each {design.group} its own curves, and pooling their trials would "
-            f"make the bands too narrow. Fit each {design.group} apart with rank=, from "
-            f"recording.select(trials=...) and without the term in brackets. {_WITHOUT_RANK}"
-        )
-    if design is not None and design.numbers:
-        name = next(iter(design.numbers))
-        raise ValueError(
-            f"With rank=, a formula can have only factors, but {name!r} is a number. If it has few "
-            f"values, write C({name}); if not, cut it into levels, as pandas.qcut does. "
-            f"{_WITHOUT_RANK}"
+            f"sds. To change a prior, edit a copy of stancorr.stan_path({name!r}) and pass it as "
+            "stan_file."
         )
 
 

@@ -1,44 +1,44 @@
 """From a recording to standardised residuals on a grid of time steps."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import orth
 
+from stancorr.design import Design
 from stancorr.geometry.low_rank import all_pairs
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
 from stancorr.types import Array
 
+from .effects import Labels, effects_of
 from .problem import Problem
-
-if TYPE_CHECKING:
-    from stancorr.design import Design
 
 MOST_STEPS = 400
 _LEAST_TRIALS = 3  # for a mean across trials
 _MOST_COSINES, _FILL_ROUNDS, _ROBUST_DEGREES = 40, 8, 4.0
+_MOST_READ = 6  # subjects that are read for the weight
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """How the model's rows and units relate to the recording's.
 
-    The model sees (y − mean) / scale. ``mean`` is (cell, time, channel), and ``levels`` gives each
-    factor's level in each cell.
+    The model sees (y − mean) / scale, with a row of ``scale`` for each subject. ``mean`` is
+    (reported cell, time, channel), averaged over subjects. ``origin`` is each row's trial and time.
     """
 
     mean: Array
     scale: Array
     step_of_time: Array
     step_time: Array
-    cell_of_trial: Array
-    levels: dict[str, list[str]]
+    origin: tuple[Array, Array]
+    labels: Labels
 
 
 def prepare(
     recording: Recording,
-    design: "Design | None",
+    design: Design | None,
     *,
     rank: int,
     known_mean: Array | None,
@@ -51,45 +51,74 @@ def prepare(
     The problem's own weight is lower by the share of the rows that went into estimating the mean.
     """
     elapsed, size = recording.elapsed, len(recording.channels)
-    cell, effects, levels = cells(design, len(recording.y))
-    centre = np.nanmedian(recording.y, axis=(0, 1)) if known_mean is None else known_mean
-    y = recording.y - centre
-    unit = np.nanmax(np.abs(y), axis=(0, 1))  # so that squares neither vanish nor overflow
-    y /= unit
-    known = None if known_mean is None else np.zeros((len(effects), *y.shape[1:]))
+    cell, effects, labels = effects_of(design, len(recording.y))
+    names = [f" for {design.group} {n!r}" for n in design.group_levels] if design else []
+    subjects = [np.flatnonzero(effects.subject[cell] == s) for s in range(len(names) or 1)]
+    residuals, scale = np.empty_like(recording.y), np.empty((len(subjects), size))
+    means, counts = np.zeros((labels.size, *recording.y.shape[1:])), np.zeros(labels.size)
+
+    def standardised(s: int, weight: float) -> tuple[Array, Array, Array, float]:
+        y = recording.y[subjects[s]]
+        if (flat := ~(np.fmax.reduce(y, (0, 1)) > np.fmin.reduce(y, (0, 1)))).any():
+            raise ValueError(
+                f"Channel {recording.channels[flat.argmax()]!r} is flat or missing throughout"
+                f"{''.join(names[s : s + 1])}. Drop that channel, or those trials, with "
+                "recording.drop(channels=...) or recording.drop(trials=...)."
+            )
+        centre = np.nanmedian(y, axis=(0, 1)) if known_mean is None else known_mean
+        y -= centre
+        scale[s] = np.nanmax(np.abs(y), axis=(0, 1))  # so that squares neither vanish nor overflow
+        y /= scale[s]
+        rows = labels.cell_of_trial[subjects[s]], np.hstack(effects[:2])[cell[subjects[s]]]
+        found, mean, share = residual_rows(y, elapsed, *rows, known_mean is None, weight, student_t)
+        noise = y - mean if known_mean is None and np.ptp(cell[subjects[s]]) else y
+        return found, mean * scale[s] + centre, noise, share
+
     if weight is None:
-        noise = y
-        if len(effects) > 1 and known is None:
-            noise = y - residual_rows(y, elapsed, cell, None, 1.0, student_t)[1][cell]
-        options = {"mean_known": known is not None, "robust": student_t}
-        weight = likelihood_weight(noise, elapsed, pairs=all_pairs(size), **options)
-    residuals, mean, share = residual_rows(y, elapsed, cell, known, weight, student_t)
+        options = {
+            "pairs": all_pairs(size),
+            "mean_known": known_mean is not None,
+            "robust": student_t,
+        }
+        read = range(0, len(subjects), -(-len(subjects) // _MOST_READ))
+        noises = (standardised(s, 1.0)[2] for s in read)
+        weight = float(np.median([likelihood_weight(each, elapsed, **options) for each in noises]))
+    free = 0.0
+    for s, trials in enumerate(subjects):
+        found, mean, _, share = standardised(s, weight)
+        rows = found[~np.isnan(found[..., 0])]
+        _check_enough(rows, round(share * len(rows)), "".join(names[s : s + 1]))
+        sds = np.sqrt(np.mean(rows**2, axis=0))
+        residuals[trials], scale[s], free = found / sds, scale[s] * sds, free + share * len(rows)
+        for k in np.unique(shown := labels.cell_of_trial[trials]):
+            means[k], counts[k] = means[k] + mean[shown == k].mean(axis=0), counts[k] + 1
 
     step_of_time, step_time = time_steps(elapsed)
     trial, time = np.nonzero(~np.isnan(residuals[..., 0]))
     at = cell[trial] * len(step_time) + step_of_time[time]
     order = np.argsort(at, kind="stable")
-    rows, seen = residuals[trial[order], time[order]], ~np.isnan(y[trial[order], time[order]])
-    if (free := round(share * len(rows))) <= size:
+    origin = trial[order], time[order]
+    rows, seen = residuals[origin], ~np.isnan(recording.y)[origin]
+    pooled = np.linalg.cholesky(rows.T @ rows / len(rows)) if names else np.zeros(0)
+    sizes = len(step_time), rank, weight * free / len(rows), student_t, sd_changes
+    layout = Layout(means / counts[:, None, None], scale, step_of_time, step_time, origin, labels)
+    return Problem(rows, seen, at[order], pooled, effects, *sizes), layout, weight
+
+
+def _check_enough(rows: Array, free: int, whose: str) -> None:
+    size = rows.shape[1]
+    if free <= size:
         raise ValueError(
-            f"{free} observations are left once missing ones and the mean are taken out, which "
-            f"cannot determine the correlations of {size} channels. Select fewer channels, or "
-            "give the mean if you know it (mean=0)."
+            f"{free} observations are left{whose} once missing ones and the mean are taken out, "
+            f"which cannot determine the correlations of {size} channels. Select fewer channels, "
+            "or give the mean if you know it (mean=0)."
         )
-    scale = np.sqrt(np.mean(rows**2, axis=0))
-    problem = Problem(
-        y=rows / scale,
-        seen=seen,
-        at=at[order],
-        design=effects,
-        steps=len(step_time),
-        rank=rank,
-        weight=weight * share,
-        student_t=student_t,
-        sd_changes=sd_changes,
-    )
-    layout = Layout(mean * unit + centre, scale * unit, step_of_time, step_time, cell, levels)
-    return problem, layout, weight
+    if whose and (lacking := int((np.linalg.eigvalsh(np.corrcoef(rows.T)) < 1e-10).sum())):
+        raise ValueError(
+            f"The channels are linearly dependent{whose}, as they are after interpolating a "
+            f"channel or removing an ICA component. Drop at least {lacking} of those involved with "
+            "recording.drop(channels=...), or drop those trials."
+        )
 
 
 def time_steps(elapsed: Array) -> tuple[Array, Array]:
@@ -100,56 +129,42 @@ def time_steps(elapsed: Array) -> tuple[Array, Array]:
     return nearest, np.linspace(elapsed[0], elapsed[-1], count)
 
 
-def cells(design: "Design | None", trials: int) -> tuple[Array, Array, dict[str, list[str]]]:
-    """Each trial's cell, the cells' rows of effects, and their levels.
-
-    The effects are made orthonormal over the trials, so no coding or order of levels is favoured.
-    """
-    if design is None or not design.factors:
-        return np.zeros(trials, dtype=np.int64), np.ones((1, 1)), {}
-    codes = [
-        [levels.index(value) for value in design.variables[name]]
-        for name, levels in design.factors.items()
-    ]
-    found, first, cell = np.unique(codes, axis=1, return_index=True, return_inverse=True)
-    effects = np.linalg.qr(design.fixed)[0][first] * np.sqrt(trials)
-    effects[:, 0] = 1
-    names = {
-        name: [levels[code] for code in row]
-        for (name, levels), row in zip(design.factors.items(), found, strict=True)
-    }
-    return cell.ravel(), effects, names
-
-
 def residual_rows(
-    y: Array, elapsed: Array, cell: Array, known: Array | None, weight: float, robust: bool
+    y: Array, elapsed: Array, cell: Array, rows: Array, estimate: bool, weight: float, robust: bool
 ) -> tuple[Array, Array, float]:
-    """Residuals with the gaps filled in, the cells' means, and the share of rows left free.
+    """Residuals with the gaps filled in, the trials' means, and the share of rows left free.
 
     Every channel's mean is estimated by the same linear filter. Otherwise its errors would swamp
-    the directions in which strongly correlated channels hardly vary.
+    the directions in which strongly correlated channels hardly vary. Within a ``cell``, the mean
+    follows any numbers in which the trials' ``rows`` of the design differ.
     """
     seen = ~np.isnan(y)
     present = seen.any(axis=2)
     filled = np.where(seen, y, np.nanmean(y, axis=(0, 1)))
-    mean = np.zeros((cell.max() + 1, *y.shape[1:])) if known is None else known
+    mean = np.zeros_like(y)
     trust, kept = present.astype(float), np.ones(present.shape)
     incomplete = (present & ~seen.all(axis=2)).any()
     rng = np.random.default_rng(0)
-    for _ in range(_FILL_ROUNDS if incomplete or (robust and known is None) else 1):
-        for c in range(len(mean) if known is None else 0):
+    for _ in range(_FILL_ROUNDS if incomplete or (robust and estimate) else 1):
+        for c in np.unique(cell) if estimate else ():
             mine = cell == c
-            mean[c], kept[mine] = _mean(filled[mine], trust[mine], elapsed, weight)
-        residuals = filled - mean[cell]
+            mean[mine], kept[mine] = _mean(filled[mine], trust[mine], elapsed, weight)
+            span = orth(rows[mine] - rows[mine][0])
+            if 0 < span.shape[1] <= mine.sum() - _LEAST_TRIALS:
+                span = orth(span - span.mean(axis=0))
+                pulls = np.tensordot(span.T, (filled - mean)[mine] * present[mine, :, None], 1)
+                mean[mine] += np.tensordot(span, pulls, 1)
+                kept[mine] -= (span**2).sum(axis=1)[:, None]
+        residuals = filled - mean
         if incomplete:
             residuals[present] = _refilled(residuals[present], seen[present], rng)
-            filled = np.where(seen, y, residuals + mean[cell])
+            filled = np.where(seen, y, residuals + mean)
         if robust:
             typical = np.abs(residuals[present]).mean(axis=0)
             squares = np.mean((residuals / typical) ** 2, axis=2)
             trust = present / (_ROBUST_DEGREES + squares / np.median(squares[present]))
     # A row that is alone at its time is all mean, and says nothing of the noise.
-    present &= kept > 0
+    present &= kept > 1e-9
     residuals /= np.sqrt(np.where(present, kept, np.nan))[..., None]
     return residuals, mean, float(kept[present].mean())
 

@@ -1,133 +1,113 @@
 """One iteration of the sampler: each block of parameters in turn, given the others."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.scan import Clock, Info, State
-from stancorr.mcmc.slices import slice_coordinate
+from stancorr.mcmc.slices import slice_number
 from stancorr.types import Array
 
-from .curves import move_curves
-from .gaps import Gaps
+from .curves import CurveBlock, Likelihood, families
 from .hamiltonian import Trajectories
-from .likelihood import Distances, Normal, log_density, own_information
+from .likelihood import Distances, Normal, information, log_density, of_all, subjects_of
 from .point import LEAST_NU, NU_RATE, NU_SHAPE, RIDGE_RATE, RIDGE_SHAPE, Point
 from .problem import Problem
-from .unmixing import GapsAt, move_rows, rotate_patterns
+from .sharing import move_patterns
+from .unmixing import move_steady, rotate_patterns
 
 # A weak pattern and its curve hold each other in place, and both are cheap to move.
-_PATTERN_ROUNDS = 3
+_PATTERN_ROUNDS = 2
 
 
 class Sweep:
-    """A transition. ``first`` is the point from which every chain sets out."""
+    """A transition. ``first`` is the point near which every chain sets out."""
 
     def __init__(self, problem: Problem, first: Point) -> None:
-        self.problem, self.first, self.gaps = problem, first, Gaps(problem)
-        self._normal = (
-            None if problem.student_t else Normal(problem, self.gaps, np.ones(len(problem.y)))
-        )
-        self._covariance = np.linalg.inv(first.unmixing.T @ first.unmixing)
+        self.problem, self.first, self.subjects = problem, first, subjects_of(problem)
+        moving = families(problem) if problem.sd_changes else ["patterns"]
+        self._blocks = {name: CurveBlock(problem, name) for name in moving}
 
     def start(self, rng: np.random.Generator) -> State:
-        first, problem = self.first, self.problem
-        curves = {"patterns": first.patterns, "common": first.common, "own": first.own}
-        tuning = {f"{name}_step": start_step_size(0.3) for name in ("steady", "rotation", *curves)}
-        for name, part in curves.items():
-            tuning[f"{name}_reference"] = part.coefficients(problem)
-            tuning[f"{name}_tilt"] = np.zeros_like(part.hyper)
-            tuning[f"{name}_roots"] = np.tile(0.1 * np.eye(3), (len(part.hyper), 1, 1))
-        return State(first.packed(), log_density(problem, first), tuning)
+        return State(self.first.packed(), log_density(self.subjects, self.first), {})
 
     def __call__(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
         problem, point = self.problem, self.first.unpacked(state.position)
-        run = Trajectories(state.tuning, rng, clock)
-        normal = self._normal or self._draw_factors(point, rng)
-        self._move_sources(point, normal, run)
-        quadratic = normal.quadratic(point)
-        if problem.sd_changes:
-            unit = own_information(point, self._covariance)
-            likelihood = normal.of_own_sds(point, quadratic)
-            point.own = move_curves("own", point.own, problem, likelihood, unit, run)
-        value = self._move_sizes(point, Distances(problem, self.gaps, point, quadratic), run)
-        return State(point.packed(), value + point.log_prior(), state.tuning), run.info
+        run, normals, quadratic = Trajectories(state.tuning, rng, clock), [], None
+        for subject in self.subjects:
+            factors = None
+            if problem.student_t:
+                shape, rate = Distances(subject, point).gamma_parameters(point)
+                factors = rng.standard_gamma(shape) / rate
+            normals.append(Normal(subject, point, factors))
+        self._move_sources(point, normals, run)
+        if "own" in self._blocks:
+            quadratic = normals[0].quadratic(point)
+            self._move("own", point, [normals[0].of_own_sds(point, quadratic)], run)
+        distances = [Distances(subject, point, quadratic) for subject in self.subjects]
+        value = self._move_sizes(point, distances, run)
+        return State(point.packed(), value + point.log_prior(problem), state.tuning), run.info
 
-    def _draw_factors(self, point: Point, rng: np.random.Generator) -> Normal:
+    def _move(self, name: str, point: Point, each: Sequence[Likelihood], run: Trajectories) -> None:
+        unit = partial(information, self.problem, name, point)
+        likelihood = of_all(self.subjects, each)
+        point.curves[name] = self._blocks[name].move(point.curves[name], likelihood, unit, run)
+
+    def _move_sources(self, point: Point, normals: Sequence[Normal], run: Trajectories) -> None:
+        """The ridges, the steady matrices, the patterns and their curves."""
         problem = self.problem
-        common = point.common.values(problem) * problem.sd_changes
-        shape, rate = Distances(problem, self.gaps, point).gamma_parameters(common, point.nu)
-        return Normal(problem, self.gaps, rng.standard_gamma(shape) / rate)
-
-    def _move_sources(self, point: Point, normal: Normal, run: Trajectories) -> None:
-        """The ridge, the steady matrix, the patterns and their curves."""
-        problem, log_sd = self.problem, point.log_sd(self.problem)
-        scaled = normal.scatter.scaled(np.exp(-log_sd)) if problem.sd_changes else normal.scatter
-        rates = RIDGE_RATE + (point.unmixing**2).sum(axis=0) / 2
+        rates = RIDGE_RATE + (point.unmixing**2).sum(axis=1) / 2
         point.ridge = run.rng.gamma(RIDGE_SHAPE + (problem.channels + 1) / 2, 1 / rates)
-        for turn in range(_PATTERN_ROUNDS):
-            curves = point.patterns.values(problem)
-            excess = np.expm1(-curves)
-            gaps: GapsAt = None
-            if self.gaps:
-                gaps = partial(normal.gap_terms, excess=excess, log_sd=log_sd)
-            factors = excess if turn else np.column_stack([excess, np.ones(problem.places)])
-            pooled = scaled.pooled(problem.weight * factors)
-            extra = pooled[: problem.rank]
-            if not turn:
-                steady = pooled[-1] + np.diag(point.ridge)
-                point.unmixing = move_rows(point.unmixing, problem, steady, extra, gaps, run)
-            point.unmixing = rotate_patterns(point.unmixing, problem, curves, extra, gaps, run)
-            likelihood, unit = normal.of_patterns(point, scaled, log_sd), np.full(problem.rank, 0.5)
-            point.patterns = move_curves("patterns", point.patterns, problem, likelihood, unit, run)
+        for turn in range(1 if problem.subjects else _PATTERN_ROUNDS):
+            extra = np.empty((len(normals), problem.rank, *point.unmixing.shape[1:]))
+            for s, normal in enumerate(normals):
+                excess = np.expm1(-normal.subject.at_point(point)[1])
+                pooled = normal.pooled(excess if turn else np.c_[excess, np.ones(len(excess))])
+                extra[s] = pooled[: problem.rank]
+                if not turn:
+                    steady = pooled[-1] + np.diag(point.ridge[s])
+                    point.unmixing[s] = move_steady(point, normal, steady, extra[s], run)
+            if problem.subjects:
+                move_patterns(point, normals, extra, run)
+            else:
+                point.unmixing[0] = rotate_patterns(point, normals[0], extra[0], run)
+            self._move("patterns", point, [normal.of_patterns(point) for normal in normals], run)
 
-    def _move_sizes(self, point: Point, distances: Distances, run: Trajectories) -> float:
-        """The common log sd, the overall scale and ν, which λ would hold almost still.
+    def _move_sizes(self, point: Point, distances: Sequence[Distances], run: Trajectories) -> float:
+        """The common log sd, the overall scales and ν, which λ would hold almost still.
 
         Returns the log likelihood.
         """
         problem, rng = self.problem, run.rng
         if problem.sd_changes:
-            likelihood, unit = partial(distances, nu=point.nu), distances.information(point.nu)
-            point.common = move_curves("common", point.common, problem, likelihood, unit, run)
-        common = point.common.values(problem) * problem.sd_changes
+            self._move("common", point, [partial(each, nu=point.nu) for each in distances], run)
+        commons = [subject.at_point(point)[2] for subject in self.subjects]
+
+        def likelihood(nu: float) -> float:
+            return sum(each(common, nu)[0] for each, common in zip(distances, commons, strict=True))
+
+        def of_log_nu(shift: float) -> float:
+            nu = point.nu * math.exp(shift)
+            return NU_SHAPE * shift - NU_RATE * nu + likelihood(nu) if nu > LEAST_NU else -math.inf
+
+        def of_scale(s: int, deviations: Array, shift: float) -> float:
+            # W is divided by exp(shift) and the ridge multiplied by its square.
+            value, grown = distances[s](commons[s] + shift, point.nu)[0], math.exp(2 * shift)
+            value += 2 * RIDGE_SHAPE * problem.channels * shift
+            value -= deviations.size * shift + np.vdot(deviations, deviations) / grown / 2
+            return value - RIDGE_RATE * point.ridge[s].sum() * grown
+
         if problem.student_t:
-            width = 3 / math.sqrt(1 + problem.weight * len(problem.y))
-
-            def of_shift(shift: float) -> float:
-                # W is divided by exp(shift) and the ridge multiplied by its square.
-                prior = 2 * RIDGE_SHAPE * problem.channels * shift
-                prior -= RIDGE_RATE * point.ridge.sum() * math.exp(2 * shift)
-                return prior + distances(common + shift, point.nu)[0]
-
-            def of_log_nu(log_nu: float) -> float:
-                nu = math.exp(log_nu)
-                prior = NU_SHAPE * log_nu - NU_RATE * nu
-                return prior + distances(common, nu)[0] if nu > LEAST_NU else -math.inf
-
-            shift = _slice(of_shift, 0.0, width, rng)
-            point.unmixing = point.unmixing * math.exp(-shift)
-            point.ridge, common = point.ridge * math.exp(2 * shift), common + shift
-            point.nu = math.exp(_slice(of_log_nu, math.log(point.nu), 4 * width, rng))
-        return distances(common, point.nu)[0]
-
-
-class _Line:
-    """A density of one number, for the slice sampler."""
-
-    def __init__(self, function: Callable[[float], float]) -> None:
-        self._function = function
-
-    def log_density(self, position: Array) -> float:
-        return self._function(position[0])
-
-
-def _slice(
-    function: Callable[[float], float], start: float, width: float, rng: np.random.Generator
-) -> float:
-    state = State(np.array([start]), function(start), {})
-    line = _Line(function)
-    return float(slice_coordinate(line, state, 0, width, rng).position[0])  # type: ignore[arg-type]
+            width = 3 / math.sqrt(1 + problem.weight * len(problem.y) / len(distances))
+            apart = (
+                point.shared.deviations(point.unmixing) if problem.subjects else np.zeros((1, 0))
+            )
+            for s, deviations in enumerate(apart):
+                shift = slice_number(partial(of_scale, s, deviations), width, rng)
+                point.unmixing[s] *= math.exp(-shift)
+                point.ridge[s] *= math.exp(2 * shift)
+                commons[s] = commons[s] + shift
+            point.nu *= math.exp(slice_number(of_log_nu, 4 * width, rng))
+        return likelihood(point.nu)

@@ -9,9 +9,12 @@ from mcse import assert_quantiles, assert_same
 from scipy import stats
 
 import stancorr as sc
+from stancorr.bridge import program
 from stancorr.geometry import low_rank
+from stancorr.models.low_rank import model as low_rank_model
 from stancorr.models.low_rank import preparation
 from stancorr.models.low_rank.cost import full_factor_advice
+from stancorr.models.low_rank.scatter import Matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
 SHORT = {"seed": 1, "chains": 2, "tune": 40, "draws": 60, "cores": 1}
@@ -240,8 +243,6 @@ def test_a_program_whose_answer_cannot_be_reported_is_refused(tmp_path, change, 
         ({"band": 2}, "cannot be combined with band="),
         ({"prior": "shared"}, "cannot be combined with prior="),
         ({"formula": "condition", "groups": [[0, 1], [2, 3]]}, "cannot be combined with groups="),
-        ({"formula": "age"}, r"only factors.*C\(age\)"),
-        ({"formula": "condition + (1 | subject)"}, "Fit each subject apart"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:the trials come from 3 subjects")
@@ -301,3 +302,67 @@ def test_the_advice_comes_before_the_data_are_even_checked(build):
     with pytest.warns(UserWarning, match="780 pairs.*rank=3") as caught, pytest.raises(ValueError):
         build(flat)
     assert caught[0].filename == __file__
+
+
+TINY = {"seed": 1, "chains": 1, "tune": 5, "draws": 10, "cores": 1}
+
+
+def test_an_edit_that_keeps_the_density_keeps_the_sampler_and_sees_the_recording(tmp_path):
+    path = edited(
+        tmp_path,
+        ("  real<lower=0> weight;", "  array[R] int trial; matrix[R, D] recorded; real weight;"),
+        ("-weight * 0.5 * sum(terms[1])", "-sum(terms[1]) * weight / 2"),
+        (
+            "generated quantities {",
+            "generated quantities { real total = to_vector(trial)' * recorded[:, 2];",
+        ),
+    )
+    y = network(6, 5, 3)[0]
+    model = sc.DynamicModel(y, rank=1, stan_file=path)
+    assert "compiled copy" in repr(model)
+    fit = model.sample(**TINY)
+    np.testing.assert_allclose(fit.idata["posterior"]["total"], np.arange(1, 7) @ y[..., 1].sum(1))
+    shipped = sc.DynamicModel(y, rank=1).sample(**TINY)
+    np.testing.assert_allclose(pair_draws(fit), pair_draws(shipped), atol=1e-9)
+
+
+def test_a_program_with_a_mean_of_its_own_is_told_to_keep_the_mean_in(tmp_path):
+    path = edited(
+        tmp_path,
+        ("  real<lower=2> nu;", "  real shift;\n  real<lower=2> nu;"),
+        ("  nu ~ gamma(2, 0.1);", "  nu ~ gamma(2, 0.1);\n  y[:, 1] ~ normal(shift, 1);"),
+    )
+    with pytest.warns(UserWarning, match="Pass mean=0"):
+        sc.DynamicModel(network(6, 5, 3)[0], rank=1, stan_file=path)
+    assert "other parameters" in repr(
+        sc.DynamicModel(network(6, 5, 3)[0], rank=1, stan_file=path, mean=0)
+    )
+
+
+def test_an_edit_to_the_installed_program_is_noticed(tmp_path, monkeypatch):
+    path = edited(tmp_path, ("gamma(2, 0.1)", "gamma(2, 0.2)"))
+    monkeypatch.setattr(low_rank_model, "stan_path", lambda name: path)
+    assert "another density" in repr(sc.DynamicModel(network(6, 5, 3)[0], rank=1))
+
+
+@pytest.mark.parametrize(
+    ("method", "audited"), [("pooled", 10**6), ("power", 10**6), ("_forms", 10**6), ("_forms", 60)]
+)
+def test_the_audit_notices_a_broken_branch_and_stan_takes_over(monkeypatch, method, audited):
+    monkeypatch.setattr(low_rank_model, "_AUDITED_VALUES", audited)
+    model, right = sc.DynamicModel(network(10, 4, 3)[0], rank=1), getattr(Matrices, method)
+    assert model.sample(**TINY).settings["audit"]["passed"]
+    monkeypatch.setattr(Matrices, method, lambda *given: 1.05 * right(*given))
+    with pytest.warns(UserWarning, match="differed from Stan's program"):
+        fit = model.sample(**TINY)
+    assert not fit.settings["audit"]["passed"]
+    np.testing.assert_array_equal(pair_draws(fit), pair_draws(model.sample(**TINY, judge="stan")))
+
+
+def test_the_chosen_back_end_is_the_one_that_audits(monkeypatch):
+    asked, load = [], program.load_model
+    monkeypatch.setattr(
+        program, "load_model", lambda *x: asked.append(x[3]) or load(*x[:3], "stanli")
+    )
+    sc.DynamicModel(network(6, 5, 3)[0], rank=1, backend="native").sample(**TINY)
+    assert asked == ["native", "native"]

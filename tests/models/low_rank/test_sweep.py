@@ -9,7 +9,8 @@ from scipy.special import gammaln
 
 from stancorr.geometry.low_rank import all_pairs, correlation_matrices
 from stancorr.mcmc.scan import Clock
-from stancorr.models.low_rank import curves, hamiltonian, sweep
+from stancorr.models.low_rank import curves, sweep
+from stancorr.models.low_rank.effects import Effects
 from stancorr.models.low_rank.problem import Problem
 from stancorr.models.low_rank.start import first_point
 
@@ -22,16 +23,18 @@ def make(name):
     y = rng.normal(size=(12, 3)) + rng.normal(size=(12, 1)) * np.repeat([0.1, 0.5, 3], 4)[:, None]
     y /= y.std(axis=0)
     seen = np.ones(y.shape, dtype=bool)
+    design = np.ones((1, 1)) if name == "plain" else np.array([[1.0, 1], [1, -1]])
+    effects = Effects(design, design[:, :0], np.zeros(len(design), int), 1, design)
     if name == "plain":
-        return Problem(y, seen, np.arange(12) // 4, np.ones((1, 1)), 3, 2, 0.3, False, True)
+        return Problem(y, seen, np.arange(12) // 4, None, effects, 3, 2, 0.3, False, True)
     seen[[0, 5, 5, 9, 10], [0, 1, 2, 2, 0]] = False
-    design = np.array([[1.0, 1], [1, -1]])
-    return Problem(y, seen, np.arange(12) // 3, design, 2, 1, 0.3, True, True)
+    return Problem(y, seen, np.arange(12) // 3, None, effects, 2, 1, 0.3, True, True)
 
 
 def statistics(corr, sd, hyper, ridge, nu, problem):
     """Each (draw, ...) array, flattened side by side, with squares for the spreads."""
     parts = [corr, corr**2, np.log(sd), np.log(sd / sd[:, :1])[:, 1:] ** 2, np.log(ridge)]
+    hyper = hyper[..., : 1 + problem.design.shape[1]]  # One cell has no use for the third.
     parts += [hyper[:, :-2].mean(axis=1), hyper[:, -2:], (hyper[:, :-2] ** 2).mean(axis=1)]
     parts += [np.log(nu)] * problem.student_t
     return np.concatenate([part.reshape(len(corr), -1) for part in parts], axis=1)
@@ -99,7 +102,7 @@ def check(name, draws, n, min_ess=40):
         corr = correlation_matrices(draw["steady"][A, B], draw["loading"], draw["curve"])[:, A, B]
         sd = draw["channel_sd"] * (np.sqrt(1 - 2 / point.nu) if problem.student_t else 1)
         hyper = np.log([draw[k] for k in ("amplitude", "length_scale", "effect_amplitude")]).T
-        kept.append((corr, sd, hyper, point.ridge, point.nu))
+        kept.append((corr, sd, hyper, point.ridge[0], point.nu))
     values = statistics(*(np.array(part) for part in zip(*kept[100:], strict=True)), problem)
     mean, error = exact(name, n)
     assert_mean(values[None], mean, expected_se=error, min_ess=min_ess)
@@ -113,29 +116,24 @@ def test_sweep_samples_the_posterior(name, draws, n):
     check(name, draws, n)
 
 
-def _wrong_rows(unmixing, problem, steady, *others, move=sweep.move_rows):
-    return move(unmixing, problem, 1.5 * steady, *others)
+def _wrong_steady(point, normal, steady, *others, move=sweep.move_steady):
+    return move(point, normal, 1.5 * steady, *others)
 
 
-def _wrong_rotation(unmixing, problem, values, extra, *others, move=sweep.rotate_patterns):
-    return move(unmixing, problem, values, -extra, *others)
-
-
-def _too_wide(position, momentum, time):
-    return hamiltonian.circular(1.2 * position, momentum, time)
+def _wrong_rotation(point, normal, extra, run, move=sweep.rotate_patterns):
+    return move(point, normal, -extra, run)
 
 
 @pytest.mark.parametrize(
     ("owner", "name", "broken"),
     [
-        (sweep, "move_rows", _wrong_rows),
+        (sweep, "move_steady", _wrong_steady),
         pytest.param(sweep, "rotate_patterns", _wrong_rotation, marks=pytest.mark.validate),
-        pytest.param(curves, "circular", _too_wide, marks=pytest.mark.validate),
-        pytest.param(curves, "acceptance_probability", lambda _: 1.0, marks=pytest.mark.validate),
+        pytest.param(curves, "_NO_LEVEL", 0.0, marks=pytest.mark.validate),
         pytest.param(sweep, "RIDGE_SHAPE", 1.0, marks=pytest.mark.validate),
     ],
 )
 def test_a_broken_move_is_caught(monkeypatch, owner, name, broken):
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
-        check("plain", 400 if name == "move_rows" else 3000, 200_000, min_ess=2)
+        check("plain", 400 if name == "move_steady" else 3000, 200_000, min_ess=2)
