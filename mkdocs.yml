@@ -16,6 +16,7 @@ nav:
   - Tutorials:
       - From MNE epochs to a finding: tutorials/epochs.md
       - A group study: tutorials/study.md
+      - From a BIDS folder to the report: tutorials/bids.md
       - Edit the program, check it with NUTS: tutorials/stan.md
       - Examples on real data: examples.md
   - How to:
@@ -25,6 +26,7 @@ nav:
       - Test for a difference: detect.md
       - Compare two conditions: comparing.md
       - Fit and read a study: study-results.md
+      - Fit a steady study: steady.md
       - Fit many channels: many-channels.md
       - Check a fit: checking.md
       - Predict at new times: predicting.md

@@ -19,6 +19,7 @@ LAYERS = [
     "models.front",
     "models.paper",
     "models.low_rank",
+    "models.steady",
     "models.adaptive",
     "models.static",
     "models",

@@ -105,7 +105,7 @@ def _test(recording: Recording, plan: Plan, seed: int) -> Detection | None:
     if plan.formula is None:
         return None
     try:
-        return detect(recording, plan.formula, seed=seed)
+        return detect(recording, plan.formula, steady=plan.steady, seed=seed)
     except (ValueError, MemoryError) as error:
         warnings.warn(f"no permutation test was made: {error}", stacklevel=1)
         return None
@@ -118,6 +118,7 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
     }
     given["mean"] = 0 if options.mean else None
     given["sd"] = 1 if options.sd == "1" else options.sd
+    given["corr"] = "steady" if plan.steady else None
     given = {key: value for key, value in given.items() if value is not None}
     if plan.design:
         given["formula"] = plan.design.formula
@@ -157,5 +158,7 @@ def _identity(recording: Recording, options: Namespace) -> str:
     digest = hashlib.sha256(recording.y.tobytes() + recording.times.tobytes())
     metadata = None if recording.metadata is None else recording.metadata.to_csv()
     facts = [__version__, settings, recording.channels, conditions, metadata]
+    for regressor in recording.regressors.values():
+        digest.update(regressor.tobytes())
     digest.update(json.dumps(facts).encode())
     return digest.hexdigest()

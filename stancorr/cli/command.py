@@ -30,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     if options.rank and options.separate:
         parser.error("--rank shares its patterns between the conditions, so leave out --separate")
+    if options.steady and (options.separate or options.prior):
+        parser.error("--steady has one model and one prior, so leave out --separate and --prior")
     for flag in _NOT_WITH_PRIOR.get(options.prior, ()):
         if getattr(options, flag) not in (None, "normal", "auto"):
             parser.error(f"--prior {options.prior} does not take --{flag.replace('_', '-')}")
@@ -97,6 +99,8 @@ def _in_flags(message: str) -> str:
         ("recording.returns('difference')", "--returns difference"),
         ("recording.returns()", "--returns"),
         ("recording.demean()", "--demean"),
+        ("sc.StudyModel(..., corr='steady')", "--steady"),
+        ("corr='steady'", "--steady"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
@@ -274,6 +278,7 @@ def _parser() -> argparse.ArgumentParser:
         help="of the trials' metadata, such as 'group * condition + (1 + condition | subject)' "
         "(default: condition)",
     )
+    add("--steady", action="store_true", help="one matrix for each condition, and no curves")
     add("--rank", type=count, metavar="K", help="for many channels: at most K patterns of change")
     add(
         "--prior",

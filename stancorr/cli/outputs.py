@@ -113,6 +113,8 @@ def _fit_tables(fit: CurveFit, channels: list[str] | None) -> dict[str, pd.DataF
 
 
 def _contrast_tables(result: Comparison) -> dict[str, pd.DataFrame]:
+    if result.fits[0].settings.get("steady"):
+        return {"difference": result.ranked()}
     joint = result.difference(simultaneous=True)
     difference = result.difference().assign(
         simultaneous_lower=joint["lower"], simultaneous_upper=joint["upper"]

@@ -44,6 +44,7 @@ class Plan:
     design: Design | None = None
     formula: str | None = None
     patterns: bool = False
+    steady: bool = False
 
     @property
     def slopes(self) -> dict[str, str]:
@@ -59,7 +60,8 @@ class Plan:
             names += [f"fit{tag}.nc", f"correlation{tag}.png", f"heatmap{tag}.png"]
         names += ["fit.nc"] * (self.design is not None and self.conditions != [""])
         if self.contrasts:
-            names += ["difference.csv", "intervals.csv", "frobenius.csv", "timing.csv"]
+            over_time = ["intervals.csv", "frobenius.csv", "timing.csv"]
+            names += ["difference.csv", *over_time * (not self.steady)]
             names += [contrast.figure for contrast in self.contrasts]
         names += ["detection.csv", "detection.png"] * (self.formula is not None)
         names += ["slope.csv", *self.slopes.values()] * bool(self.slopes)
@@ -75,15 +77,15 @@ def make_plan(recording: Recording, options: Namespace) -> Plan:
     if formula is None and len(conditions) > 1:
         formula = "condition"
     if formula is None:
-        return Plan(conditions, [], patterns=patterns)
+        return Plan(conditions, [], patterns=patterns, steady=options.steady)
     tested = None if options.no_test else formula
-    if options.formula or patterns:
-        design = build_design(recording, formula)
+    if options.formula or patterns or options.steady:
+        design = build_design(recording, formula, per_sample=options.steady)
         contrasts = []
         for factor, tag in tags(list(design.factors)).items():
             levels = conditions if factor == "condition" else sorted(design.factors[factor])
             contrasts += _contrasts(factor, levels, "" if factor == "condition" else tag)
-        return Plan([""], contrasts, design, tested, patterns)
+        return Plan([""], contrasts, design, tested, patterns, options.steady)
     assert recording.conditions is not None
     replicated = min(Counter(recording.conditions.tolist()).values()) > 1
     joint = build_design(recording, formula) if replicated and not _separate(options) else None

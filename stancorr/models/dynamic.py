@@ -68,7 +68,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
     mean, sd, corr
         Inferred by default. ``mean`` and ``sd`` can be known numbers, and ``sd`` can be "steady"
         (one estimate per channel) or "empirical" (across trials at each time). Each can be a
-        `Process` of the shared prior.
+        `Process` of the shared prior. ``corr="steady"`` fits one matrix for all times.
     kernel
         One kernel for all three processes.
     covariance
@@ -103,7 +103,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
         groups: Groups | None = None,
         mean: Process | ArrayLike = INFERRED,
         sd: Process | ArrayLike = INFERRED,
-        corr: Process = INFERRED,
+        corr: Process | Literal["steady"] = INFERRED,
         kernel: Matern | PoweredExponential | None = None,
         covariance: bool = False,
         likelihood: Literal["normal", "student-t"] = "normal",
@@ -113,14 +113,20 @@ class DynamicModel(CurveModel["DynamicFit"]):
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
         check_choice("prior", prior, ("auto", "adaptive", "shared"))
-        if not isinstance(corr, Process):
-            raise TypeError(f"corr must be a stancorr.Process, but is {corr!r}.")
+        if not isinstance(corr, Process) and not (isinstance(corr, str) and corr == "steady"):
+            raise TypeError(f"corr must be a stancorr.Process or 'steady', but is {corr!r}.")
         if covariance and sd is not INFERRED and not self._as_printed:
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
         recording = for_analysis(y, times, channels)
         warn_if_subjects_ignored(recording, None)
         asked = named_processes(mean=mean, sd=sd, corr=corr)
         asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
+        if not isinstance(corr, Process):
+            options = ProgramOptions(likelihood, weight, stan_file, data, backend)
+            others = {"rank": rank, "band": band, "groups": groups, "sd": sd is not INFERRED}
+            others |= {"prior": prior != "auto", **dict.fromkeys(asked, True)}
+            self._build_steady(recording, None, options, (frequencies, measure), mean, **others)
+            return
         refused: dict[str, Any] = {
             "rank": rank,
             "prior": prior == "shared",

@@ -1,15 +1,18 @@
 """What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
 
+import json
 import os
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
 
 from stancorr.arguments import check_choice
+from stancorr.design import Design, build_design
 from stancorr.geometry.structure import Groups, build_structure
 from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
+from stancorr.models.edits import ProgramOptions
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
 from stancorr.models.noise.offsets import offsets_note
 from stancorr.models.units import choose_units
@@ -19,7 +22,7 @@ from stancorr.user import stacklevel
 
 from .channel_order import warn_if_correlated_outside
 from .prepared import Prepared
-from .rhythm import Banded
+from .rhythm import Banded, Frequencies, take_band
 from .size import check_size
 
 if TYPE_CHECKING:
@@ -135,16 +138,45 @@ class CurveModel(Generic[FitType]):
         return self._fit(model.sample(options))
 
     def _fit(self, fit: "Fit") -> FitType:
+        if self._cautions:  # for the report
+            fit.idata.attrs["settings"] = json.dumps(fit.settings | {"warnings": self._cautions})
         fit.warn_if_unconverged()
         return cast(FitType, fit)
 
     def _noting_offsets(self, recording: Recording, replicates: Array | None) -> Recording:
-        """The recording's notes reach the fit, and from there the report."""
         if (note := offsets_note(recording, replicates)) is None:
             return recording
         warnings.warn(note, stacklevel=stacklevel())
         self._cautions = (note,)
         return replace(recording, notes=(*recording.notes, note))
+
+    def _build_steady(
+        self,
+        recording: Recording,
+        design: Design | None,
+        options: ProgramOptions,
+        rhythm: tuple[Frequencies | None, str | None],
+        mean: Any,
+        **others: object,
+    ) -> None:
+        """``others`` are the options that a steady model lacks, true where they were given."""
+        from .steady.estimates import sharing_a_mean
+        from .steady.model import SteadyModel
+
+        others |= {"likelihood": options.likelihood != "normal", "weight": options.weight != "auto"}
+        if names := [name for name, given in others.items() if given]:
+            raise ValueError(
+                f"corr='steady' cannot be combined with {names[0]}=: it keeps every pair, has no "
+                "curves, and allows for dependence and heavy tails by itself. Leave either out."
+            )
+        plan = design or build_design(recording, "1")
+        sets = sharing_a_mean(plan)
+        if banded := take_band(recording, *rhythm, mean, sets, plan.group_index):
+            recording, mean = banded.recording, banded.mean
+            plan = build_design(recording, plan.formula, per_sample=True)
+        else:
+            recording = self._noting_offsets(recording, sets)
+        self._model = SteadyModel(recording, plan, options, mean, banded, is_study=bool(design))
 
     def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
         if not prepared.structure.is_full:

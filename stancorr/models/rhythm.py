@@ -52,9 +52,8 @@ class Banded:
         words = [f"The signals were {', '.join(steps)}, and {last}."]
         if self.imag is not None:
             words.append(
-                "They were taken as circular and complex, with a curve for each pair's zero-lag "
-                "coupling and one for its lagged coupling, and each measure was computed from each "
-                "draw of the coherency."
+                "They were taken as circular and complex, with zero-lag and lagged coupling in "
+                "each pair, and each measure was computed from each draw of the coherency."
             )
         found = {"frequencies": self.frequencies, "measure": self.measure}
         return found | {"methods": " ".join([*words, methods])}

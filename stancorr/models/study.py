@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from stancorr.arguments import check_choice
 from stancorr.design import build_design, warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
 from stancorr.inputs.reading import for_analysis
@@ -39,6 +40,9 @@ class StudyModel(CurveModel[StudyFit]):
         ``condition`` is its conditions.
     rank, band, groups, mean, sd, likelihood, weight, backend
         As for `DynamicModel`. A plugged-in sd is estimated for each subject.
+    corr
+        "steady" fits one matrix for each cell, in place of curves over time. That is fast enough
+        for a whole cap, and the formula may then name the recording's regressors.
     stan_file, data
         An edited copy of ``stan_path("models/study.stan")``, and any further data that it
         declares. It gets the trials sorted by subject and by their row of the design.
@@ -49,6 +53,7 @@ class StudyModel(CurveModel[StudyFit]):
         recording: Any,
         formula: str,
         *,
+        corr: Literal["curves", "steady"] = "curves",
         rank: int | None = None,
         band: int | None = None,
         groups: Groups | None = None,
@@ -61,8 +66,14 @@ class StudyModel(CurveModel[StudyFit]):
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
         recording = for_analysis(recording, None, None)
-        design = build_design(recording, formula)
+        check_choice("corr", corr, ("curves", "steady"))
+        design = build_design(recording, formula, per_sample=corr == "steady")
         warn_if_subjects_ignored(recording, design)
+        if corr == "steady":
+            options = ProgramOptions(likelihood, weight, stan_file, data, backend)
+            others = {"rank": rank, "band": band, "groups": groups, "sd": sd is not INFERRED}
+            self._build_steady(recording, design, options, (None, None), mean, **others)
+            return
         recording = self._noting_offsets(recording, replicates(design))
         curves: dict[str, Any] = {"mean": mean, "sd": sd}
         common: dict[str, Any] = {"likelihood": likelihood, "backend": backend, **curves}

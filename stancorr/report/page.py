@@ -65,6 +65,9 @@ def write_report(
     notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     contrasts = [contrasts] if isinstance(contrasts, Comparison) else contrasts
     _check(fits, recording, detection, contrasts)
+    # The command has already listed these, in its own words.
+    kept = (text for fit in fits.values() for text in fit.settings.get("warnings", ()))
+    notes += [text for text in kept if not any(text[:80] in note for note in notes)]
     first, heading, limits = next(iter(fits.values())), "Correlations", []
     if first.idata.attrs["kind"] != "sphere":
         quantity = first._of_pairs(measure)

@@ -13,7 +13,7 @@ class DynamicFit(CurveFit):
 
     def _causes(self) -> list[str]:
         posterior = self.idata["posterior"].dataset
-        if self.settings.get("likelihood") != "normal" or len(self.times) < _LONG_ENOUGH:
+        if self.settings.get("likelihood") != "normal" or len(self._grid()[1]) < _LONG_ENOUGH:
             return []
         if "length_scale" not in posterior or posterior["length_scale"].dims[2:] != ("process",):
             return []

@@ -30,6 +30,8 @@ class Predictive:
     """
 
     def __init__(self, fit: Fit, likelihood: str | None, draws: int | None = None) -> None:
+        if fit.settings.get("steady"):
+            raise ValueError("A steady fit is of whole matrices, and predicts no single samples.")
         if "observed_data" not in fit.idata:
             raise ValueError("A prediction holds no data. Use the fit that it came from.")
         self._fit, self._settings, self._pattern = fit, fit.settings, fit._pattern()

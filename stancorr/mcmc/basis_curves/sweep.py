@@ -207,7 +207,7 @@ class Sampler:
         terms, count = self.target.terms, len(block.curves)
         # A chain on very few curves costs less than the rest of its leap, so it runs for longer.
         steps = _STEPS_PER_CHOICE * max(1, _CHEAP_CURVES / count / (1 + terms.n_subjects))
-        steps *= min(1.0, 4 * rng.random() ** 2 + 1e-9)
+        steps *= block.effort * min(1.0, 4 * rng.random() ** 2 + 1e-9)
         own = steps * min(own_reach, 1.0) * count
         return Steps(
             block.shared,

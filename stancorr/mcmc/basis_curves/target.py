@@ -87,6 +87,7 @@ class Block(NamedTuple):
     curves: Array
     shared: Array
     own: bool = False
+    effort: float = 1.0  # a factor on the length of its chains on hyperparameters
 
 
 class Beside(Protocol):

@@ -59,6 +59,14 @@ def test_offsets_are_pointed_out_until_they_are_removed():
         assert "Offsets" not in repr(sc.DynamicModel(recording.demean()))
 
 
+def test_offsets_reach_the_report_of_a_saved_fit(tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        model = sc.DynamicModel(on_offsets(np.random.default_rng(1), 8, 0.0), corr="steady")
+        model.sample(seed=1, chains=1, tune=5, draws=20, cores=1).save(tmp_path / "fit.nc")
+    sc.load(tmp_path / "fit.nc").report(tmp_path / "report.html")
+    assert "Offsets between trials make up most" in (tmp_path / "report.html").read_text()
+
+
 def test_a_subjects_own_level_is_no_offset_between_trials():
     rng = np.random.default_rng(2)
     y = rng.standard_normal((12, 20, 2)) + 9 * rng.standard_normal((4, 1, 2)).repeat(3, axis=0)
