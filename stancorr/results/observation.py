@@ -9,7 +9,10 @@ from stancorr.types import Array
 
 
 class Law(NamedTuple):
-    """Some draws (pair or channel, draw, time), with ``nu`` (draw) for a Student-t."""
+    """Some draws (pair or channel, draw, time), with ``nu`` (draw) for a Student-t.
+
+    With a complex ``corr``, the real and the imaginary part of a channel each have its sd.
+    """
 
     pattern: Pattern
     corr: Array
@@ -29,19 +32,22 @@ class Law(NamedTuple):
         z = np.where(seen[:, None], (values[:, None] - mean[:, :, None]) / sd[:, :, None], 0.0)
         partial = z[:, :, trials, times]
         factor = pattern.cholesky(corr)
-        distance = (pattern.solve(factor[:, :, None], z) ** 2).sum(axis=0)
-        log_det = np.log(factor[pattern.pairs :] * sd).sum(axis=0)[:, None] * (counts > 0)
+        distance = (abs(pattern.solve(factor[:, :, None], z)) ** 2).sum(axis=0)
+        log_det = np.log(factor[pattern.pairs :].real * sd).sum(axis=0)[:, None] * (counts > 0)
         if len(times):
             # An absent channel becomes an independent zero of unit variance, which adds nothing.
             factor = pattern.cholesky(corr[:, :, times] * (present[pattern.a] & present[pattern.b]))
-            diagonal = factor[pattern.pairs :] * np.where(present, sd[:, :, times], 1.0)
-            distance[:, trials, times] = (pattern.solve(factor, partial) ** 2).sum(axis=0)
+            diagonal = factor[pattern.pairs :].real * np.where(present, sd[:, :, times], 1.0)
+            distance[:, trials, times] = (abs(pattern.solve(factor, partial)) ** 2).sum(axis=0)
             log_det[:, trials, times] = np.log(diagonal).sum(axis=0)
-        return _log_generator(distance, counts, nu) - log_det
+        parts = 1 + np.iscomplexobj(corr)
+        return _log_generator(distance, parts * counts, nu) - parts * log_det
 
     def noise(self, draw: int, y: Array, rng: np.random.Generator) -> Array:
         """Standardised new data with the shape and the gaps of ``y``."""
         noise = rng.standard_normal((self.pattern.channels, *y.shape[:2]))
+        if np.iscomplexobj(self.corr):
+            noise = noise + 1j * rng.standard_normal(noise.shape)
         if self.nu is not None:
             noise *= np.sqrt((self.nu[draw] - 2) / rng.chisquare(self.nu[draw], y.shape[:2]))
         z = self.pattern.multiply(self.pattern.cholesky(self.corr[:, draw])[:, None], noise)
@@ -68,6 +74,8 @@ def _log_generator(distance: Array, counts: Array, nu: Array | None) -> Array:
 
 def sums(z: Array, pattern: Pattern) -> Array:
     """What `statistics` needs of residuals (trial, time, channel). It adds up over trials."""
+    if np.iscomplexobj(z):
+        z = np.concatenate([z.real, np.where(np.isnan(z), np.nan, z.imag)])
     seen, z = (~np.isnan(z)).astype(float), np.nan_to_num(z)
     counts = seen.sum(axis=1)
     trial_sd = np.sqrt((z * z).sum(axis=1) / np.maximum(counts, 1))

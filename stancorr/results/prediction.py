@@ -31,7 +31,8 @@ def predict(
     samples = (posterior.sizes["chain"], posterior.sizes["draw"])
     adaptive = settings.get("prior") == "adaptive"
     moving = ["sd"] * settings["covariance"] + list(settings["processes"])
-    moving += ["slope"] * ("slope" in posterior and "process" in idata)
+    others = ["imag", "slope", "slope_imag"] if "process" in idata else ["imag"]
+    moving += [name for name in others if name in posterior and adaptive]
     result = {name: np.empty(_with_times(posterior[name], len(times))) for name in moving}
     for name in {"mean", "sd"}.difference(moving):
         kept = posterior[name].values
@@ -101,6 +102,8 @@ def _adaptive(
 ) -> dict[str, Array]:
     """The curves continue in the model's chart: means, log sds and each pair's coordinate."""
     scale = draws["scale"]
+    if "imag" in moving:
+        draws = {**draws, "corr": draws["corr"] + 1j * draws["imag"]}
     corr, mean, sd = (
         draws[name].reshape(len(draws[name]), -1, *draws[name].shape[-2:])
         for name in ("corr", "mean", "sd")
@@ -122,17 +125,21 @@ def _adaptive(
     def correlations(z: Array) -> Array:
         return np.moveaxis(pattern.from_chart(np.moveaxis(z, -1, 0)), 0, -1)
 
-    z = curves[..., -pattern.pairs :]
+    count = z.shape[-1]
+    z = curves[..., -count:]
     found = {"corr": correlations(z)}
     if "mean" in moving:
         found["mean"] = scale * curves[..., : pattern.channels]
     if "sd" in moving:
-        found["sd"] = np.exp(curves[..., -pattern.pairs - pattern.channels : -pattern.pairs])
+        found["sd"] = np.exp(curves[..., -count - pattern.channels : -count])
     if process is not None and "slope" in moving:
-        rate = np.einsum("vcf,dfnk->dcvnk", process["slope_design"], later[..., -pattern.pairs :])
+        rate = np.einsum("vcf,dfnk->dcvnk", process["slope_design"], later[..., -count:])
         step = _SLOPE_STEP / abs(process["slope_design"]).max(axis=(1, 2))[:, None, None]
         slope = (correlations(z[:, :, None] + step * rate) - found["corr"][:, :, None]) / step
         found["slope"] = slope if draws["slope"].ndim == 5 else slope.mean(axis=1)
+    for real, imag in (("corr", "imag"), ("slope", "slope_imag")):
+        if imag in moving:
+            found[real], found[imag] = found[real].real, found[real].imag
     return found
 
 

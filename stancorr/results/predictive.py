@@ -35,7 +35,8 @@ class Predictive:
         if "observed_data" not in fit.idata:
             raise ValueError("A prediction holds no data. Use the fit that it came from.")
         self._fit, self._settings, self._pattern = fit, fit.settings, fit._pattern()
-        self._y = fit.idata["observed_data"].dataset["y"]
+        observed = fit.idata["observed_data"].dataset
+        self._y = observed["y"] + 1j * observed["y_imag"] if "y_imag" in observed else observed["y"]
         self._posterior = fit.idata["posterior"].to_dataset()
         self._chains, self._draws = (
             self._posterior.sizes["chain"],
@@ -56,7 +57,7 @@ class Predictive:
 
     def replicates(self, rng: np.random.Generator) -> xr.DataArray:
         require_memory(self._count * self._y.size, "Ask for fewer draws.")
-        y, result = self._y.values, np.empty((self._count, *self._y.shape))
+        y, result = self._y.values, np.empty((self._count, *self._y.shape), self._y.dtype)
         for samples, trials, law in self._laws(rng):
             for k, sample in enumerate(samples):
                 result[sample, trials] = law.replicate(k, y[trials], rng)
@@ -159,13 +160,15 @@ class Predictive:
         cell = constant.get(
             "trial_cell", constant.get("cell_of_trial", 0 * self._y["trial"])
         ).values
-        for k, curves in enumerate(zip(*map(fit._curves, ("corr", "mean", "sd")), strict=True)):
+        names = ["mean", "sd", *fit._pairwise()]
+        for k, curves in enumerate(zip(*map(fit._curves, names), strict=True)):
             trials, length = np.flatnonzero(cell == k), self._y.sizes["time"]
             each = len(trials) * length * (self._pattern.channels + self._pattern.pairs)
             for span in spans(len(self._draws) * bool(each), self._chains * each):
                 draws = _slice(self._draws[span])
                 blocks = (_samples(x.read(draws, slice(None), slice(None))) for x in curves)
-                corr, mean, sd = (np.moveaxis(block, -1, 0).astype(float) for block in blocks)
+                mean, sd, corr, *imag = (np.moveaxis(x, -1, 0).astype(float) for x in blocks)
+                corr = corr + 1j * imag[0] if imag else corr
                 nu = None if self._nu is None else _samples(self._nu[:, draws])
                 samples = everything[span.start * self._chains : span.stop * self._chains]
                 yield samples, trials, Law(self._pattern, corr, mean, sd, nu)
@@ -206,7 +209,10 @@ class Predictive:
             "draw": self._posterior["draw"][_slice(self._draws)],
         }
         labelled = xr.DataArray(values, {**samples, **like.coords}, (*SAMPLE_DIMS, *like.dims), "y")
-        self._fit.idata[group] = xr.DataTree(labelled.to_dataset())
+        parts = {"y": labelled.real} | (
+            {"y_imag": labelled.imag} if np.iscomplexobj(values) else {}
+        )
+        self._fit.idata[group] = xr.DataTree(xr.Dataset(parts))
         return labelled
 
 

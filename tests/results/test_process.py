@@ -145,3 +145,37 @@ def test_an_edited_prior_is_not_followed_in_silence(study):
         fit.predict([0.3], seed=1)
     with pytest.raises(ValueError, match="edit of the Stan program"):
         fit.loo()
+
+
+@pytest.fixture(scope="module")
+def rhythm():
+    y = np.random.default_rng(0).normal(size=(12, 150, 3))
+    y[:, 2:, 0] += y[:, :-2, 2]
+    y[0, 60:80, 1] = np.nan
+    data = sc.Recording(y, np.arange(150) / 100)
+    return sc.DynamicModel(data, frequencies=(8, 16), groups=[[2, 0, 1]]).sample(**RUN)
+
+
+def test_a_rhythm_has_the_density_of_its_real_and_imaginary_parts(rhythm):
+    real, imag = (rhythm.matrix(x, draws=True)[0, 0].values for x in ("correlation", "imaginary"))
+    sd, observed = np.tile(rhythm.idata["posterior/sd"][0, 0], 2), rhythm.idata["observed_data"]
+    y, expected = np.c_[observed["y"][0], observed["y_imag"][0]], 0.0
+    for k, seen in enumerate(np.tile(np.isfinite(y[:, :3]), 2)):
+        matrix = np.block([[real[k], -imag[k]], [imag[k], real[k]]]) * np.outer(sd[k], sd[k])
+        expected += stats.multivariate_normal(cov=matrix[np.ix_(seen, seen)]).logpdf(y[k, seen])
+    assert rhythm.log_likelihood()[0, 0, 0] == pytest.approx(expected)
+    made = rhythm.posterior_predictive(seed=1).values
+    x, z = made[..., 2], made[..., 0]
+    lead = (x * z.conj()).mean().imag / (x.std() * z.std())
+    assert lead == pytest.approx(imag[:, 2, 0].mean(), abs=0.1)
+    assert lead > 0.4 and len(rhythm.predictive_check(seed=1, draws=4)) == 15
+
+
+def test_a_rhythm_predicts_in_its_own_chart(rhythm):
+    kept, posterior = rhythm.idata["process"].dataset, rhythm.idata["posterior"].dataset
+    z = (kept["coefficients"].values[0, :, 0, 3:] @ kept["basis"].values.T).swapaxes(0, 1)
+    stored = np.moveaxis((posterior["corr"] + 1j * posterior["imag"]).values[0], -1, 0)
+    np.testing.assert_allclose(rhythm._pattern().to_chart(stored), z, atol=1e-5)
+    later = rhythm.predict([rhythm.times[-1] + 1e-7, 9], seed=1)
+    expected = rhythm.matrix("lagged", times=rhythm.times[-1])[0]
+    np.testing.assert_allclose(later.matrix("lagged")[0], expected, atol=1e-4)
