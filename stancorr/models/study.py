@@ -25,6 +25,7 @@ from stancorr.results.study_fit import StudyFit
 
 from .adaptive.study import FullRankStudy
 from .adaptive.subjects import replicates
+from .rhythm import Frequencies, take_band
 
 
 class StudyModel(CurveModel[StudyFit]):
@@ -38,7 +39,7 @@ class StudyModel(CurveModel[StudyFit]):
         As in lme4 and Bambi, without a left side: ``"condition"``, or ``"group * condition + age
         + (1 + condition | subject)"``. Names are columns of the recording's metadata, and
         ``condition`` is its conditions.
-    rank, band, groups, mean, sd, likelihood, weight, backend
+    frequencies, measure, rank, band, groups, mean, sd, likelihood, weight, backend
         As for `DynamicModel`. A plugged-in sd is estimated for each subject.
     corr
         "steady" fits one matrix for each cell, in place of curves over time. That is fast enough
@@ -54,6 +55,8 @@ class StudyModel(CurveModel[StudyFit]):
         formula: str,
         *,
         corr: Literal["curves", "steady"] = "curves",
+        frequencies: Frequencies | None = None,
+        measure: str | None = None,
         rank: int | None = None,
         band: int | None = None,
         groups: Groups | None = None,
@@ -72,9 +75,15 @@ class StudyModel(CurveModel[StudyFit]):
         if corr == "steady":
             options = ProgramOptions(likelihood, weight, stan_file, data, backend)
             others = {"rank": rank, "band": band, "groups": groups, "sd": sd is not INFERRED}
-            self._build_steady(recording, design, options, (None, None), mean, **others)
+            self._build_steady(recording, design, options, (frequencies, measure), mean, **others)
             return
-        recording = self._noting_offsets(recording, replicates(design))
+        named, sets = named_processes(mean=mean, sd=sd), replicates(design)
+        if banded := take_band(
+            recording, frequencies, measure, mean, sets, design.group_index, rank=rank
+        ):
+            recording, mean = banded.recording, banded.mean
+        else:
+            recording = self._noting_offsets(recording, sets)
         curves: dict[str, Any] = {"mean": mean, "sd": sd}
         common: dict[str, Any] = {"likelihood": likelihood, "backend": backend, **curves}
         program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
@@ -82,13 +91,15 @@ class StudyModel(CurveModel[StudyFit]):
             refuse_with_rank(band=band, groups=groups)
             self._model = LowRankModel(recording, rank, design=design, **common, **program)
             return
-        if named := named_processes(**curves):
+        if named:
             raise ValueError(
                 f"A study takes no Process for {named[0]}. To change a prior, edit a copy of "
                 "stancorr.stan_path('models/study.stan') and pass it as stan_file."
             )
         cells = math.prod(map(len, design.factors.values()))
-        prepared = prepare(recording, band=band, groups=groups, cells=cells, **common)
+        prepared = prepare(
+            recording, band=band, groups=groups, cells=cells, banded=banded, **common
+        )
         self._model = FullRankStudy(
             prepared, design, ProgramOptions(likelihood, weight, stan_file, data, backend), **curves
         )
