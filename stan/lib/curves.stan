@@ -33,6 +33,25 @@ matrix smooth_each(matrix raw, vector frequency, vector level, vector amplitude,
 }
 
 /**
+ * Curves under any stationary kernel, with no level of their own.
+ *
+ * @param spectrum the kernel's spectral density at each frequency (row), for each curve (column)
+ */
+matrix spectral(matrix raw, matrix spectrum, vector amplitude) {
+  vector[rows(raw)] varying = append_row(0, rep_vector(1, rows(raw) - 1));
+  return (varying * amplitude') .* sqrt(spectrum) .* raw;
+}
+
+/**
+ * The spectral density of exp(-|t| / length_scale) cos(peak t), for `spectral`.
+ * With a peak of 0 it is the Matern 1/2 kernel's.
+ */
+matrix lorentzian(vector frequency, real peak, vector length_scale) {
+  return diag_post_multiply(inv(1 + square((frequency - peak) * length_scale'))
+                            + inv(1 + square((frequency + peak) * length_scale')), length_scale);
+}
+
+/**
  * The coefficients of sums of episodes. An episode is a box with blurred edges.
  * Each matrix has a row for each episode and a column for each curve.
  *
