@@ -199,9 +199,9 @@ class AdaptiveModel:
         else:
             generating = route.generating if route.needs_stan_to_record else None
             stan = None if route.compiled else route.judged, generating, route.generates
-        identity = f"{self._identity} {prior_only} {judge}"
+        identity, rest = f"{self._identity} {prior_only} {judge}", (route.own_mean, self._backend)
         return AdaptiveJob(
-            route.problem, self.rows, route.layout, self.program, *stan, self._backend, identity
+            route.problem, self.rows, route.layout, self.program, *stan, *rest, identity
         )
 
     @property

@@ -45,6 +45,11 @@ class Problem:
         """Those of each cell."""
         return {cell: self.y[self.cells.of_trial == cell] for cell in range(len(self.cells.count))}
 
+    def whole_trials(self) -> dict[int, Array]:
+        """The same, with the evoked part if it is left in."""
+        left = self.evoked[self.replicates] * (self.evoked_as == "left in")
+        return {cell: y + left[cell] for cell, y in self.trials().items()}
+
     def stan_data(self, trials: dict[int, Array], factors: Array | float = 1.0) -> dict[str, Any]:
         """For these cells' trials. ``factors`` multiply each cell's weight."""
         cells, chosen, y = self.cells, list(trials), np.concatenate(list(trials.values()))

@@ -16,6 +16,7 @@ from stancorr.types import Array
 
 from .compiled import CompiledLikelihood, excess_of
 from .layout import Layout
+from .own_mean import OwnMean, Shifted
 from .problem import Problem
 from .recorder import Recorder, Rows
 from .through_stan import StanLikelihood
@@ -39,6 +40,7 @@ class AdaptiveJob:
     data: Mapping[str, Any] | None
     generating: Mapping[str, Any] | None
     generates: bool
+    own_mean: OwnMean | None
     backend: str
     identity: str
 
@@ -48,7 +50,10 @@ class AdaptiveJob:
 
     def parts(self) -> tuple[Sampler, Recorder]:
         problem, layout, bound = self.problem, self.layout, None
-        compiled = partial(CompiledLikelihood, problem, layout.terms, problem.trials())
+        trials, own = problem.whole_trials(), self.own_mean
+        if own is not None:
+            trials = {cell: y - own.fast[cell] for cell, y in trials.items()}
+        compiled = partial(CompiledLikelihood, problem, layout.terms, trials)
         twin = compiled(self.problem.student_t)
         likelihood: Likelihood = twin
         stand_ins: tuple[Callable[[float], Likelihood], ...] = ()
@@ -58,6 +63,8 @@ class AdaptiveJob:
             if not self.problem.student_t:
                 heavy = compiled(True)
                 stand_ins += tuple(partial(heavy.tempered, nu=nu) for nu in _TAILS)
+            if own is not None:
+                stand_ins = tuple(partial(Shifted, each, own.slow) for each in stand_ins)
         if self.generating is None:
             bound = None
         elif self.generating is not self.data:

@@ -24,6 +24,7 @@ from stancorr.user import stacklevel
 from . import shortcuts
 from .compiled import CompiledLikelihood
 from .evoked import place_evoked
+from .own_mean import OwnMean, read_own_mean
 from .problem import Problem
 from .reading import read_layout
 from .recorder import Generator, check_generated, own_variables
@@ -108,6 +109,14 @@ class Route:
         stan = StanLikelihood(self.layout, self._bind(empty, self._trials))
         twin = CompiledLikelihood(empty, self.layout.terms, self._trials, False)
         return shortcuts.agree(self.layout, twin, stan, wholly=False)
+
+    @cached_property
+    def own_mean(self) -> OwnMean | None:
+        if self.compiled or not (self._own or len(self.layout.extras) > self.problem.student_t):
+            return None
+        return read_own_mean(
+            self.problem, self.layout, lambda data: self.program.bind({**data, **self._own})
+        )
 
     def describe(self) -> list[str]:
         if self.compiled:
