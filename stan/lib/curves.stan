@@ -72,7 +72,9 @@ matrix episodes(vector t, matrix basis, vector frequency, matrix height, matrix 
   row_vector[E * P] span = to_row_vector(width');
   row_vector[E * P] start = inv_logit(to_row_vector(place')) - span / 2;
   matrix[N, E * P] opened = pace * start - rep_matrix(before .* pace, E * P);
-  matrix[N, E * P] box = fmin(fmax(opened + pace * span, 0), 1) - fmin(fmax(opened, 0), 1);
+  matrix[N, E * P] closed = opened + pace * span;
+  // The share of each time's bin that lies in the box. With fmin and fmax it takes twice as long.
+  matrix[N, E * P] box = 0.5 * (abs(closed) - abs(closed - 1) - abs(opened) + abs(opened - 1));
   // The least blur keeps the last basis functions from ringing.
   row_vector[E * P] blur = square(inv_logit(to_row_vector(softness')) .* span / 2)
                            + square(2 / frequency[K]);

@@ -117,7 +117,7 @@ class CurveModel(Generic[FitType]):
         *,
         seed: int | None = None,
         chains: int = 4,
-        tune: int = 1000,
+        tune: int = 500,
         draws: int = 1000,
         cores: int | None = None,
         progress: bool | None = None,

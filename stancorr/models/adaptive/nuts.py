@@ -1,5 +1,6 @@
 """Stan's NUTS on an adaptive program, in unconstrained coordinates that suit it."""
 
+import re
 from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
@@ -18,79 +19,100 @@ from .problem import Problem
 from .recipe import AdaptiveJob
 from .recorder import generated_sizes, internal
 
-_RAW = ("height_raw", "mean_raw", "sd_raw", "change_raw", "noise_raw")
+_EPISODES = re.compile(
+    r"episodes\(t, basis, frequency, episode_size \.\* height_raw,"
+    r"\s*(place|twice\(place\)),\s*(width|twice\(width\)),\s*(softness|twice\(softness\))\)"
+)
+_FUNCTIONS = """
+matrix nuts_sds(vector frequency, real level, vector amplitude, vector length_scale, int power) {
+  vector[rows(amplitude)] span = length_scale / sqrt(2 * power - 1);
+  real scale = power == 3 ? 16.0 / 3 : 2.0 * power;
+  matrix[rows(frequency) - 1, rows(amplitude)] decay
+      = exp(-0.5 * power * log1p(square(frequency[2:] * span')));
+  return append_row(rep_row_vector(level, rows(amplitude)),
+                    diag_post_multiply(decay, amplitude .* sqrt(scale * span)));
+}
+matrix nuts_row(matrix x) {
+  return to_matrix(to_row_vector(x'));
+}
+"""
 # Were each coefficient seen as `nuts_guess`, with normal noise, the free parameters would be nearly
 # standard normal whatever the scales. That removes the funnels of both strong data and weak.
 _SETTLED = """
-matrix[{episodes}, P] height_raw;
-matrix[K, D] mean_raw, sd_raw;
-matrix[K, P] change_raw;
-matrix[K, 2 * D + P] noise_raw;
+{declared}
 vector[P] steady_z = nuts_steady;
 real nuts_log_scale = 0;
 {{
-  matrix[K, D] ones = rep_matrix(1, K, D);
-  matrix[K, 2 * D + P] sds = append_col(
-      append_col(smooth(ones, frequency, 1, mean_amplitude, mean_length),
-                 smooth(ones, frequency, 1, sd_amplitude, sd_length)),
-      smooth_each(rep_matrix(1, K, P), frequency, rep_vector(0, P), amplitude, length_scale));
-  matrix[K, 2 * D + P] rest = nuts_guess;
-  matrix[K, 2 * D + P] precision = nuts_precision ./ (1 + nuts_precision .* square(noise_sd));
-  matrix[K, 2 * D + P] shrink = inv_sqrt(1 + precision .* square(sds));
-  matrix[K, P] weights = (precision .* square(shrink))[:, (2 * D + 1):];
-  weights[1] = rep_row_vector(0, P);
-  for (e in 1:{episodes}) {{
-    matrix[K, P] shape = episodes(t, basis, frequency, episode_size[e:e], place[e:e], width[e:e],
-                                  softness[e:e]);
-    row_vector[P] scale = inv_sqrt(1 + columns_dot_product(shape, shape .* weights));
-    row_vector[P] pull = columns_dot_product(shape, rest[:, (2 * D + 1):] .* weights);
-    row_vector[P] height = scale .* (nuts_height[e] + scale .* pull);
-    height_raw[e] = height;
-    rest[:, (2 * D + 1):] -= diag_post_multiply(shape, height);
-    steady_z -= (shape[1] .* height)';
-    nuts_log_scale += sum(log(scale));
-  }}
-  matrix[K, 2 * D + P] raw = shrink .* (nuts_smooth + shrink .* precision .* sds .* rest);
-  mean_raw = raw[:, 1:D];
-  sd_raw = raw[:, (D + 1):(2 * D)];
-  change_raw = raw[:, (2 * D + 1):];
+  int last = nuts_size - P + 1;
+  matrix[K, nuts_size] sds = {sds};
+  matrix[K, nuts_size] rest = nuts_guess;
+  matrix[K, nuts_size] shrink = inv_sqrt(1 + nuts_precision .* square(sds));
+  {episodes}
+  matrix[K, nuts_size] raw = shrink .* (nuts_smooth + shrink .* nuts_precision .* sds .* rest);
+  {assigned}
   rest -= sds .* raw;
-  rest[1, (2 * D + 1):] -= steady_z';
-  matrix[K, 2 * D + P] scale = inv_sqrt(1 + nuts_precision .* square(noise_sd));
-  noise_raw = scale .* (nuts_noise + scale .* nuts_precision .* noise_sd .* rest);
+  rest[1, last:] -= steady_z';
+  noise_raw = nuts_noise_scale .* nuts_noise + nuts_precision .* noise_sd .* rest;
   nuts_log_scale += sum(log(shrink));
 }}
+"""
+# The program's own call would work the same shapes out again, so it gives way to their sum.
+_HEIGHTS = """
+  matrix[K, P] weights = (nuts_precision .* square(shrink))[:, last:];
+  matrix[K, {count} * P] shapes = episodes(t, basis, frequency, nuts_row(episode_size),
+                                           nuts_row({}), nuts_row({}), nuts_row({}));
+  weights[1] = rep_row_vector(0, P);
+  for (e in 1:{count}) {{
+    matrix[K, P] shape = shapes[:, (e * P - P + 1):(e * P)];
+    matrix[K, P] weighted = shape .* weights;
+    row_vector[P] scale = inv_sqrt(1 + rep_row_vector(1, K) * (shape .* weighted));
+    row_vector[P] pull = rep_row_vector(1, K) * ((nuts_guess[:, last:] - nuts_episodes) .* weighted);
+    row_vector[P] height = scale .* (nuts_height[e] + scale .* pull);
+    height_raw[e] = height;
+    nuts_episodes += diag_post_multiply(shape, height);
+    nuts_log_scale += sum(log(scale));
+  }}
+  rest[:, last:] -= nuts_episodes;
+  steady_z -= nuts_episodes[1]';
 """
 _STEADY = "vector[D + P] steady = to_vector(unit_rows(to_matrix(steady_z'), first));"
 _AREA = "target += rows_log_area(steady_z, first);"
 
 
-def unconstrained(program: Program, episodes: int | None) -> Program:
-    """With a number of ``episodes``, a dynamic program also gets the coordinates of `_SETTLED`."""
-    if episodes is None:
-        return program.reparameterise(["steady"], "vector[P] steady_z;", _STEADY, _AREA)
-    added = "matrix[K, 2 * D + P] nuts_guess, nuts_precision;"
-    return Program(program.name, program.code.extend("data", added, at_start=False)).reparameterise(
-        ["steady", *_RAW],
-        f"vector[P] nuts_steady; matrix[{episodes}, P] nuts_height; "
-        "matrix[K, 2 * D + P] nuts_smooth, nuts_noise;",
-        _SETTLED.format(episodes=episodes) + _STEADY,
-        f"{_AREA} target += nuts_log_scale;",
-    )
-
-
-def _settles(problem: Problem) -> bool:
-    return not problem.is_study and problem.covariance.tied == 1
-
-
 def baseline(
     job: AdaptiveJob, target: Target, data: Mapping[str, Any]
 ) -> tuple[Program, Mapping[str, Any]]:
-    """The program that NUTS samples, and its data."""
-    if not _settles(job.problem):
-        return unconstrained(job.program, None), data
-    program = unconstrained(job.program, target.terms.episode_at.shape[1])
-    return program, {**data, **_guesses(job.problem, target)}
+    """The program that NUTS samples, and its data.
+
+    One cell under Matérn kernels gets the coordinates of `_SETTLED`.
+    """
+    program, kinds, kernels = job.program, job.problem.covariance.kinds, job.layout.kernels
+    if job.problem.is_study or any(kernel.table is not None for kernel in kernels):
+        return program.reparameterise(["steady"], "vector[P] steady_z;", _STEADY, _AREA), data
+    added = "int nuts_size; matrix[K, nuts_size] nuts_guess, nuts_precision, nuts_noise_scale;"
+    code = program.code.extend("data", added, at_start=False)
+    sds = f"nuts_sds(frequency, 0, amplitude, length_scale, {kernels[-1].power})"
+    shapes = {"change_raw": "K, P", "noise_raw": "K, nuts_size"}
+    assigned = ["change_raw = raw[:, last:];"]
+    for k, (name, *_) in reversed([*enumerate(kinds[:-1])]):
+        own = f"nuts_sds(frequency, 1, [{name}_amplitude]', [{name}_length]', {kernels[k].power})"
+        sds, shapes[f"{name}_raw"] = f"append_col(rep_matrix({own}[:, 1], D), {sds})", "K, D"
+        assigned.append(f"{name}_raw = raw[:, ({k} * D + 1):({k + 1} * D)];")
+    free = "vector[P] nuts_steady; matrix[K, nuts_size] nuts_smooth, nuts_noise;"
+    declared, episodes, count = "", "", target.terms.episode_at.shape[1]
+    if count and (call := _EPISODES.search(code.code)):
+        episodes, shapes["height_raw"] = _HEIGHTS.format(*call.groups(), count=count), f"{count}, P"
+        free += f"matrix[{count}, P] nuts_height;"
+        declared = "matrix[K, P] nuts_episodes = rep_matrix(0, K, P);"
+    declared += "".join(f"matrix[{shape}] {name};" for name, shape in shapes.items())
+    settled = _SETTLED.format(
+        declared=declared, sds=sds, episodes=episodes, assigned="".join(assigned)
+    )
+    parts = free, settled + _STEADY, f"{_AREA} target += nuts_log_scale;", _FUNCTIONS
+    code = Program(program.name, code).reparameterise(["steady", *shapes], *parts).code
+    if episodes and (call := _EPISODES.search(code.code)):
+        code = code.erase(*call.span()).insert(call.start(), "nuts_episodes")
+    return Program(program.name, code), {**data, **_guesses(job.problem, target)}
 
 
 def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Run:
@@ -105,7 +127,7 @@ def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Ru
         ours = layout.position_of(point)
         for name in before.layout.keys() & after.layout.keys():
             position[after.layout[name]] = ours[before.layout[name]]
-        if not _settles(problem):
+        if "steady_z" in after.layout:
             position[after.layout["steady_z"]] = layout.levels(point.coefficients)
         else:
             position[after.layout["nuts_steady"]] = extended["nuts_guess"][
@@ -124,9 +146,16 @@ def run_baseline(job: AdaptiveJob, data: Mapping[str, Any], options: Nuts) -> Ru
     return run.recorded(lambda variables: recorder.convert(variables, next(turns)))
 
 
-def _guesses(problem: Problem, target: Target) -> dict[str, Array]:
-    """The pilot as coefficients, and their precision, which is 0 for a curve that is plugged in."""
+def _guesses(problem: Problem, target: Target) -> dict[str, Any]:
+    """The pilot as coefficients, and their precision given the slow noise, or 0 if plugged in."""
     gain, rotation, _ = pilot_information(target, problem.pilot[problem.covariance.curves])
     loading, precision = target.terms.fixed[0, 0], np.zeros(problem.noise.shape)
     precision[problem.covariance.curves] = loading**2 / (rotation**2 @ gain**-2.0)[:, None]
-    return {"nuts_guess": problem.pilot[:, 0].T / loading, "nuts_precision": precision.T}
+    noise = problem.stan_data({0: problem.y[:1]})["noise_sd"]
+    kept = 1 / (1 + precision.T * noise**2)
+    return {
+        "nuts_size": len(precision),
+        "nuts_guess": problem.pilot[:, 0].T / loading,
+        "nuts_precision": precision.T * kept,
+        "nuts_noise_scale": np.sqrt(kept),
+    }
