@@ -39,11 +39,11 @@ class Free:
         self._at = at
 
     def start(self, walker: Walker, rng: np.random.Generator) -> dict[str, Array]:
-        """Newton's method takes them near their mode."""
+        """Newton's method takes them near their mode. Far from it, a shear would mislead."""
         point, size = walker.point, len(self._at)
         learnt = {"free_root": 0.01 * np.eye(size), "free_step": start_step_size(0.8)}
         for _ in range(_NEWTON_STEPS):
-            self._measure(walker, learnt, point.extras[self._at], point.values.copy())
+            self._measure(walker, learnt, point.extras[self._at], None)
             path = _Path(walker, self._at, learnt)
             density, force = path.force(path.start)
             step = force / max(1.0, float(np.abs(learnt["free_root"] @ force).max()))
@@ -53,6 +53,7 @@ class Free:
                 break
         if path.density(path.start + step + rng.standard_normal(size)) == -math.inf:
             path.density(path.start)
+        self._measure(walker, learnt, point.extras[self._at], point.values.copy())
         return learnt | {"free_total": np.zeros(size + 1), "free_normal": np.zeros(())}
 
     def move(
@@ -101,12 +102,12 @@ class Free:
             total[:] = 0
 
     def _measure(
-        self, walker: Walker, learnt: dict[str, Array], centre: Array, reference: Array
+        self, walker: Walker, learnt: dict[str, Array], centre: Array, reference: Array | None
     ) -> None:
         """By differences that span an sd, so that a skewed density gets its average curvature."""
         point, guide, at = walker.point, walker.guide, self._at
         here, widths = point.extras[at], 0.7 * np.linalg.norm(learnt["free_root"], axis=1)
-        curvature, slopes = np.zeros((len(at), len(at))), np.zeros((len(at), *reference.shape))
+        curvature, slopes = np.zeros((len(at), len(at))), np.zeros((len(at), *point.values.shape))
         for k, width in enumerate(widths):
             for side in (-width, width):
                 point.extras[at] = centre + side * (np.arange(len(at)) == k)
@@ -114,8 +115,9 @@ class Free:
                     curvature[k], slopes[k] = (np.arange(len(at)) == k) / width**2, 0
                     break
                 curvature[k] -= point.extra_gradient[at] / (2 * side)
-                walker.likelihood.scores(point, guide.linear, walker.curves, reference)
-                slopes[k] += point.scores / (2 * side)
+                if reference is not None:
+                    walker.likelihood.scores(point, guide.linear, walker.curves, reference)
+                    slopes[k] += point.scores / (2 * side)
         point.extras[at], slopes = here, np.nan_to_num(slopes, posinf=0, neginf=0)
         flat, sizes = slopes.reshape(len(at), -1), np.maximum(curvature.diagonal(), 1e-3)
         explained = flat @ np.array([_shear(walker, each)[1].ravel() for each in slopes]).T

@@ -26,6 +26,7 @@ class OwnMean(NamedTuple):
 
     fast: Array  # (cell, time, channel): what the basis cannot hold, fitted to the trials' average
     slow: Array  # (1 + extra, curve, J, K): the rest as values, first with all extras at 0
+    extras: Array  # as fitted
 
 
 def read_own_mean(
@@ -74,7 +75,7 @@ def read_own_mean(
     columns = (weights * fast[1:]).reshape(size, weights.size)
     ridge = columns @ columns.T + np.eye(size)
     fitted = np.linalg.solve(ridge, columns @ (weights * (average - fast[0])).ravel())
-    return OwnMean(np.tensordot(np.append(1, fitted), fast, 1).swapaxes(1, 2), slow)
+    return OwnMean(np.tensordot(np.append(1, fitted), fast, 1).swapaxes(1, 2), slow, fitted)
 
 
 class Shifted:

@@ -69,11 +69,14 @@ class AdaptiveJob:
             bound = None
         elif self.generating is not self.data:
             bound = self.program.bind(self.generating, self.backend)
-        count = len(layout.extras)
+        extras, pilot = np.zeros(len(layout.extras)), problem.pilot[problem.covariance.curves]
+        if own is not None:
+            extras = own.extras
+            pilot -= np.tensordot(np.append(1, extras), own.slow, 1)[..., : pilot.shape[2]]
         parts = layout.terms, layout.priors, layout.blocks, likelihood, self._information
-        target = Target(*parts, stand_ins, np.zeros(count), np.arange(count))
+        target = Target(*parts, stand_ins, extras, np.arange(len(extras)))
         recorder = Recorder(problem, self.rows, layout, bound, self.generates)
-        return Sampler(target, problem.pilot[problem.covariance.curves]), recorder
+        return Sampler(target, pilot), recorder
 
     def build(self) -> Scan:
         sampler, recorder = self.parts()

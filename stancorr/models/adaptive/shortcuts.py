@@ -73,8 +73,8 @@ def probes(layout: Layout) -> Iterator[tuple[Point, Map]]:
     rng, priors, terms = np.random.default_rng(0), layout.priors, layout.terms
     curves = np.arange(len(terms.noise))
     for size in _PROBE_SIZES:
-        hyper = priors.at(0.5 * size * rng.standard_normal(len(priors.location)))
-        hyper[:-2] = LOG_STEP * np.round(hyper[:-2] / LOG_STEP)
+        hyper = priors.at(np.clip(size * rng.standard_normal(len(priors.location)), -1, 1))
+        hyper = np.where(priors.partner_at < 0, hyper, LOG_STEP * np.round(hyper / LOG_STEP))
         coefficients = size * rng.standard_normal(layout.used.shape) * layout.used
         linear = Guide.of(terms, np.ones(len(curves)), np.eye(len(curves)), hyper).linear
         point = layout.new_point()
