@@ -13,7 +13,6 @@ from stancorr.mcmc.basis_curves.sweep import pilot_information
 from stancorr.mcmc.basis_curves.target import Target
 from stancorr.run.driver import Run
 from stancorr.run.options import Nuts
-from stancorr.types import Array
 
 from .problem import Problem
 from .recipe import AdaptiveJob
@@ -61,12 +60,13 @@ _HEIGHTS = """
   matrix[K, P] weights = (nuts_precision .* square(shrink))[:, last:];
   matrix[K, {count} * P] shapes = episodes(t, basis, frequency, nuts_row(episode_size),
                                            nuts_row({}), nuts_row({}), nuts_row({}));
+  row_vector[K] ones = rep_row_vector(1, K);
   weights[1] = rep_row_vector(0, P);
   for (e in 1:{count}) {{
     matrix[K, P] shape = shapes[:, (e * P - P + 1):(e * P)];
     matrix[K, P] weighted = shape .* weights;
-    row_vector[P] scale = inv_sqrt(1 + rep_row_vector(1, K) * (shape .* weighted));
-    row_vector[P] pull = rep_row_vector(1, K) * ((nuts_guess[:, last:] - nuts_episodes) .* weighted);
+    row_vector[P] scale = inv_sqrt(1 + ones * (shape .* weighted));
+    row_vector[P] pull = ones * ((nuts_guess[:, last:] - nuts_episodes) .* weighted);
     row_vector[P] height = scale .* (nuts_height[e] + scale .* pull);
     height_raw[e] = height;
     nuts_episodes += diag_post_multiply(shape, height);

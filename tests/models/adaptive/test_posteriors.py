@@ -167,3 +167,9 @@ def test_a_prediction_keeps_fitted_times_and_widens_beyond_them():
     assert np.std(new[:, 1] - fitted[:, 19:21].mean(axis=1)) < 0.3 * fitted[:, 19].std()
     assert np.arctanh(new[:, 2]).mean() == pytest.approx(np.arctanh(fitted).mean(), abs=0.06)
     assert np.arctanh(new[:, 2]).std() == pytest.approx(np.arctanh(fitted).std(), rel=0.2)
+
+
+def test_very_precise_data_do_not_throw_the_chain_off():
+    y = sc.simulate.from_curves(np.arange(50), np.full(50, 0.99999), trials=2000, seed=1).y
+    fit = sc.DynamicModel(y, weight=None).sample(**SHORT)
+    assert np.arctanh(corr(fit)).mean() == pytest.approx(np.arctanh(0.99999), abs=0.02)
