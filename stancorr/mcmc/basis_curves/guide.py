@@ -14,6 +14,9 @@ from stancorr.types import Array
 from .linear import Map, Terms, add_adjoint, forward
 from .marginal import SUBJECTS, Marginal, accept, propose, shape_episode, weigh
 
+# A prior sd over a posterior sd. Rounding errors grow as its fourth power.
+_PRECISE = 1000.0
+
 
 @dataclass(frozen=True)
 class Guide(Struct):
@@ -31,6 +34,8 @@ class Guide(Struct):
     grown: Array  # the exponentials of the hyperparameters
     fitted: Vectors
     residual: Vectors  # of the data from the coefficients that `condition` last found
+    step: Vectors
+    passes: int  # of `condition`, where a second mends the rounding errors of the first
 
     @classmethod
     def of(cls, terms: Terms, gain: Array, rotation: Array, hyper: Array) -> "Guide":
@@ -45,6 +50,8 @@ class Guide(Struct):
             grown=np.zeros(len(hyper)),
             fitted=zeros(*marginal.data.shape),
             residual=zeros(*marginal.data.shape),
+            step=zeros(*marginal.data.shape),
+            passes=1 + int(gain.max() * np.abs(terms.fixed).max() > _PRECISE),
         )
         update(guide, np.arange(len(gain)), hyper)
         return guide
@@ -91,24 +98,27 @@ def condition(guide: Guide, curves: Array, data: Array, source: Array, into: Arr
     data of zero, is multiplied by the posterior covariance.
     """
     chosen, seen, raw, out = numbers(curves), vectors(data), vectors(source), vectors(into)
-    fitted, residual, linear = guide.fitted, guide.residual, guide.linear
+    fitted, residual, step, linear = guide.fitted, guide.residual, guide.step, guide.linear
     values, blocks = linear.terms.n_values, len(fitted[0, 0])
     for i in range(len(chosen)):
-        forward(linear, chosen[i], raw[chosen[i]], fitted[chosen[i]])
-    for i in range(len(chosen)):
-        curve = chosen[i]
-        for j in range(values):
-            for k in range(blocks):
-                residual[curve, j, k] = seen[curve, j, k] - rotate(guide, curve, fitted, j, k)
-        weigh(guide.marginal, curve, residual[curve])
-    for i in range(len(chosen)):
-        curve = chosen[i]
-        for j in range(values):
-            for k in range(blocks):
-                entry = 0.0
-                for other in range(guide.first[curve], guide.stop[curve]):
-                    entry += guide.matrix[other, curve] * residual[other, j, k]
-                fitted[curve, j, k] = entry
-        for k in range(len(raw[curve])):
-            out[curve, k] = raw[curve, k]
-        add_adjoint(linear, curve, fitted[curve], out[curve])
+        for k in range(len(raw[0])):
+            out[chosen[i], k] = raw[chosen[i], k]
+    for done in range(guide.passes):
+        for i in range(len(chosen)):
+            forward(linear, chosen[i], out[chosen[i]], fitted[chosen[i]])
+        for i in range(len(chosen)):
+            curve = chosen[i]
+            for j in range(values):
+                for k in range(blocks):
+                    missed = seen[curve, j, k] - rotate(guide, curve, fitted, j, k)
+                    step[curve, j, k] = missed - residual[curve, j, k] if done else missed
+            weigh(guide.marginal, curve, step[curve])
+        for i in range(len(chosen)):
+            curve = chosen[i]
+            for j in range(values):
+                for k in range(blocks):
+                    entry, before = 0.0, residual[curve, j, k] if done else 0 * step[curve, j, k]
+                    for other in range(guide.first[curve], guide.stop[curve]):
+                        entry += guide.matrix[other, curve] * step[other, j, k]
+                    fitted[curve, j, k], residual[curve, j, k] = entry, before + step[curve, j, k]
+            add_adjoint(linear, curve, fitted[curve], out[curve])

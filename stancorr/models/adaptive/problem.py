@@ -15,9 +15,6 @@ from stancorr.types import Array
 LEAST_NOISE = 1e-5
 _MOST_CELLS, _MOST_POINTS = 16, 256  # over which the information is averaged
 _LEAST_GAIN, _MOST_STRETCH = 1e-6, 3.0
-# The guide's rounding error grows as the fourth power of a prior sd over a posterior sd. Beyond
-# this it would corrupt the Metropolis test, whereas too small a gain only shortens the steps.
-_MOST_GAIN = 3000.0
 
 
 @dataclass(frozen=True)
@@ -112,8 +109,7 @@ class Problem:
         scale = self.weight * len(functions) * (1 - 2 / (nu + self.y.shape[2] + 2) if nu else 1)
         # With the other curves free, one observation says about 1 of any of the coordinates.
         stretch = min(float(np.sqrt(block.max())), _MOST_STRETCH) if self.weight else 1.0
-        most = _MOST_GAIN / np.sqrt(self.cells.count.sum())
-        return Information(np.clip(np.sqrt(scale * sizes), _LEAST_GAIN, most), rotation, stretch)
+        return Information(np.maximum(np.sqrt(scale * sizes), _LEAST_GAIN), rotation, stretch)
 
 
 def spaced(size: int, most: int) -> Array:
