@@ -3,7 +3,7 @@
 The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"missing", "student-t", "edited-prior", "edited" and "added" vary our fit, on lfp alone.
+"missing", "student-t" and the edits vary our fit, on lfp alone.
 "nuts" and "paper" run only when --samplers names them.
 """
 
@@ -24,6 +24,7 @@ from benchmarks import harness, rivals, scores
 from benchmarks.cases import WAVES, add_eeg_option, available, load_case
 from benchmarks.harness import Row, metered, select
 
+EXAMPLES = {f.stem: f for f in sorted((rivals.HERE.parent / "examples/edits").glob("*.stan"))}
 CASES = (*WAVES, "swing", "eeg")
 SAMPLERS = {
     "stancorr": "stancorr",
@@ -33,7 +34,8 @@ SAMPLERS = {
     "student-t": "stancorr, Student-t",
     "edited-prior": "stancorr, edited prior",
     "edited": "stancorr, edited likelihood",
-    "added": "stancorr, added parameter",
+    "added": "stancorr, added spread with a gamma prior",
+    **{name: f"stancorr, {name}.stan" for name in EXAMPLES},
     "stanli": "rival, Stan's NUTS",
     "nutpie": "rival, nutpie",
     "low-rank": "rival, nutpie low-rank",
@@ -53,7 +55,7 @@ EDITS = {
         "lognormal(log(0.12), 0.8);": "lognormal(log(0.12), spread);\n  spread ~ gamma(16, 20);",
     },
 }
-VARIANTS = ("missing", "student-t", *EDITS)
+VARIANTS = ("missing", "student-t", *EDITS, *EXAMPLES)
 CAPPED = ("nuts", "paper")
 PILOT = 20
 # Three seeds, but more where a run is cheap and one seed says little.
@@ -95,6 +97,11 @@ def _model(data: Any, sampler: str, seed: int) -> sc.DynamicModel:
         options = {"weight": None}
     elif sampler in ("shared", "paper"):
         options = {"prior": "shared"}
+    elif sampler in EXAMPLES:
+        x = np.random.default_rng(seed).standard_normal(len(data.times))
+        y = y + 0.5 * x[:, None] * (sampler == "regressor")
+        own = {"regressor": {"x": x}, "periodic": {"period": 0.67}}.get(sampler)
+        options = {"stan_file": EXAMPLES[sampler], "data": own}
     elif sampler in EDITS:
         source = sc.stan_path("models/dynamic.stan").read_text()
         for old, new in EDITS[sampler].items():
@@ -239,7 +246,7 @@ def report(rows: list[Row], figures: Path) -> None:
     axis = axes[0, 0]
     for place, (name, label) in enumerate(SAMPLERS.items()):
         if runs := select(rows, sampler=name):
-            x = [cases.index(row["case"]) + 0.07 * (place - 6) for row in runs]
+            x = [cases.index(row["case"]) + 0.8 * (place / len(SAMPLERS) - 0.5) for row in runs]
             colour = colormaps["tab20"](2 * place % 20 + place // 10)
             fill = ["none" if _unconverged(row) else colour for row in runs]
             axis.scatter(x, [row["rate"] for row in runs], 30, fc=fill, ec=colour)
