@@ -223,33 +223,32 @@ def motor(options: argparse.Namespace) -> Iterator[Row]:
         yield {"test": f"cluster, sd {sd} s", "pairs": np.sum(p <= LEVEL)}
 
 
-PARTS = {
-    part.__name__.replace("_", "-"): part
-    for part in (power, held_out, false, unequal, dependent, study, study_power, series, motor)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=PARTS)
+def main(about: str | None, *parts: Callable[[argparse.Namespace], Iterator[Row]]) -> None:
+    named = {part.__name__.replace("_", "-"): part for part in parts}
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("parts", nargs="+", choices=named)
     parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--first-seed", type=int, default=5000)
     parser.add_argument(
-        "--rival", type=int, default=500, help="the cluster test's permutations; 0 skips it"
+        "--rival", type=int, default=500, help="the rival test's permutations; 0 skips it"
     )
     parser.add_argument("--motor", help="an npz of the motor EEG: y, times, channels, conditions")
+    parser.add_argument("--arithmetic", help="the same of PhysioNet's eegmat, with subject")
+    parser.add_argument("--semantic", help="an npz of the semantic study's fMRI and regressors")
     parser.add_argument("--steady", action="store_true", help="for 'unequal' and 'dependent'")
     parser.add_argument("--only", nargs="+", help="of their cases, those with such words")
     add_eeg_option(parser)
     options = parser.parse_args()
-    if "motor" in options.parts and not options.motor:
-        parser.error("the part 'motor' needs --motor")
+    for part in options.parts:
+        data = part.split("-")[0]
+        if data in ("motor", "arithmetic", "semantic") and not getattr(options, data):
+            parser.error(f"the part {part!r} needs --{data}")
     options.seeds = range(options.first_seed, options.first_seed + options.runs)
     for part in options.parts:
         print(f"## {part}")
-        for row in PARTS[part](options):
+        for row in named[part](options):
             print("; ".join(f"{name}: {value}" for name, value in row.items()), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, power, held_out, false, unequal, dependent, study, study_power, series, motor)

@@ -157,7 +157,8 @@ def _question(measure: str, frequencies: Any, **flags: bool) -> Question:
     form = MEASURES[measure][1]
     if form == "angle" and not flags["signed"]:
         raise ValueError("a phase has no form without its sign; use measure='lagged' for that")
-    return Question(measure, form if flags["signed"] else "size", flags["partial"], flags["steady"])
+    form = form if flags["signed"] else "size"
+    return Question(measure, form, flags["partial"], flags["steady"], frequencies is not None)
 
 
 def _check_shape(recording: Recording) -> None:

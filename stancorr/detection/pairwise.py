@@ -30,6 +30,7 @@ class Question(NamedTuple):
     form: Form
     partial: bool
     steady: bool
+    rhythm: bool
 
     @property
     def name(self) -> str:
@@ -42,7 +43,7 @@ class Pairwise:
 
     def __init__(self, scores: Scores, question: Question, regressors: dict[Term, Array]) -> None:
         self.scores, self.question, self.regressors = scores, question, regressors
-        self.windows = make_windows(scores.values.shape[2])
+        self.windows = make_windows(scores.values.shape[2], thinned=question.rhythm)
         self._partial = Partial(scores, steady=question.steady) if question.partial else None
 
     def findings(

@@ -36,7 +36,9 @@ def make_signals(
     slopes = {h.slope for h in hypotheses if h.slope}
     regressors = {term: np.nan_to_num(prod(centred[n] for n in term)) for term in sorted(slopes)}
     if regressors:
-        y = without_response(recording, np.array(list(regressors.values())))
+        # Those that the formula leaves out have responses too, and at related times.
+        every = {(name,): np.nan_to_num(x) for name, x in centred.items()} | regressors
+        y = without_response(recording, np.array(list(every.values())))
         recording = replace(recording, y=y)
     signals = []
     for band in bands.values():

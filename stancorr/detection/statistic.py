@@ -23,13 +23,9 @@ from .windows import MOST_EVIDENCE, SHRINKAGE, Windows, best_stretch, stretch_sc
 
 # What is compared: the units' curves, their departures from their own level, or that level.
 View = Literal["curve", "change", "level"]
-# The views' shares of the evidence in a test of curves. The second shows a brief effect where
-# the units differ much in their steady level.
-SHARES: dict[View, dict[View, float]] = {
-    "curve": {"curve": 0.8, "change": 0.2},
-    "change": {"change": 1.0},
-    "level": {"level": 1.0},
-}
+# Where units differ much in their steady level, a brief effect shows better without it. So in a
+# test of curves, their changes get up to this share of the evidence, as the levels spread.
+CHANGE_SHARE = 0.3
 _CHUNK = 128  # arrangements at a time, so that their statistics stay in the cache
 
 
@@ -37,6 +33,7 @@ class Noise(NamedTuple):
     """The units' variances."""
 
     change: Array  # (unit, window), about the unit's own level
+    overall: Array  # the same, with one factor for each unit and one for each window
     level: Array  # (unit,), of that level
     spread: float  # the part of ``level`` that is not noise
 
@@ -52,30 +49,35 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
 
     Averaging, unlike taking the largest, lets windows that agree add up, and needs no threshold.
     """
-    length, shares = len(windows.weights), SHARES[view]
+    length = len(windows.weights)
     shown = slice(1) if view == "level" else windows.short
     present = ~np.isnan(estimates.sum(axis=0))
     estimates = np.where(present, estimates, 0)
     if arranged.same.all() or not estimates.any():
         return Outcome(np.ones(len(arranged.same)), 0 * windows.prior[shown], (0, length - 1))
     noise = measure_noise(estimates, present, arranged.nuisance, windows)
-    level, curve = estimates[:, :, -1:], estimates[:, :, :-1]
+    shares: dict[View, float] = {view: 1.0}
+    if view == "curve" and (share := CHANGE_SHARE * noise.spread / noise.level.mean()) > 1e-3:
+        shares = {"curve": 1 - share, "change": share}
+    level, curve, own = estimates[:, :, -1:], estimates[:, :, :-1], noise.level[:, np.newaxis]
     views = {
-        "curve": (curve, noise.change + noise.level[:, np.newaxis], present[:, :-1]),
-        "change": ((curve - level) * present[:, :-1], noise.change, present[:, :-1]),
-        "level": (level, noise.level[:, np.newaxis], present[:, -1:]),
+        "curve": (curve, noise.change + own, noise.overall + own, present[:, :-1]),
+        "change": ((curve - level) * present[:, :-1], noise.change, noise.overall, present[:, :-1]),
+        "level": (level, own, own, present[:, -1:]),
     }
-    values, variance, seen = (
+    values, variance, overall, seen = (
         np.concatenate(parts, axis=-1) for parts in zip(*map(views.get, shares), strict=True)
     )
-    variance = variance + 1e-3 * variance.mean(axis=0) + 1e-20
     typical = noise.change[:, windows.spans[2]].mean(axis=1) + noise.level
     weights = _whitened(arranged.weights, typical)
     leverage = np.mean(weights**2, axis=1)
     excess = _excess(level[:, :, 0], noise, leverage, arranged)[:, np.newaxis].astype(np.float32)
     with_level = slice({"curve": curve.shape[2], "change": 0, "level": 1}[view])
 
-    total = _sum_of_squares(values, seen / variance, arranged.nuisance)
+    # A unit's variance near one time is too rough to divide by, so S takes its overall one.
+    precision = seen / (overall + 1e-3 * overall.mean(axis=0) + 1e-20)
+    total = _sum_of_squares(values, precision, arranged.nuisance)
+    total *= ratio(seen.sum(axis=0), np.sum(variance * precision, axis=0), 0)
     size = arranged.nuisance.shape[1] + weights.shape[1]
     freedom = (len(values) * np.maximum(seen.sum(axis=0) - size, 0)).astype(np.float32)
     scaled = (values * ratio(1.0, np.sqrt(total), 0)).astype(np.float32)
@@ -141,7 +143,8 @@ def measure_noise(estimates: Array, present: Array, nuisance: Array, windows: Wi
     white, most = 0.7 * over(windows.spans[3]).mean(), mean_level / mean_noise
     slope = min(np.clip(ratio(centred @ levels, centred @ noise, 0), white, 3 * white), most)
     spread = mean_level - slope * mean_noise
-    return Noise(change, spread + slope * noise + 1e-20, spread)
+    overall = np.outer(over(windows.short) / over(windows.short).mean(), change.mean(axis=0))
+    return Noise(change, overall, spread + slope * noise + 1e-20, spread)
 
 
 def _whitened(weights: Array, variance: Array) -> Array:

@@ -17,7 +17,7 @@ WIDTHS = {0.015: 1, 0.03: 8, 0.06: 8, 0.12: 3, 0.24: 2}
 # A statistic t gives the Bayes factor exp(SHRINKAGE t² / 2), up to a constant, if effects are
 # normal with about six times the variance of their estimate.
 SHRINKAGE = 0.85
-NEARBY = 0.08  # the sd, as a share of the trial, over which a unit's noise is taken as steady
+NEARBY = 0.06  # the sd, as a share of the trial, over which a unit's noise is taken as steady
 LEAST_PRESENT = 0.2  # A window with less of its weight on present values is missing.
 MOST_EVIDENCE = 80  # in logs: single precision would overflow, and chance never gets there
 
@@ -43,11 +43,14 @@ class Windows(NamedTuple):
         return self.spans[1]
 
 
-def make_windows(length: int) -> Windows:
+def make_windows(length: int, *, thinned: bool = False) -> Windows:
+    """A ``thinned`` rhythm cannot change within 1.5 samples, so narrower windows count for less."""
     sds = np.maximum(list(WIDTHS), 0.5 / length)
     counts = np.minimum(np.ceil(1 / sds), length).astype(int)
     rest = np.sqrt(np.maximum(sds**2 - sds[0] ** 2, (sds[0] / 3) ** 2))
-    shares = np.array(list(WIDTHS.values())) / sum(WIDTHS.values())
+    shares = np.array(list(WIDTHS.values()), float)
+    shares *= np.minimum(sds * length / 1.5, 1) ** 2 if thinned else 1
+    shares /= shares.sum()
     ends = np.cumsum([0, *counts]).tolist()
     weights = [_bells(length, count, sd) for count, sd in zip(counts, sds, strict=True)]
     widening = [_bells(counts[0], count, sd) for count, sd in zip(counts, rest, strict=True)]
@@ -63,7 +66,7 @@ def make_windows(length: int) -> Windows:
 def _neighbours(count: int) -> Array:
     """Windows that overlap this one count for less, since they hold its effect as well."""
     steps = np.subtract.outer(np.arange(count), np.arange(count))
-    shares = _bells(count, count, max(NEARBY, 3 / count)) * (1 - 0.6 * np.exp(-(steps**2) / 4.5))
+    shares = _bells(count, count, max(NEARBY, 1.5 / count)) * (1 - 0.7 * np.exp(-(steps**2) / 4.5))
     return (shares / shares.sum(axis=0)).astype(np.float32)
 
 

@@ -71,9 +71,10 @@ def test_the_evidence_is_that_of_a_plain_weighted_regression(rng):
     curves = residuals(curves - curves[:, -1:], test.nuisance)
     noise = measure_noise(curves[None], np.ones(curves.shape, bool), test.nuisance, WINDOWS)
     expected = np.zeros(30)
+    sd = np.sqrt(noise.overall[:, 0])
     for values, variance, prior in zip(curves.T, noise.change.T, WINDOWS.prior, strict=False):
-        sd = np.sqrt(variance)
         (squares,) = np.linalg.lstsq(nuisance / sd[:, None], values / sd)[1]
+        squares /= np.mean(variance / sd**2)
         share = (test.weights[:, 0] @ values) ** 2 / (test.weights[:, 0] ** 2 @ variance) / squares
         expected += prior * (1 - share) ** (-SHRINKAGE * 11 / 2)
     found = judge(curves[None], test, WINDOWS, "change").evidence
