@@ -35,7 +35,7 @@ def detect(
     formula: str | None = None,
     *,
     frequencies: Any = None,
-    measure: str = "correlation",
+    measure: str | None = None,
     signed: bool = True,
     pairs: Iterable[tuple[str, str]] | None = None,
     sets: Mapping[str, Sequence[str]] | None = None,
@@ -63,8 +63,8 @@ def detect(
     frequencies
         A band such as (8, 13), in Hz, or a dict of named bands. Give the recording unfiltered.
     measure
-        With ``frequencies``, also "lagged", "imaginary", "coherence", "phase", "plv", "pli",
-        "wpli" or "envelope".
+        With ``frequencies``: "lagged", the default, or "correlation", "imaginary", "coherence",
+        "phase", "plv", "pli", "wpli" or "envelope". Without, it is the correlation.
     signed
         False tests the measure's size without its sign, which may differ between people.
         ``measure="unsigned"`` is short for the lagged coherence without it.
@@ -88,6 +88,8 @@ def detect(
     recording = for_analysis(recording)
     count, seed = whole_number("permutations", permutations, 20), checked_seed(seed)
     together = None if together is None else whole_number("together", together, 1)
+    if measure is None:
+        measure = "correlation" if frequencies is None else "lagged"
     if measure == "unsigned":
         measure, signed = "lagged", False
     question = _question(measure, frequencies, signed=signed, partial=partial, steady=steady)

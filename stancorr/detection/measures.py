@@ -40,11 +40,16 @@ class Coupling(NamedTuple):
     curves: Array
 
 
+def copies(a: Array, b: Array) -> bool:
+    ab, aa, bb = np.nansum(_moments(a, b).real, axis=(1, 2), dtype=float)
+    return bool(abs(ab) >= ALIKE * np.sqrt(aa * bb))
+
+
 def correlation(a: Array, b: Array, scores: Scores, windows: Windows) -> Coupling:
     score, moments = _coherency(a, b, scores)
     ab, aa, bb = average(moments.real, windows.weights)
     own = np.arcsin(np.clip(ratio(ab, np.sqrt(aa * bb)), -ALIKE, ALIKE))
-    return _blend(score.real, own * np.any(score != 0, where=~np.isnan(score)), windows)
+    return _blend(score.real, own, windows)
 
 
 def lagged(a: Array, b: Array, scores: Scores, windows: Windows) -> Coupling:
@@ -55,7 +60,7 @@ def lagged(a: Array, b: Array, scores: Scores, windows: Windows) -> Coupling:
     loudness = np.sqrt(present_mean(power(a) + power(b), 1))
     a, b = _unmixed(ratio(a, loudness), ratio(b, loudness), scores)
     score = _coherency(a, b, scores)[0].imag
-    return _blend(score, np.where(np.isnan(score).all(), np.nan, own), windows)
+    return _blend(score, own, windows)
 
 
 def _unmixed(a: Array, b: Array, scores: Scores) -> tuple[Array, Array]:
@@ -69,7 +74,7 @@ def _coherency(a: Array, b: Array, scores: Scores) -> tuple[Array, Array]:
     ab, aa, bb = moments = _moments(a, b)
     means = group_means(np.nansum(moments, axis=2).T, scores.groups).T
     rho = ratio(means[0], np.sqrt(means[1].real * means[2].real), 0)[:, np.newaxis]
-    return (rho + ab - rho * (aa + bb) / 2) * np.any(np.abs(rho.real) < ALIKE), moments
+    return rho + ab - rho * (aa + bb) / 2, moments
 
 
 def _moments(a: Array, b: Array) -> Array:
@@ -85,9 +90,7 @@ def _blend(score: Array, own: Array, windows: Windows) -> Coupling:
 
 
 def _lag(a: Array, b: Array) -> Array:
-    """Im a conj(b), which is exactly zero for copies."""
-    cross = a * b.conj()
-    return cross.imag * (np.abs(cross.imag) > 1e-5 * np.abs(cross))
+    return (a * b.conj()).imag
 
 
 def _wpli(a: Array, b: Array, scores: Scores) -> Array:
@@ -138,11 +141,25 @@ def compared(curves: Array, form: Form, scores: Scores, *, between: bool) -> Arr
     errors = ratio(power(rest), freedom, 0)
     if between:
         return power(mean) + 2 * (rest * mean.conj()).real - errors
-    # Where every cell has a clear phase, a shift between them must not pass for a loss.
+    # Where every cell has a clear phase, a shift between them must not pass for a loss. Those
+    # of the whole trial are aligned first, since they are the clearest.
     clear = (power(mean) > CLEAR * group_means(errors, scores.cells)) & (freedom > 0)
     clear = group_means(1.0 * clear, scores.groups) == 1
-    direction = np.where(clear, _unit(mean), _direction(curves, scores.groups))
+    turn = np.where(clear[:, -1:], _unit(mean[:, -1:]).conj(), 1)
+    direction = np.where(clear, _unit(mean), _direction(curves * turn, scores.groups) / turn)
     return (curves * direction.conj()).real
+
+
+def fisher_gain(coupling: Coupling, measure: str, scores: Scores) -> Array:
+    """What puts small changes of each subject's curves on the scale of Fisher's z: (trial, 1).
+
+    People's effects are more alike there. The factor is one for all of a subject's trials.
+    """
+    steady = group_means(present_mean(coupling.score, 1), scores.groups)
+    rest = np.maximum(1 - np.nan_to_num(power(steady)), 0.02)
+    if MEASURES[measure][0] is correlation:
+        return 3 / (rest + 2 * np.sqrt(rest))  # Two thirds of its curves are arcsines.
+    return 1 / rest
 
 
 def along_steady(score: Array, form: Form, scores: Scores) -> Array:

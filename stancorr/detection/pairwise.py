@@ -79,6 +79,10 @@ class Pairwise:
     def _couple(self, a: int, b: int) -> Coupling:
         values = self.scores.values
         first, second = self._partial.pair(a, b) if self._partial else (values[a], values[b])
+        if measures.copies(first, second):
+            return Coupling(
+                np.zeros(first.shape), np.zeros((len(first), len(self.windows.prior) + 1))
+            )
         return MEASURES[self.question.measure][0](first, second, self.scores, self.windows)
 
     def _curves(self, coupling: Coupling, hypothesis: Hypothesis) -> Array:
@@ -90,7 +94,12 @@ class Pairwise:
             curves = average(score, self.windows.weights)
             return curves - curves[:, -1:]
         between = hypothesis.reduction is not None and not hypothesis.flips
-        return measures.compared(coupling.curves, self.question.form, self.scores, between=between)
+        curves = measures.compared(
+            coupling.curves, self.question.form, self.scores, between=between
+        )
+        if hypothesis.reduction is None or between:
+            return curves
+        return curves * measures.fisher_gain(coupling, self.question.measure, self.scores)
 
     def _slopes(self, coupling: Coupling, hypothesis: Hypothesis) -> Array:
         names = sorted(self.regressors, key=lambda name: name != hypothesis.slope)

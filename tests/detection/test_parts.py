@@ -102,7 +102,7 @@ def test_three_groups_do_not_depend_on_their_coding(rng):
         estimates = residuals(curves, test.nuisance)[None]
         found.append(np.sort(judge(estimates, test, WINDOWS, "curve").evidence))
         assert (len(test.same), test.same.sum()) == (210, 2)
-    np.testing.assert_allclose(*found, rtol=1e-3)
+    np.testing.assert_allclose(*np.log(found), rtol=1e-3)
 
 
 @pytest.mark.parametrize("size", [1, 2])
