@@ -22,7 +22,7 @@ def rng():
 
 
 def coupled(rng, c, counts=(30, 30), **more):
-    """White noise in which b has the coherency ``c`` with a at all frequencies: one for each cell."""
+    """White noise in which b has a coherency ``c`` with a, one for each cell."""
     c = np.repeat([np.broadcast_to(each, 150) for each in c], counts, axis=0)
     a, own = hilbert(rng.normal(size=(2, len(c), 150)))
     y = np.stack([a, c * a + np.sqrt(1 - np.abs(c) ** 2) * own], axis=2).real
