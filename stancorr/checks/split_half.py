@@ -94,7 +94,7 @@ def split_half(
     model: Callable[[Recording], DynamicModel] = DynamicModel,
     chains: int = 2,
     tune: int = 300,
-    draws: int = 1000,
+    draws: int | None = None,
     cores: int | None = None,
     progress: bool | None = None,
     executor: Any = None,

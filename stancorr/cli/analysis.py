@@ -15,6 +15,8 @@ from stancorr.inputs.recording import Recording
 from stancorr.models.dynamic import DynamicModel
 from stancorr.models.study import StudyModel
 from stancorr.run.batch import sample_many
+from stancorr.run.estimate import forecast, measure
+from stancorr.run.options import USUAL_TUNE, Sampling
 
 from . import outputs
 from .baseline import compare_with_nuts, prefixed_warnings
@@ -62,10 +64,13 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
     if options.dry_run:
         for name, model in models.items():
             print(f"\n{name}\n{model}" if name else f"\n{model}")
+        say(_forecast(models, options))
         return Outcome(passed=True, interrupted=False)
 
     seed = folder.begin(options.seed)
     try:
+        if not (options.quiet or folder.resumed):
+            say(_forecast(models, options))
         if plan.formula is not None:
             say(f"Testing {plan.formula!r} by permutation")
         detection = _test(recording, plan, seed)
@@ -138,12 +143,20 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
             raise ValueError(f"{prefix}{error}") from error
 
 
+def _forecast(models: dict[str, Any], options: Namespace) -> str:
+    tune, judge = USUAL_TUNE if options.tune is None else options.tune, options.judge or "auto"
+    run = Sampling(0, options.chains, tune, options.draws, options.cores, False, judge=judge)
+    for model in models.values():
+        model._model.check_memory(run.chains * run.draws, run.processes)
+    return forecast([measure(model._model.sample, run) for model in models.values()], run)
+
+
 def _sample(
     models: dict[str, Any], seed: int, folder: Folder, options: Namespace
 ) -> dict[str, Any]:
     settings = {key: getattr(options, key) for key in ("chains", "tune", "draws", "cores", "judge")}
     settings = {key: value for key, value in settings.items() if value is not None}
-    settings |= {"seed": seed, "progress": False if options.quiet else None}
+    settings |= {"seed": seed, "progress": not options.quiet}
     if "" in models:  # Alone, so that the draws are those of model.sample with this seed.
         return {"": models[""].sample(checkpoint=folder.work / "fit.checkpoint", **settings)}
     return sample_many(models, checkpoint=folder.work, **settings)

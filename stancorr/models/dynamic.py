@@ -25,7 +25,7 @@ from stancorr.models.distributions import (
 )
 from stancorr.models.edits import ProgramOptions
 from stancorr.models.noise.influence import FEWEST_REPLICATES
-from stancorr.run.options import Sampling
+from stancorr.run.options import USUAL_TUNE, Sampling
 
 from .adaptive.one_cell import AdaptivePriorModel
 from .front import INFERRED, CurveModel, Model, named_processes, prepare, refuse_with_rank
@@ -240,8 +240,8 @@ class DynamicModel(CurveModel["DynamicFit"]):
         *,
         seed: int | None = None,
         chains: int = 4,
-        tune: int = 300,
-        draws: int = 1000,
+        tune: int = USUAL_TUNE,
+        draws: int | None = None,
         cores: int | None = None,
         progress: bool | None = None,
         executor: Any = None,

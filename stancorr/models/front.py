@@ -16,11 +16,12 @@ from stancorr.models.edits import ProgramOptions
 from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
 from stancorr.models.noise.offsets import offsets_note
 from stancorr.models.units import choose_units
-from stancorr.run.options import Nuts, Sampling
+from stancorr.run.options import USUAL_TUNE, Nuts, Sampling
 from stancorr.types import Array
 from stancorr.user import stacklevel
 
 from .channel_order import warn_if_correlated_outside
+from .extension import until_converged
 from .prepared import Prepared
 from .rhythm import Banded, Frequencies, take_band
 from .size import check_size
@@ -67,8 +68,8 @@ class CurveModel(Generic[FitType]):
         *,
         seed: int | None = None,
         chains: int = 4,
-        tune: int = 300,
-        draws: int = 1000,
+        tune: int = USUAL_TUNE,
+        draws: int | None = None,
         cores: int | None = None,
         progress: bool | None = None,
         executor: Any = None,
@@ -81,13 +82,16 @@ class CurveModel(Generic[FitType]):
         ----------
         seed
             The same seed gives the same draws, for any ``cores`` or ``executor``.
-        tune, draws
-            Warm-up iterations and kept draws, for each chain.
+        tune
+            Warm-up iterations for each chain.
+        draws
+            Kept draws for each chain. By default it keeps 1,000, and if they have not converged it
+            doubles the chains' length, up to 16,000 iterations, and thins them.
         cores, executor
             How many local processes to use (by default all), or a ``concurrent.futures`` executor
             or Dask client to use in their place.
         progress
-            Show a bar. By default, only in a terminal or a notebook.
+            Show the time left, on a bar or in a log. By default, only in a terminal or a notebook.
         checkpoint
             A file that records the run, from which the same call resumes it.
         judge
@@ -135,7 +139,7 @@ class CurveModel(Generic[FitType]):
 
     def _sample(self, model: Model, options: Sampling) -> FitType:
         model.check_memory(options.chains * options.draws, options.processes)
-        return self._fit(model.sample(options))
+        return self._fit(until_converged(model.sample, options))
 
     def _fit(self, fit: "Fit") -> FitType:
         if self._cautions:  # for the report

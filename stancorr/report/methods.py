@@ -215,10 +215,15 @@ def _sampling(fit: Fit) -> list[str]:
         f"Over {scope} {what}, R-hat was at most {r_hat:.3f}, and the effective "
         f"sample size at least {ess:.0f} in the bulk and {tail:.0f} in the tails."
     )
+    extended = (
+        f"The chains' length was doubled on failing the checks of convergence, to "
+        f"{sizes['draw'] * fit.thin:,} iterations, of which one in {fit.thin} was kept."
+    )
     return [
         f"The {target} was sampled by {sampler}, in {count(sizes['chain'], 'chain')} of "
         f"{count(sizes['draw'], 'draw')} after {int(fit.idata.attrs['tune']):,} warm-up "
         f"iterations (seed {fit.seed}).",
+        *[extended] * (fit.thin > 1),
         *[mixed] * bool(ess > 0),
         *["The chains did NOT converge."] * (not fit.converged),
         *[f"{count(fit.divergences, 'iteration')} diverged."] * (fit.divergences > 0),

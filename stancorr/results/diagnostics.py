@@ -35,8 +35,13 @@ def diagnostic_table(
     return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("variable")
 
 
-def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
-    """A sentence for each failure in a diagnostic table, then one of advice."""
+def complaints(
+    table: pd.DataFrame, *, draws: int, tune: int, stopped: str | None = None
+) -> list[str]:
+    """A sentence for each failure in a diagnostic table, then advice.
+
+    ``draws`` counts before any thinning. ``stopped`` says why the chains were not extended further.
+    """
     failed = table[~table["converged"].astype(bool)]
     if failed.empty:
         return []
@@ -60,7 +65,9 @@ def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
             shortfall = max(shortfall, 1.5 * row.min_ess_tail / row.ess_tail)
         lines.append(f"{name}: {' and '.join(faults) or 'the draws are stuck or not finite'}.")
     longer = 100 * math.ceil(max(draws * min(shortfall, 10), 1000) / 100)
-    if disagree:
+    if stopped:
+        lines.append(f"{stopped} To run longer all the same, set draws={2 * draws}.")
+    elif disagree:
         lines.append(
             f"Sample again with tune={max(2 * tune, 500)}, draws={longer}. If R-hat stays high, "
             "the chains have found different solutions: check the data for artefacts, or "
@@ -71,13 +78,15 @@ def complaints(table: pd.DataFrame, *, draws: int, tune: int) -> list[str]:
     return lines
 
 
-def divergence_complaint(diverging: Array, tune: int, *, has_target_accept: bool) -> list[str]:
+def divergence_complaint(
+    diverging: Array, tune: int, thin: int, *, has_target_accept: bool
+) -> list[str]:
     count = int(diverging.sum())
     if count == 0:
         return []
     remedy = "target_accept=0.99" if has_target_accept else f"tune={max(2 * tune, 500)}"
     return [
-        f"{count} of {diverging.size} iterations diverged, so part of the posterior may have "
-        f"been missed. Sample again with {remedy}; if they persist, tighten the priors, and look "
-        "for outliers or nearly identical channels."
+        f"{count} of {diverging.size * thin} iterations diverged, so part of the posterior may "
+        f"have been missed. Sample again with {remedy}; if they persist, tighten the priors, and "
+        "look for outliers or nearly identical channels."
     ]

@@ -83,6 +83,11 @@ class Fit:
         return str(self.idata.attrs["sampler"])
 
     @property
+    def thin(self) -> int:
+        """Iterations for each draw: 1, unless the chains were extended to make them converge."""
+        return int(self.idata.attrs.get("thin", 1))
+
+    @property
     def cpu_seconds(self) -> float:
         """Processor time summed over the chains, warm-up included."""
         return float(self.idata.attrs["cpu_seconds"])
@@ -136,12 +141,15 @@ class Fit:
     def _complaints(self) -> list[str]:
         draws, tune = self.idata["posterior"].sizes["draw"], int(self.idata.attrs["tune"])
         try:
-            failures = complaints(self.diagnostics(), draws=draws, tune=tune)
+            table, stopped = self.diagnostics(), self.idata.attrs.get("stopped")
+            failures = complaints(table, draws=draws * self.thin, tune=tune, stopped=stopped)
             lines = ["The fit has not converged.", *failures, *self._causes()] if failures else []
         except KeyboardInterrupt:  # It would take the finished draws with it.
             lines = ["The convergence check was interrupted. Run it with fit.diagnostics()."]
         adjustable = self.idata.attrs["kind"] in ("static", "sphere") or self.sampler != "stancorr"
-        lines += divergence_complaint(self._diverging(), tune, has_target_accept=adjustable)
+        lines += divergence_complaint(
+            self._diverging(), tune, self.thin, has_target_accept=adjustable
+        )
         if self.interrupted:
             lines.insert(0, f"Sampling was interrupted; the fit holds {draws} draws a chain.")
         return lines
@@ -401,6 +409,7 @@ class Fit:
         notes = ["converged" if self.converged else "NOT converged"]
         notes += [f"{self.divergences} divergences"] * (self.divergences > 0)
         notes += ["interrupted"] * self.interrupted
+        notes += [f"extended to {draws * self.thin} iterations a chain"] * (self.thin > 1)
         if not self.settings.get("audit", {}).get("passed", True):
             notes.append("a shortcut FAILED Stan's audit, so Stan judged every iteration")
         table = self.diagnostics()[["r_hat", "ess_bulk", "ess_tail", "converged"]].rename_axis(None)

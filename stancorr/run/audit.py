@@ -16,6 +16,7 @@ from .segment import Segment
 
 # A log density that is this close to Stan's, up to a constant, gives the same posterior to 0.1%.
 _TOLERANCE, _ROUNDING = 1e-3, 1e-9
+_LARGEST = 1e8  # In a larger log density, rounding could hide a difference that matters.
 _SHARE = 0.02  # of the chains' CPU time
 
 
@@ -48,16 +49,18 @@ class Audit:
             last or self._credit > 0 or chain.number not in self._chains
         ):
             return
+        where = f"At iteration {chain.iteration} of chain {chain.number + 1}, {self._shortcut}"
+        if abs(density := chain.state.log_density) > _LARGEST:
+            if last:
+                raise _MismatchError(f"{where} gave a log density of {density:.3g}.")
+            return
         self._chains.add(chain.number)
         self._gaps.append(gap := float(self._gap(chain.state)))
         self._credit -= time.thread_time() - began
         apart = abs(gap - self._gaps[0])
-        if not apart <= _TOLERANCE + _ROUNDING * abs(chain.state.log_density):
+        if not apart <= _TOLERANCE + _ROUNDING * abs(density):
             how = f"by {apart:.3g} in the log density" if math.isfinite(apart) else "altogether"
-            raise _MismatchError(
-                f"At iteration {chain.iteration} of chain {chain.number + 1}, {self._shortcut} "
-                f"differed from Stan's program {how}."
-            )
+            raise _MismatchError(f"{where} differed from Stan's program {how}.")
 
     def record(self) -> dict[str, Any]:
         count, apart = len(self._gaps), max(self._gaps, default=0) - min(self._gaps, default=0)

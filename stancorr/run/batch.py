@@ -14,7 +14,14 @@ from stancorr.arguments import check_choice, checked_seed, whole_number
 
 from .options import USUAL_DRAWS
 from .progress import Member, batch_member, deferred_interrupt
-from .workers import CACHED_SCANS, as_executor, local_pool, single_threaded_blas, usable_cores
+from .workers import (
+    CACHED_SCANS,
+    as_executor,
+    import_early,
+    local_pool,
+    single_threaded_blas,
+    usable_cores,
+)
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -87,6 +94,8 @@ def sample_many(
             seed=own_seed, chains=chains, cores=1, progress=progress, **options, **own
         )
 
+    # stanli's NUTS crashes on any thread but the one that loaded it, which must be the user's.
+    import_early("stanli")
     # With an executor, these threads only hand out segments and wait for them.
     with (
         single_threaded_blas(),

@@ -12,6 +12,7 @@ from .trace import Trace
 from .workers import usable_cores
 
 File = str | os.PathLike[str]
+USUAL_TUNE = 300
 # Unless told otherwise, a chain stores this many draws, and runs this many times as long at most.
 USUAL_DRAWS, MOST_THINNING = 1000, 16
 

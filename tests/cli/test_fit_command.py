@@ -27,6 +27,7 @@ pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 def data(tmp_path, monkeypatch):
     """Two channels that correlate at +0.7 in one condition and at -0.7 in the other."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(analysis, "_forecast", lambda *_: "")  # It would build every sampler.
     y = np.random.default_rng(1).normal(size=(2, 8 * 30, 2))
     y[..., 1] += [[1], [-1]] * y[..., 0]
     table = pd.DataFrame(y.reshape(-1, 2), columns=["=A1", "$x_$"])

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("always::UserWarning")
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("stancorr.cli.analysis._forecast", lambda *_: "")  # It builds samplers.
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """``--nuts``, ``--judge`` and the audit, as the command reports them."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,14 @@ def test_the_verdict_and_the_audit_reach_every_output(capsys):
     printed, report = capsys.readouterr(), Path("results/report.html").read_text("utf-8")
     for text in ("is inconclusive", "program judged every iteration"):
         assert text in printed.out and text in report
+    assert "Sampling should take about" in printed.out and "48/48 iterations" in printed.err
     assert "NUTS: The fit has not converged" in printed.err
+
+
+def test_a_dry_run_says_how_long_and_writes_nothing(capsys):
+    assert main(["fit", "y.npz", "--pool", "--mean", "0", "--dry-run", "--cores", "1"]) == 0
+    assert re.search(r"about \d+ s on 1 core, and [\d.]+ GB.*at most", capsys.readouterr().out)
+    assert not Path("results").exists()
 
 
 def test_a_difference_is_told_and_a_failure_of_nuts_costs_no_fit(monkeypatch, capsys):

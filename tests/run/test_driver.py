@@ -10,7 +10,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from toy_job import ToyJob, assert_same_run, run
 
 from stancorr.mcmc.scan import Clock
-from stancorr.run import progress, segment
+from stancorr.run import estimate, progress, segment
+from stancorr.run.driver import run_chains
+from stancorr.run.options import Sampling
 from stancorr.run.workers import single_threaded_blas
 
 
@@ -96,6 +98,18 @@ def test_a_log_gets_a_few_plain_lines_with_the_time_left(capsys, monkeypatch):
     first, *middle, last = capsys.readouterr().err.split("\n")[:-1]
     assert first == "Sampling: 17/3600 iterations in 77 s, about 60 min left"
     assert last == "Sampling: 3600/3600 iterations in 61 min" and 10 < len(middle) < 30
+
+
+def test_the_forecast_scales_the_pace_of_a_few_iterations(monkeypatch):
+    """Each of the toy's iterations takes a second by this clock, and the first takes an hour."""
+    clock = [0.0]
+    monkeypatch.setattr("time.sleep", lambda _: clock.append(3600.0 if len(clock) == 1 else 1.0))
+    monkeypatch.setattr(estimate, "time", SimpleNamespace(perf_counter=lambda: sum(clock)))
+    options, job = Sampling(1, 4, 200, None, 2, False), ToyJob(size=2499, pause=1.0)
+    cost = estimate.measure(lambda each: run_chains(job, each), options)
+    assert cost == (1.0, 20_000) and len(clock) < 100
+    text = estimate.forecast([cost], options)
+    assert "about 40 min on 2 cores" in text and "80 MB" in text and "9.0 h at most" in text
 
 
 @pytest.mark.parametrize("in_threads", [False, True])

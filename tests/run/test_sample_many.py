@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from synthetic_fit import make_fit
-from toy_job import ToyJob, assert_same_run, run
+from toy_job import ToyJob, assert_same_run, run, run_python
 
 import stancorr as sc
 
@@ -62,6 +62,17 @@ def test_a_convergence_warning_names_its_model():
         sc.sample_many({"left": ToyModel(make_fit().warn_if_unconverged)}, seed=1, cores=1)
     assert str(caught[0].message).startswith("left: The fit has not converged")
     assert (caught[0].category, caught[0].filename) == (sc.ConvergenceWarning, __file__)
+
+
+def test_nuts_runs_after_a_batch_was_the_first_to_use_stan():
+    child = run_python("""
+import types, stancorr as sc
+first = types.SimpleNamespace(sample=lambda **_: __import__("stanli"))
+sc.sample_many({"a": first}, seed=1, cores=1)
+model = sc.StaticModel(np.random.default_rng(1).normal(size=(9, 2)))
+model.sample_nuts(seed=1, chains=1, tune=5, draws=5)
+""")
+    assert child.returncode == 0, child.stderr
 
 
 def test_bad_input():

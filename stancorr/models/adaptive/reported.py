@@ -14,7 +14,7 @@ from .recorder import Rows
 
 _SLOPE_STEP = 0.01  # in sds of the covariate
 _UNIT_VALUES_PER_DRAW = 15_000  # about 250 MB of subjects' curves at the default length
-_MOST_TURNS = 20
+_MOST_TURNS = 9  # With more, a subject has too few draws to show convergence, however good.
 
 
 class Reported(NamedTuple):
@@ -71,6 +71,7 @@ def subjects_draws(recorded: Array, turn: Array, rows: Rows) -> Array:
 def _turns(subject: Array, values_each: int) -> Array:
     """Share out whole subjects, and pad the shorter turns by repeating their rows."""
     wanted = -(-len(subject) * values_each // _UNIT_VALUES_PER_DRAW)
-    count = min(wanted, _MOST_TURNS, subject.max() + 1)
+    # An odd number, so that every second or fourth draw still gives each its turn.
+    count = min(wanted | 1, (min(_MOST_TURNS, subject.max() + 1) - 1) | 1)
     turns = [np.flatnonzero(subject % count == number) for number in range(count)]
     return np.array([np.resize(units, max(map(len, turns))) for units in turns])

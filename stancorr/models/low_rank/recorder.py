@@ -20,7 +20,7 @@ INTERNAL = ("L", "direction", "scale", "ridge", "z_curve", "z_sd", "V", "spread"
 INTERNAL += ("z_pattern", "z_deviation")
 # A program's own variable of one of these names is stored as stan_<name>.
 _RESERVED = ("mean", "sd", "turn")
-_UNIT_VALUES_PER_DRAW, _MOST_TURNS = 15_000, 20  # about 250 MB at the default length
+_UNIT_VALUES_PER_DRAW, _MOST_TURNS = 15_000, 9  # about 250 MB at the default length
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from typing import Any
 
+from stancorr.models.extension import until_converged
 from stancorr.results.fit import Fit
 from stancorr.run.driver import Run
 from stancorr.run.options import Nuts, Sampling
@@ -24,7 +25,7 @@ class SphereSampling(ABC):
         seed: int | None = None,
         chains: int = 4,
         tune: int | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         cores: int | None = None,
         progress: bool | None = None,
         executor: Any = None,
@@ -41,6 +42,9 @@ class SphereSampling(ABC):
         tune
             Warm-up iterations a chain: by default 300 for `StaticModel` and 1,000 for
             `SphereModel`.
+        draws
+            Kept draws for each chain. By default it keeps 1,000, and if they have not converged it
+            doubles the chains' length, up to 16,000 iterations, and thins them.
         executor
             A ``concurrent.futures`` executor or a Dask client to run the chains on.
         checkpoint
@@ -56,7 +60,9 @@ class SphereSampling(ABC):
         tune = self._default_tune if tune is None else tune
         accept = self._default_accept if target_accept is None else target_accept
         options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint)
-        fit = self._fit(self._target.sample(options, stopping, accept))
+        fit = until_converged(
+            lambda each: self._fit(self._target.sample(each, stopping, accept)), options
+        )
         fit.warn_if_unconverged()
         return fit
 
