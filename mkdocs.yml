@@ -15,6 +15,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - From MNE epochs to a finding: tutorials/epochs.md
+      - From MNE epochs to a coupling result: tutorials/coupling.md
       - A group study: tutorials/study.md
       - From a BIDS folder to the report: tutorials/bids.md
       - Edit the program, check it with NUTS: tutorials/stan.md
@@ -25,6 +26,7 @@ nav:
       - Read a fit: results.md
       - Test for a difference: detect.md
       - Compare two conditions: comparing.md
+      - Measure coupling between rhythms: coupling.md
       - Fit and read a study: study-results.md
       - Fit a steady study: steady.md
       - Fit many channels: many-channels.md

@@ -57,9 +57,10 @@ def write(
         study.save(folder / "fit.nc")
         parts = {name: one_condition(study, plan.design, name) for name in plan.conditions}
     for name, part in parts.items():
-        _write_fit(folder, tags(plan.conditions)[name], part, channels)
+        _write_fit(folder, plan, name, part, channels)
         whole = study or part
-        made = _fit_tables(part, channels) | {"diagnostics": whole.diagnostics().reset_index()}
+        made = {file: getattr(part, file)(channels=channels) for file in plan.tables}
+        made["diagnostics"] = whole.diagnostics().reset_index()
         for file, table in made.items():
             tables[file].append(table.assign(condition=name) if name else table)
     if study is not None:
@@ -102,14 +103,13 @@ def write(
     return summary + [repr(each) for each in (*contrasts, detection) if each is not None]
 
 
-def _write_fit(folder: Path, tag: str, fit: CurveFit, channels: list[str] | None) -> None:
+def _write_fit(
+    folder: Path, plan: Plan, name: str, fit: CurveFit, channels: list[str] | None
+) -> None:
+    tag = tags(plan.conditions)[name]
     fit.save(folder / f"fit{tag}.nc")
-    save_figure(fit.plot(channels=channels and channels[:6]), folder / f"correlation{tag}.png")
+    save_figure(fit.plot(channels=channels and channels[:6]), folder / f"{plan.tables[0]}{tag}.png")
     save_figure(fit.plot_heatmap(channels=channels), folder / f"heatmap{tag}.png")
-
-
-def _fit_tables(fit: CurveFit, channels: list[str] | None) -> dict[str, pd.DataFrame]:
-    return {name: getattr(fit, name)(channels=channels) for name in ("correlation", "mean", "sd")}
 
 
 def _contrast_tables(result: Comparison) -> dict[str, pd.DataFrame]:
@@ -130,7 +130,7 @@ def _write_study(
         tables["slope"].append(fit.slope(name, channels=channels).assign(covariate=name))
         save_figure(fit.plot_slope(name, channels=channels and channels[:6]), folder / figure)
     if "units" in fit.idata:
-        tables["subjects"].append(fit.correlation(by=fit.settings["group"], channels=channels))
+        tables["subjects"].append(fit.table(by=fit.settings["group"], channels=channels))
     if fit._stored_name("posterior", "unit_sd"):
         tables["variation"].append(fit.variation())
 

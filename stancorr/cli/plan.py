@@ -45,6 +45,12 @@ class Plan:
     formula: str | None = None
     patterns: bool = False
     steady: bool = False
+    banded: bool = False
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The fit's methods that give a file each. The first also names its figure."""
+        return ("coupling", "sd") if self.banded else ("correlation", "mean", "sd")
 
     @property
     def slopes(self) -> dict[str, str]:
@@ -54,10 +60,10 @@ class Plan:
 
     def file_names(self, *, nuts: bool = False) -> list[str]:
         """Every file that the run may write."""
-        names = ["report.html", "correlation.csv", "mean.csv", "sd.csv", "diagnostics.csv"]
+        names = ["report.html", *(f"{name}.csv" for name in self.tables), "diagnostics.csv"]
         names += ["agreement.csv"] * nuts
         for tag in tags(self.conditions).values():
-            names += [f"fit{tag}.nc", f"correlation{tag}.png", f"heatmap{tag}.png"]
+            names += [f"fit{tag}.nc", f"{self.tables[0]}{tag}.png", f"heatmap{tag}.png"]
         names += ["fit.nc"] * (self.design is not None and self.conditions != [""])
         if self.contrasts:
             over_time = ["intervals.csv", "frobenius.csv", "timing.csv"]

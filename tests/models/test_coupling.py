@@ -3,11 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 import stancorr as sc
+from stancorr.design.cells import gather
 from stancorr.geometry.structure import build_structure
 from stancorr.jit.views import padded
+from stancorr.models.adaptive.model import AdaptiveModel
+from stancorr.models.edits import ProgramOptions
+from stancorr.run.options import Sampling
 from stancorr.structures.coherency.covariance import Coherency, complex_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore::stancorr.ConvergenceWarning")
@@ -177,3 +181,56 @@ def test_envelopes_correlate_through_a_shared_gain_and_not_through_leakage():
 def test_what_does_not_go_with_a_band_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         sc.DynamicModel(coupled(0, 4), **options)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("channels", [2, 3])
+def test_nuts_agrees(channels):
+    times = TIMES[:106]
+    recording = coupled(0.3 + 0.5j * times, 6, channels, times=times)
+    model = sc.DynamicModel(recording, frequencies=BAND)
+    baseline = model.sample_nuts(seed=1, chains=2, tune=300, draws=700, cores=1, engine="stanli")
+    check = sc.agreement(model.sample(seed=1, chains=2, draws=1500, cores=1), baseline)
+    assert check.verdict == "agree", check
+    assert "imag" in check.table.index
+
+
+@pytest.mark.validate
+def test_simulation_based_calibration():
+    """The truth ranks uniformly among the posterior's draws, and so does its likelihood."""
+    runs, trials, times, rng = 200, 5, np.linspace(0, 1, 8), np.random.default_rng(0)
+    covariance, same = Coherency(build_structure("ab", None, None), sd=True, centred=False), [0] * 5
+    cells = gather(np.ones(trials), np.ones((trials, 1)), np.zeros((trials, 0)), np.array(same))
+
+    def sample(z, seed, draws, **options):
+        """Every tenth draw's coherency and sds."""
+        program = ProgramOptions("normal", None, None, None, "stanli")
+        model = AdaptiveModel(z, times, covariance, cells, np.array(same), None, program)
+        found = model.sample(Sampling(seed, 1, 100, draws, 1, False, **options)).draws
+        return (found["corr"] + 1j * found["imag"])[0, 9::10, :, 0], found["sd"][0, 9::10]
+
+    def white():
+        return rng.normal(size=(trials, len(times), 2, 2)) @ [1, 1j]
+
+    def features(c, sd, z):
+        b, a = np.moveaxis(z / sd[:, None], -1, 0)
+        rest = 1 - np.abs(c) ** 2
+        misfit = np.abs(b) ** 2 + np.abs(a - c[:, None] * b) ** 2 / rest[:, None]
+        fit = misfit.sum(axis=(1, 2)) / 2 + trials * np.log(rest * sd.prod(axis=2) ** 2).sum(axis=1)
+        change = (c[:, 5] - c[:, 2]).imag
+        return np.array([c[:, 3].real, c[:, 3].imag, np.abs(c[:, 0]), change, sd[:, 4, 1], fit])
+
+    ranks = []
+    for run, (c, sd) in enumerate(
+        zip(*sample(white(), 0, 10 * runs, prior_only=True), strict=True)
+    ):
+        z = white()
+        z[..., 1] = c * z[..., 0] + np.sqrt(1 - np.abs(c) ** 2) * z[..., 1]
+        z *= sd
+        drawn = features(*sample(z, run + 1, 190), z)
+        ranks.append((drawn < features(c[None], sd[None], z)).sum(axis=1))
+    p = [
+        stats.chisquare(np.bincount(each // 4, minlength=5)).pvalue for each in np.transpose(ranks)
+    ]
+    print(np.round(p, 3))
+    assert min(p) > 0.001
