@@ -84,7 +84,7 @@ def write_report(
             found += [x for name, fit in fits.items() for x in sections.of_fit(name, fit, measure)]
         parts: dict[str, Any] = {
             **({"Summary": top} if top else {}),
-            "Data": _data(fits, recording),
+            "Data": [*_data(fits, recording), *_history(fits, recording)],
             "Findings": found + limits,
             "Model": _model(fits),
             "Convergence and warnings": _convergence(fits, agreements, notes),
@@ -169,6 +169,17 @@ def _data(fits: Mapping[str, Fit], recording: Recording | None) -> Iterator[Html
             yield tag("h3", name or "Fitted")
         known = methods.data_facts(fit)
         yield facts(known) if known else tag("p", "The data are those of the Stan program.")
+
+
+def _history(fits: Mapping[str, Fit], recording: Recording | None) -> Iterator[Html]:
+    """What was read, left out and done to the data, as the recording or the fits remember it."""
+    shown, notes = ((), ()) if recording is None else (recording.steps, recording.notes)
+    kept = [fit.settings.get("data", {}) for fit in fits.values()]
+    steps = dict.fromkeys(s for own in kept for s in own.get("steps", ()) if s not in shown)
+    lines = [*dict.fromkeys([*notes, *(note for own in kept for note in own.get("notes", ()))])]
+    if lines := lines + [f"prepared: {'; '.join(steps)}"] * bool(steps):
+        yield tag("h3", "What was read and left out")
+        yield bullets(lines)
 
 
 def _model(fits: Mapping[str, Fit]) -> Iterator[Html]:
