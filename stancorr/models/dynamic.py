@@ -15,7 +15,6 @@ from stancorr.bridge.program import Program
 from stancorr.design import warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
 from stancorr.gp.spectral import MOST_FUNCTIONS
-from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import (
     InverseGamma,
     LogNormal,
@@ -117,7 +116,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
             raise TypeError(f"corr must be a stancorr.Process or 'steady', but is {corr!r}.")
         if covariance and sd is not INFERRED and not self._as_printed:
             raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
-        recording = for_analysis(y, times, channels)
+        recording = self._take(y, times, channels)
         warn_if_subjects_ignored(recording, None)
         asked = named_processes(mean=mean, sd=sd, corr=corr)
         asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)

@@ -10,6 +10,7 @@ from stancorr.arguments import check_choice
 from stancorr.design import Design, build_design
 from stancorr.geometry.structure import Groups, build_structure
 from stancorr.inputs.checks import check_recording
+from stancorr.inputs.reading import for_analysis
 from stancorr.inputs.recording import Recording
 from stancorr.models.distributions import Process
 from stancorr.models.edits import ProgramOptions
@@ -54,6 +55,7 @@ class CurveModel(Generic[FitType]):
 
     _model: Model
     _cautions: tuple[str, ...] = ()
+    _history: dict[str, tuple[str, ...]] | None = None
 
     @property
     def weight(self) -> float:
@@ -142,10 +144,18 @@ class CurveModel(Generic[FitType]):
         return self._fit(until_converged(model.sample, options))
 
     def _fit(self, fit: "Fit") -> FitType:
-        if self._cautions:  # for the report
-            fit.idata.attrs["settings"] = json.dumps(fit.settings | {"warnings": self._cautions})
+        reported = {"warnings": self._cautions, "data": self._history}
+        if reported := {name: value for name, value in reported.items() if value}:
+            fit.idata.attrs["settings"] = json.dumps(fit.settings | reported)
         fit.warn_if_unconverged()
         return cast(FitType, fit)
+
+    def _take(self, y: Any, times: Any = None, channels: Any = None) -> Recording:
+        """The data to fit. Its fits remember how it was read and prepared."""
+        recording = for_analysis(y, times, channels)
+        if recording.steps or recording.notes:
+            self._history = {"steps": recording.steps, "notes": recording.notes}
+        return recording
 
     def _noting_offsets(self, recording: Recording, replicates: Array | None) -> Recording:
         if (note := offsets_note(recording, replicates)) is None:

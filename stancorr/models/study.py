@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from stancorr.arguments import check_choice
 from stancorr.design import build_design, warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
-from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import Process
 from stancorr.models.edits import ProgramOptions
 from stancorr.models.front import (
@@ -68,7 +67,7 @@ class StudyModel(CurveModel[StudyFit]):
         data: Mapping[str, Any] | None = None,
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
-        recording = for_analysis(recording, None, None)
+        recording = self._take(recording)
         check_choice("corr", corr, ("curves", "steady"))
         design = build_design(recording, formula, per_sample=corr == "steady")
         warn_if_subjects_ignored(recording, design)

@@ -213,3 +213,15 @@ def test_marks_in_mne_s_epochs_and_in_a_recording_s_own_events():
     recording = sc.Recording(Y, TIMES, events=events)
     assert recording.stretches() == SPLICED.stretches()
     assert recording.epochs(0, 1).conditions.tolist() == ["go", "go"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_saved_fit_s_report_says_what_was_left_out(tmp_path):
+    raw = annotated("EDGE boundary").pick(["C3", "C4", "Pz"]).crop(9.7, 10.3)
+    raw.rename_channels({"Pz": "<b>"}).info["bads"] = ["<b>"]
+    model = sc.DynamicModel(write_fif(tmp_path / "a.fif", raw), corr="steady")
+    model.sample(seed=1, chains=1, tune=10, draws=10, cores=1).save(tmp_path / "fit.nc")
+    sc.load(tmp_path / "fit.nc").report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("read a.fif as FIF", "&lt;b&gt;", "is marked bad", "1 splice", "to one level"):
+        assert words in page
