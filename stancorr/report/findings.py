@@ -165,7 +165,9 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
     """For one term of a detection's table, with the clearest pairs first."""
     found = rows[rows["p_familywise"] <= LEVEL]
     effect = "change over time" if term == "time" else f"effect of {term}"
-    pairs = count(len(rows), "pair")
+    banded = "band" in rows and rows["band"].nunique() > 1
+    pairs = count(len(rows), "pair") + " and bands" * banded
+    searched = "times and " * bool(rows["start"].notna().any()) + "bands and " * banded
     if found.empty:
         return [
             f"The test finds no {effect} in any of {pairs} (smallest family-wise p = "
@@ -173,7 +175,7 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
         ]
     lines = [
         f"The test finds {'a' if term == 'time' else 'an'} {effect} in {len(found)} of {pairs}, "
-        f"at p ≤ {LEVEL} corrected for all times and pairs."
+        f"at p ≤ {LEVEL} corrected for all {searched}pairs."
     ]
     for row in found.head(_TOLD).itertuples():
         ends = [end for end in (row.start, row.end) if not pd.isna(end)]
@@ -181,7 +183,9 @@ def of_test(term: str, rows: pd.DataFrame, times: Array | None) -> list[str]:
         stretch = f", strongest from {shown[0]} to {shown[1]}" if len(shown) == 2 else ""
         if len(set(shown)) == 1:
             stretch = f", strongest at {shown[0]}"
-        lines.append(f"{row.a} with {row.b}: p = {row.p_familywise:.2g}{stretch}.")
+        pair = f"{row.a} with {row.b}" + (f", {row.band}" if "band" in rows else "")
+        size = f" The effect ({row.levels}) is {row.effect:.2g}." * pd.notna(row.effect)
+        lines.append(f"{pair}: p = {row.p_familywise:.2g}{stretch}.{size}")
     return lines + _more(len(found))
 
 

@@ -62,6 +62,8 @@ def summary(
 
 def of_test(detection: Any, times: Array | None) -> Iterator[Html]:
     yield tag("h3", "Test")
+    if detection.measure != "correlation":
+        yield tag("p", f"The measure that is tested: {detection.measure}.")
     for term in detection.methods:
         yield from _told(findings.of_test(term, detection._ranked(term), times))
     yield picture(detection.plot(), "Which pairs the test finds, and when.")
