@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from stancorr import __version__
 from stancorr.bridge.program import Program
-from stancorr.detection.analysis import detect
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording
 from stancorr.models.dynamic import DynamicModel
@@ -23,6 +22,7 @@ from .baseline import compare_with_nuts, prefixed_warnings
 from .folder import Folder
 from .plan import Plan, make_plan
 from .preparation import prepare
+from .testing import run_test, run_without_fit
 
 _NO_EFFECT_ON_DRAWS = {
     "file",
@@ -34,6 +34,8 @@ _NO_EFFECT_ON_DRAWS = {
     "debug",
     "cores",
     "no_test",
+    "permutations",
+    "together",
     "nuts",
 }
 
@@ -55,6 +57,11 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
 
     recording, files = prepare(options)
     say(recording)
+    if options.no_fit:
+        if not options.dry_run:
+            say(run_without_fit(recording, files, options, _identity(recording, options)))
+            say(f"Results are in {options.out}")
+        return Outcome(passed=True, interrupted=False)
     plan = make_plan(recording, options)
     folder = Folder(options.out, plan.file_names(nuts=options.nuts), _identity(recording, options))
     if not options.dry_run:
@@ -73,7 +80,7 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
             say(_forecast(models, options))
         if plan.formula is not None:
             say(f"Testing {plan.formula!r} by permutation")
-        detection = _test(recording, plan, seed)
+        detection = _test(recording, plan, options, seed)
         say(f"{'Resuming' if folder.resumed else 'Sampling'} with seed {seed}")
         fits = _sample(models, seed, folder, options)
     except Exception:
@@ -105,12 +112,12 @@ def run(options: Namespace, notes: Sequence[str] = ()) -> Outcome:
     return Outcome(agreed and all(fit.converged for fit in fits.values()), interrupted)
 
 
-def _test(recording: Recording, plan: Plan, seed: int) -> Detection | None:
+def _test(recording: Recording, plan: Plan, options: Namespace, seed: int) -> Detection | None:
     """A design that can be fitted but not permuted still gets its fit."""
     if plan.formula is None:
         return None
     try:
-        return detect(recording, plan.formula, steady=plan.steady, seed=seed)
+        return run_test(recording, plan.formula, options, seed)
     except (ValueError, MemoryError) as error:
         warnings.warn(f"no permutation test was made: {error}", stacklevel=1)
         return None

@@ -18,6 +18,7 @@ _NOT_WITH_PRIOR = {
     "shared": ("formula", "rank"),
     "paper": ("formula", "rank", "likelihood", "weight", "groups", "stan_file"),
 }
+_ONLY_WITHOUT_FIT = ("pairs", "sets", "partial", "networks", "frequencies", "measure")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,6 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for flag in _NOT_WITH_PRIOR.get(options.prior, ()):
         if getattr(options, flag) not in (None, "normal", "auto"):
             parser.error(f"--prior {options.prior} does not take --{flag.replace('_', '-')}")
+    if options.no_fit and (options.no_test or options.pool):
+        parser.error("--no-fit only tests, so leave out --no-test and --pool")
+    for flag in _ONLY_WITHOUT_FIT:
+        if getattr(options, flag) and not options.no_fit:
+            parser.error(f"--{flag} is for the test alone, so add --no-fit")
     if len(options.file) == 1:
         options.file = options.file[0]
     shown: set[str] = set()
@@ -84,7 +90,9 @@ def _in_flags(message: str) -> str:
     """Respell a library message's options as the command's flags."""
     message = re.sub(r"\bthe (time|trial|condition|channel) option", r"--\1-column", message)
     message = re.sub(r"\bthe (\w+) option\b", r"--\1", message)
-    message = re.sub(r"\b(tune|draws|band|rank)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message)
+    message = re.sub(
+        r"\b(tune|draws|band|rank|together)=(\d+)(?:,(?= draws=))?", r"--\1 \2", message
+    )
     message = re.sub(r"\b(sd|likelihood|prior|judge)=['\"]([\w-]+)['\"]", r"--\1 \2", message)
     message = re.sub(
         r"(?:read the file with )missing=(\S+), or put NaN in its place",
@@ -94,7 +102,7 @@ def _in_flags(message: str) -> str:
     message = re.sub(r"recording\.drop\((channels|trials)=(\[.*\])\)", _drop_flag, message)
     message = re.sub(r"sc\.StudyModel\(recording, (['\"].*['\"])\)", r"--formula \1", message)
     message = re.sub(r"(?<=Make the subject the unit with )(?=['\"])", "--formula ", message)
-    message = re.sub(r"\b(rank|band|groups)=(?=[\s,.:]|$)", r"--\1", message)
+    message = re.sub(r"\b(rank|band|groups|together)=(?=[\s,.:]|$)", r"--\1", message)
     for library, command in (
         ("recording.returns('difference')", "--returns difference"),
         ("recording.returns()", "--returns"),
@@ -102,6 +110,8 @@ def _in_flags(message: str) -> str:
         ("sc.StudyModel(..., corr='steady')", "--steady"),
         ("corr='steady'", "--steady"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
+        ("frequencies=(8, 13)", "--frequencies 8-13"),
+        ("steady=True", "--steady"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),
         ("Try y.T, or name the channels", "Try --axes channel,time, or name the channels"),
@@ -162,6 +172,11 @@ def _band(text: str) -> str | tuple[float, ...]:
     return text.lower() if text.isalpha() else tuple(map(float, re.split("[-,: ]", text)))
 
 
+def _set(text: str) -> tuple[str, list[str]]:
+    name, _, channels = text.partition("=")
+    return name.strip(), _split(channels)
+
+
 def _weight(text: str) -> str | float:
     return text if text == "auto" else 1.0 if text == "none" else float(text)
 
@@ -169,6 +184,11 @@ def _weight(text: str) -> str | float:
 def _parser() -> argparse.ArgumentParser:
     count = _checked(int, lambda n: n >= 1, "a whole number from 1")
     natural = _checked(int, lambda n: n >= 0, "a whole number from 0")
+    band = _checked(
+        _band,
+        lambda band: isinstance(band, str) or len(band) == 2,
+        "a name like alpha, or a range in Hz like 8-13",
+    )
     parser = _Parser(prog="stancorr", description="Time-varying correlations with credible bands.")
     parser.add_argument("--version", action="version", version=f"stancorr {__version__}")
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
@@ -247,11 +267,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--bandpass",
         "--filter",
-        type=_checked(
-            _band,
-            lambda band: isinstance(band, str) or len(band) == 2,
-            "a name like alpha, or a range in Hz like 8-13",
-        ),
+        type=band,
         metavar="BAND",
         help="zero-phase filter: a range in Hz like 4-8, or delta (1-4), theta (4-12), "
         "alpha (8-13), beta (20-40) or gamma (30-80)",
@@ -287,7 +303,6 @@ def _parser() -> argparse.ArgumentParser:
         "et al. print it; each condition is then fitted alone",
     )
     add("--separate", action="store_true", help="fit each condition alone, not all in one model")
-    add("--no-test", action="store_true", help="skip the permutation test")
     add("--likelihood", choices=["normal", "student-t"], default="normal", help="default: normal")
     add(
         "--weight",
@@ -306,6 +321,37 @@ def _parser() -> argparse.ArgumentParser:
     add("--mean", choices=["0"], help="take the mean as known (default: infer it)")
     add("--sd", choices=["1", "steady", "empirical"], help="plug in the sd (default: infer it)")
     add("--stan-file", type=Path, metavar="PATH", help="an edited copy of a shipped program")
+
+    add(
+        "--frequencies",
+        type=band,
+        metavar="BAND",
+        help="measure the coupling of the rhythms in this band, given as for --bandpass",
+    )
+    add("--measure", metavar="NAME", help="with --frequencies, such as coherence (default: lagged)")
+
+    add = fit.add_argument_group("permutation test").add_argument
+    add("--no-test", action="store_true", help="skip the test")
+    add("--no-fit", action="store_true", help="only test, and write detection.csv and its figure")
+    add("--permutations", type=count, metavar="N", help="default: 2000")
+    add("--together", type=count, metavar="N", help="take N successive trials as one unit")
+    add("--pairs", type=_split, nargs="+", metavar="A,B", help="with --no-fit: test only these")
+    add(
+        "--sets",
+        type=_checked(_set, all, "a name and its channels, like front=F3,F4"),
+        nargs="+",
+        metavar="NAME=A,B",
+        help="with --no-fit: test the means within and between these sets of channels",
+    )
+    add("--partial", action="store_true", help="with --no-fit: regress the other channels out")
+    add(
+        "--networks",
+        type=_checked(float, lambda p: 0 < p < 1, "between 0 and 1"),
+        nargs="?",
+        const=0.01,
+        metavar="P",
+        help="with --no-fit: also test connected groups of the pairs with p up to P (default 0.01)",
+    )
 
     add = fit.add_argument_group("sampling").add_argument
     add("--seed", type=natural, metavar="N", help="default: a random one, which is recorded")

@@ -95,7 +95,8 @@ def _prepare_one(recording: Recording, options: Namespace, events: Any) -> Recor
     recording = recording.drop(channels=options.drop_channels)
     if options.returns:
         recording = recording.returns(options.returns)
-    if (options.bandpass or options.decimate > 1) and not (options.band or options.groups):
+    by_pairs = options.band or options.groups or (options.no_fit and not options.partial)
+    if (options.bandpass or options.decimate > 1) and not by_pairs:
         # Filtering hides the rounding by which an average reference is recognised in text.
         check_dependence(recording)
     if options.bandpass:
