@@ -126,7 +126,8 @@ def _test(recording: Recording, plan: Plan, options: Namespace, seed: int) -> De
 def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> Any:
     """The model of one condition, or with the name "" of all trials."""
     given: dict[str, Any] = {
-        key: getattr(options, key) for key in ("band", "groups", "rank", "stan_file")
+        key: getattr(options, key)
+        for key in ("frequencies", "measure", "band", "groups", "rank", "stan_file")
     }
     given["mean"] = 0 if options.mean else None
     given["sd"] = 1 if options.sd == "1" else options.sd

@@ -15,10 +15,10 @@ from stancorr import __version__
 
 FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
 _NOT_WITH_PRIOR = {
-    "shared": ("formula", "rank"),
-    "paper": ("formula", "rank", "likelihood", "weight", "groups", "stan_file"),
+    "shared": ("formula", "rank", "frequencies"),
+    "paper": ("formula", "rank", "likelihood", "weight", "groups", "stan_file", "frequencies"),
 }
-_ONLY_WITHOUT_FIT = ("pairs", "sets", "partial", "networks", "frequencies", "measure")
+_ONLY_WITHOUT_FIT = ("pairs", "sets", "partial", "networks")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -102,7 +102,7 @@ def _in_flags(message: str) -> str:
     message = re.sub(r"recording\.drop\((channels|trials)=(\[.*\])\)", _drop_flag, message)
     message = re.sub(r"sc\.StudyModel\(recording, (['\"].*['\"])\)", r"--formula \1", message)
     message = re.sub(r"(?<=Make the subject the unit with )(?=['\"])", "--formula ", message)
-    message = re.sub(r"\b(rank|band|groups|together)=(?=[\s,.:]|$)", r"--\1", message)
+    message = re.sub(r"\b(rank|band|groups|together|frequencies)=(?=[\s,.:]|$)", r"--\1", message)
     for library, command in (
         ("recording.returns('difference')", "--returns difference"),
         ("recording.returns()", "--returns"),
@@ -111,6 +111,7 @@ def _in_flags(message: str) -> str:
         ("corr='steady'", "--steady"),
         ("Set dayfirst or monthfirst", "Set --dayfirst or --monthfirst"),
         ("frequencies=(8, 13)", "--frequencies 8-13"),
+        ("recording.bandpass", "--bandpass"),
         ("steady=True", "--steady"),
         ("(low, high) in Hz", "a range in Hz like 8-13"),
         ("give the sampling rate", "give --rate"),

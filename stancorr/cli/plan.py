@@ -77,13 +77,13 @@ class Plan:
 
 def make_plan(recording: Recording, options: Namespace) -> Plan:
     """One model for a formula, or for conditions unless an option needs each fitted alone."""
-    patterns = options.rank is not None
+    patterns, banded = options.rank is not None, options.frequencies is not None
     formula = options.formula
     conditions = [""] if options.pool else _conditions(recording, options)
     if formula is None and len(conditions) > 1:
         formula = "condition"
     if formula is None:
-        return Plan(conditions, [], patterns=patterns, steady=options.steady)
+        return Plan(conditions, [], patterns=patterns, steady=options.steady, banded=banded)
     tested = None if options.no_test else formula
     if options.formula or patterns or options.steady:
         design = build_design(recording, formula, per_sample=options.steady)
@@ -91,12 +91,12 @@ def make_plan(recording: Recording, options: Namespace) -> Plan:
         for factor, tag in tags(list(design.factors)).items():
             levels = conditions if factor == "condition" else sorted(design.factors[factor])
             contrasts += _contrasts(factor, levels, "" if factor == "condition" else tag)
-        return Plan([""], contrasts, design, tested, patterns, options.steady)
+        return Plan([""], contrasts, design, tested, patterns, options.steady, banded)
     assert recording.conditions is not None
     replicated = min(Counter(recording.conditions.tolist()).values()) > 1
     joint = build_design(recording, formula) if replicated and not _separate(options) else None
     contrasts = _contrasts(formula, conditions, "")
-    return Plan(conditions, contrasts, joint, tested if replicated else None)
+    return Plan(conditions, contrasts, joint, tested if replicated else None, banded=banded)
 
 
 def _separate(options: Namespace) -> bool:

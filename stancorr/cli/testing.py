@@ -18,6 +18,8 @@ OPTIONS = ("frequencies", "measure", "steady", "pairs", "partial", "together", "
 
 def run_test(recording: Recording, formula: str | None, options: Namespace, seed: int) -> Detection:
     given = {name: value for name in OPTIONS if (value := getattr(options, name)) is not None}
+    if options.measure == "delay":  # It is the phase in another unit.
+        given["measure"] = "phase"
     sets = None if options.sets is None else dict(options.sets)
     if sets is not None and len(sets) < len(options.sets):
         raise ValueError("two of --sets have the same name")
