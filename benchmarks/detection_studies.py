@@ -9,6 +9,8 @@ import contextlib
 import io
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 from scipy import stats
@@ -49,6 +51,13 @@ def max_t(z: np.ndarray, seed: int, permutations: int) -> np.ndarray:
     return permutation_t_test(differences, permutations, rng=seed, verbose="error")[1]
 
 
+@cache
+def has_bctpy() -> bool:
+    if find_spec("bct") is None:
+        print("bctpy is not installed, so it is skipped")
+    return find_spec("bct") is not None
+
+
 def bct_networks(z: np.ndarray, seed: int, permutations: int) -> tuple[float, np.ndarray]:
     """The smallest p of bctpy's paired test, and the pairs of that network."""
     import bct
@@ -72,7 +81,7 @@ def arithmetic(options: argparse.Namespace) -> Iterator[Row]:
     largest = result.networks(THRESHOLD).query("network == 1")
     ours = (result.table["a"] + result.table["b"]).isin(largest["a"] + largest["b"])
     row: Row = {"network": ours.sum(), "p": largest["p_network"].min()}
-    if options.rival:
+    if options.rival and has_bctpy():
         p, theirs = bct_networks(fisher(alpha), 1, options.rival)
         row |= {"bctpy's": theirs.sum(), "its p": p, "both": np.sum(ours & theirs)}
     yield row
@@ -108,7 +117,7 @@ def arithmetic_null(options: argparse.Namespace) -> Iterator[Row]:
             recording = dealt(alpha, share, seed)
             result = sc.detect(recording, WITHIN, steady=True, permutations=500, seed=seed)
             row = [result.table["p_familywise"].min(), result.networks()["p_network"].min()]
-            if share and options.rival:
+            if share and options.rival and has_bctpy():
                 z = fisher(recording)
                 row += [
                     max_t(z, seed, options.rival).min(),

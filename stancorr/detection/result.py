@@ -81,7 +81,7 @@ class Detection:
         self.table = pd.concat(tables, ignore_index=True)
 
     def __repr__(self) -> str:
-        what = "" if self.measure == "correlation" else f" in {self.measure}"
+        what = "" if self.measure == "correlation" else f" (measure: {self.measure})"
         lines = [f"Detection of {self.formula!r}{what}"]
         for term, method in self.methods.items():
             rows = self._ranked(term)

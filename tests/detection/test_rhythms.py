@@ -121,7 +121,7 @@ def test_named_bands_are_corrected_for_together(rng):
     rows = result.table.set_index("band")
     assert list(rows.index[rows.p_familywise <= 0.01]) == ["beta"]
     assert rows.p_familywise.drop("beta").min() > rows.p.drop("beta").min()
-    assert "in lagged" in repr(result) and list(result.networks().band) == ["beta"]
+    assert "measure: lagged" in repr(result) and list(result.networks().band) == ["beta"]
     figure = result.plot()
     figure.savefig(BytesIO())
     assert figure.axes[2].get_title() == "condition, beta: 1 of 1 pairs"
