@@ -35,6 +35,7 @@ nav:
       - Report and save a fit: sharing.md
       - Run long fits: long-runs.md
       - Edit the Stan program: editing.md
+      - Check a fit against NUTS: nuts.md
       - Fit one static matrix: static.md
       - Use the shared prior or the paper's model: shared-prior.md
   - Background:

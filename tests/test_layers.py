@@ -17,6 +17,7 @@ LAYERS = [
     "models.study",
     "models.dynamic",
     "models.front",
+    "models.choice",
     "models.paper",
     "models.low_rank",
     "models.steady",

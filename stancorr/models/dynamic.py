@@ -2,19 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.arguments import check_choice
-from stancorr.bridge.program import Program
-from stancorr.design import warn_if_subjects_ignored
 from stancorr.geometry.structure import Groups
-from stancorr.gp.spectral import MOST_FUNCTIONS
+from stancorr.inputs.reading import for_analysis
 from stancorr.models.distributions import (
     InverseGamma,
     LogNormal,
@@ -22,14 +18,11 @@ from stancorr.models.distributions import (
     PoweredExponential,
     Process,
 )
-from stancorr.models.edits import ProgramOptions
-from stancorr.models.noise.influence import FEWEST_REPLICATES
 from stancorr.run.options import USUAL_TUNE, Sampling
 
-from .adaptive.one_cell import AdaptivePriorModel
-from .front import INFERRED, CurveModel, Model, named_processes, prepare, refuse_with_rank
-from .prepared import Prepared
-from .rhythm import Frequencies, take_band
+from .choice import INFERRED, Choices
+from .front import CurveModel
+from .rhythm import Frequencies
 
 if TYPE_CHECKING:
     from stancorr.results.dynamic_fit import DynamicFit
@@ -85,8 +78,6 @@ class DynamicModel(CurveModel["DynamicFit"]):
     """
 
     _as_printed = False  # the paper's model: no standardising, and its count of coordinates
-    _is_shared = False
-    _shared: Callable[[], Model] | None = None  # for the paper's sampler
 
     def __init__(
         self,
@@ -111,73 +102,10 @@ class DynamicModel(CurveModel["DynamicFit"]):
         data: Mapping[str, Any] | None = None,
         backend: Literal["stanli", "native"] = "stanli",
     ) -> None:
-        check_choice("prior", prior, ("auto", "adaptive", "shared"))
+        choices = Choices.among(locals() | {"as_printed": self._as_printed})
         if not isinstance(corr, Process) and not (isinstance(corr, str) and corr == "steady"):
             raise TypeError(f"corr must be a stancorr.Process or 'steady', but is {corr!r}.")
-        if covariance and sd is not INFERRED and not self._as_printed:
-            raise ValueError("With covariance=True the factor carries the sd, so leave sd unset.")
-        recording = self._take(y, times, channels)
-        warn_if_subjects_ignored(recording, None)
-        asked = named_processes(mean=mean, sd=sd, corr=corr)
-        asked += ["kernel"] * (kernel is not None) + ["covariance"] * bool(covariance)
-        if not isinstance(corr, Process):
-            options = ProgramOptions(likelihood, weight, stan_file, data, backend)
-            others = {"rank": rank, "band": band, "groups": groups, "sd": sd is not INFERRED}
-            others |= {"prior": prior != "auto", **dict.fromkeys(asked, True)}
-            self._build_steady(recording, None, options, (frequencies, measure), mean, **others)
-            return
-        refused: dict[str, Any] = {
-            "rank": rank,
-            "prior": prior == "shared",
-            **dict.fromkeys(asked, 1),
-        }
-        if banded := take_band(recording, frequencies, measure, mean, **refused):
-            recording, mean, prior = banded.recording, banded.mean, "adaptive"
-        else:
-            recording = self._noting_offsets(recording, None)
-        common: dict[str, Any] = {
-            "mean": mean,
-            "sd": sd,
-            "likelihood": likelihood,
-            "backend": backend,
-        }
-        program: dict[str, Any] = {"weight": weight, "stan_file": stan_file, "data": data}
-        if rank is not None:
-            from stancorr.models.low_rank.model import LowRankModel
-
-            refuse_with_rank(band=band, groups=groups, kernel=kernel, covariance=covariance)
-            refuse_with_rank(prior=prior != "auto", corr=corr is not INFERRED)
-            self._model = LowRankModel(recording, rank, **common, **program)
-            return
-        prepared = prepare(
-            recording,
-            band=band,
-            groups=groups,
-            banded=banded,
-            standardise=not self._as_printed,
-            **common,
-        )
-        shared = partial(
-            _shared_model,
-            prepared,
-            mean=mean if isinstance(mean, Process) else None,
-            sd=sd if isinstance(sd, Process) else None,
-            corr=corr,
-            kernel=kernel,
-            covariance=bool(covariance),
-            as_printed=self._as_printed,
-            **program,
-        )
-        self._is_shared = _is_shared(prior, asked, stan_file, recording.y.shape)
-        if self._is_shared:
-            self._model = shared()
-        else:
-            self._model = AdaptivePriorModel(
-                prepared, ProgramOptions(likelihood, weight, stan_file, data, backend)
-            )
-        if prior != "adaptive" and stan_file is None:
-            self._shared = shared
-        self._warn_if_restricted_wrongly(prepared)
+        self._build(for_analysis(y, times, channels), None, choices)
 
     @classmethod
     def paper(
@@ -256,7 +184,7 @@ class DynamicModel(CurveModel["DynamicFit"]):
         """
         options = Sampling(seed, chains, tune, draws, cores, progress, executor, checkpoint, judge)
         model = self._model
-        if sampler == "paper" and not self._is_shared:
+        if sampler == "paper":
             if self._shared is None:
                 raise ValueError(
                     "sampler='paper' samples only the shared prior. Build the model with "
@@ -264,32 +192,3 @@ class DynamicModel(CurveModel["DynamicFit"]):
                 )
             model = self._shared()
         return self._sample(model, replace(options, sampler=sampler))
-
-
-def _shared_model(prepared: Prepared, **options: Any) -> Model:
-    """Like the model of ``rank``, it is imported only by the fits that use it."""
-    from .paper.model import SharedKernelModel
-
-    return SharedKernelModel(prepared, **options)
-
-
-def _is_shared(
-    prior: str, asked: list[str], stan_file: str | os.PathLike[str] | None, shape: tuple[int, ...]
-) -> bool:
-    """``asked`` names the options in use that only the shared prior has."""
-    if stan_file is not None:
-        names = Program.from_file(stan_file).parameter_names
-        adaptive = "change_raw" in names and "log_amplitude" not in names
-        if prior == ("shared" if adaptive else "adaptive"):
-            raise ValueError(
-                f"{stan_file} is not a program of the {prior} prior. Leave prior unset."
-            )
-        prior = "adaptive" if adaptive else "shared"
-    if prior == "adaptive" and asked:
-        raise ValueError(
-            f"{asked[0]}= describes the shared prior. To change the adaptive one, edit a copy of "
-            "stancorr.stan_path('models/dynamic.stan'); or pass prior='shared'."
-        )
-    # The basis has a limit, and one long series can show change that is faster than it.
-    long = shape[0] < FEWEST_REPLICATES and shape[1] > 8 * MOST_FUNCTIONS
-    return prior == "shared" or (prior == "auto" and (bool(asked) or long))

@@ -12,7 +12,7 @@ class ProgramOptions(NamedTuple):
     """Those of `DynamicModel`'s arguments that choose the program and how it runs."""
 
     likelihood: str
-    weight: object
+    weight: Any
     stan_file: str | os.PathLike[str] | None
     data: Mapping[str, Any] | None
     backend: str

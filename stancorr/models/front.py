@@ -1,53 +1,20 @@
-"""What `DynamicModel` and `StudyModel` have in common: their options, and the calls that sample."""
+"""What `DynamicModel` and `StudyModel` have in common: the calls that sample."""
 
 import json
 import os
-import warnings
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
-from stancorr.arguments import check_choice
-from stancorr.design import Design, build_design
-from stancorr.geometry.structure import Groups, build_structure
-from stancorr.inputs.checks import check_recording
-from stancorr.inputs.reading import for_analysis
+from stancorr.design import Design, warn_if_subjects_ignored
 from stancorr.inputs.recording import Recording
-from stancorr.models.distributions import Process
-from stancorr.models.edits import ProgramOptions
-from stancorr.models.low_rank.cost import warn_if_full_factor_is_slow
-from stancorr.models.noise.offsets import offsets_note
-from stancorr.models.units import choose_units
 from stancorr.run.options import USUAL_TUNE, Nuts, Sampling
-from stancorr.types import Array
-from stancorr.user import stacklevel
 
-from .channel_order import warn_if_correlated_outside
+from .choice import Choices, Model, choose
 from .extension import until_converged
-from .prepared import Prepared
-from .rhythm import Banded, Frequencies, take_band
-from .size import check_size
 
 if TYPE_CHECKING:
     from stancorr.results.fit import Fit
 
 FitType = TypeVar("FitType", bound="Fit")
-INFERRED = Process()
-
-
-class Model(Protocol):
-    """A covariance structure, a design and a Stan program, with its data."""
-
-    @property
-    def weight(self) -> float: ...
-
-    def describe(self) -> str: ...
-
-    def check_memory(self, draws: int, workers: int) -> None:
-        """Refuse a run that cannot fit in memory. ``draws`` counts over all chains."""
-
-    def sample(self, options: Sampling) -> "Fit": ...
-
-    def sample_nuts(self, options: Nuts) -> "Fit": ...
 
 
 class CurveModel(Generic[FitType]):
@@ -150,108 +117,9 @@ class CurveModel(Generic[FitType]):
         fit.warn_if_unconverged()
         return cast(FitType, fit)
 
-    def _take(self, y: Any, times: Any = None, channels: Any = None) -> Recording:
-        """The data to fit. Its fits remember how it was read and prepared."""
-        recording = for_analysis(y, times, channels)
+    def _build(self, recording: Recording, design: Design | None, choices: Choices) -> None:
+        """Its fits remember how the recording was read and prepared."""
+        warn_if_subjects_ignored(recording, design)
         if recording.steps or recording.notes:
             self._history = {"steps": recording.steps, "notes": recording.notes}
-        return recording
-
-    def _noting_offsets(self, recording: Recording, replicates: Array | None) -> Recording:
-        if (note := offsets_note(recording, replicates)) is None:
-            return recording
-        warnings.warn(note, stacklevel=stacklevel())
-        self._cautions = (note,)
-        return replace(recording, notes=(*recording.notes, note))
-
-    def _build_steady(
-        self,
-        recording: Recording,
-        design: Design | None,
-        options: ProgramOptions,
-        rhythm: tuple[Frequencies | None, str | None],
-        mean: Any,
-        **others: object,
-    ) -> None:
-        """``others`` are the options that a steady model lacks, true where they were given."""
-        from .steady.estimates import sharing_a_mean
-        from .steady.model import SteadyModel
-
-        others |= {"likelihood": options.likelihood != "normal", "weight": options.weight != "auto"}
-        if names := [name for name, given in others.items() if given]:
-            raise ValueError(
-                f"corr='steady' cannot be combined with {names[0]}=: it keeps every pair, has no "
-                "curves, and allows for dependence and heavy tails by itself. Leave either out."
-            )
-        plan = design or build_design(recording, "1")
-        sets = sharing_a_mean(plan)
-        if banded := take_band(recording, *rhythm, mean, sets, plan.group_index):
-            recording, mean = banded.recording, banded.mean
-            plan = build_design(recording, plan.formula, per_sample=True)
-        else:
-            recording = self._noting_offsets(recording, sets)
-        self._model = SteadyModel(recording, plan, options, mean, banded, is_study=bool(design))
-
-    def _warn_if_restricted_wrongly(self, prepared: Prepared) -> None:
-        if not prepared.structure.is_full:
-            channels, pairs = prepared.recording.channels, prepared.structure.pairs
-            warn_if_correlated_outside(prepared.standard.real, channels, pairs, self.weight)
-
-
-def prepare(
-    recording: Recording,
-    *,
-    band: int | None,
-    groups: Groups | None,
-    mean: Any,
-    sd: Any,
-    likelihood: str,
-    backend: str,
-    standardise: bool = True,
-    cells: int = 1,
-    banded: Banded | None = None,
-) -> Prepared:
-    """Check a recording for a model with a curve for each pair, the quick checks first."""
-    check_choice("likelihood", likelihood, ("normal", "student-t"))
-    check_choice("backend", backend, ("stanli", "native"))
-    structure, (_, times, channels) = (
-        build_structure(recording.channels, band, groups),
-        recording.y.shape,
-    )
-    mean_known = not isinstance(mean, Process)
-    warn_if_full_factor_is_slow(int(structure.sizes.max()), times)
-    inferred = isinstance(mean, Process) + isinstance(sd, Process)
-    check_size(times, cells * (len(structure.pair_entries) + channels * inferred))
-    check_recording(
-        recording,
-        mean_known=mean_known,
-        coupled=None if structure.is_full else structure.coupled,
-        robust=likelihood == "student-t",
-    )
-    return Prepared(
-        recording,
-        structure,
-        choose_units(recording, mean, sd, standardise=standardise),
-        likelihood=likelihood,
-        mean="given" if mean_known else "process",
-        sd="process" if isinstance(sd, Process) else sd if isinstance(sd, str) else "given",
-        band=band,
-        groups=None if groups is None else [list(group) for group in groups],
-        backend=backend,
-        banded=banded,
-    )
-
-
-def named_processes(**options: object) -> list[str]:
-    """The options that were given a `Process` of the user's own."""
-    return [
-        n for n, value in options.items() if isinstance(value, Process) and value is not INFERRED
-    ]
-
-
-def refuse_with_rank(**given: object) -> None:
-    if names := [name for name, value in given.items() if value]:
-        raise ValueError(
-            f"rank= cannot be combined with {names[0]}=: it keeps every pair, and lets them change "
-            "along spatial patterns. Leave one of the two out."
-        )
+        self._model, self._cautions, self._shared = choose(recording, design, choices)

@@ -32,11 +32,6 @@ class Banded:
     measure: str
     centred: bool
 
-    @property
-    def mean(self) -> Process | float:
-        """A model's ``mean`` for it."""
-        return Process() if self.imag is None else 0.0
-
     def steps(self) -> list[str]:
         step = np.diff(self.recording._seconds).min()
         return [
@@ -66,9 +61,8 @@ def take_band(
     mean: Any,
     replicates: Array | None = None,
     subjects: Array | None = None,
-    **refused: object,
 ) -> Banded | None:
-    """``refused`` are the options that do not go with a band, true where they were given."""
+    """None if no band is asked for."""
     if frequencies is None:
         if measure is not None:
             raise ValueError(f"measure={measure!r} needs a band, such as frequencies=(8, 13).")
@@ -79,11 +73,6 @@ def take_band(
             "sc.sample_many({name: model, ...}, seed=1)."
         )
     check_choice("measure", measure := measure or "lagged", (*MEASURES, "delay"))
-    if names := [name for name, given in refused.items() if given]:
-        raise ValueError(
-            f"frequencies= cannot be combined with {names[0]}=. For the zero-lag correlation in a "
-            "band, leave frequencies out and use recording.bandpass."
-        )
     centred = isinstance(mean, Process)
     if not (centred or (np.ndim(mean) == 0 and mean == 0)):
         raise ValueError(

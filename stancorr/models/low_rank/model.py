@@ -1,17 +1,15 @@
 """The model behind ``rank=``."""
 
-import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import cycle
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stancorr.arguments import check_choice, given_weight, whole_number
+from stancorr.arguments import given_weight, whole_number
 from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import BoundProgram, Program, stan_path
 from stancorr.design import Design
@@ -19,7 +17,7 @@ from stancorr.inputs.checks import check_recording
 from stancorr.inputs.recording import Recording
 from stancorr.memory import require_memory
 from stancorr.models.distributions import Process
-from stancorr.models.edits import changed_lines, own_data
+from stancorr.models.edits import ProgramOptions, changed_lines, own_data
 from stancorr.models.units import choose_units
 from stancorr.results.low_rank_fit import LowRankFit, LowRankStudyFit
 from stancorr.run.audit import Audit, run_audited
@@ -54,19 +52,15 @@ class LowRankModel:
         self,
         recording: Recording,
         rank: int,
-        *,
-        design: Design | None = None,
-        mean: Process | ArrayLike = _INFERRED,
-        sd: Process | ArrayLike = _INFERRED,
-        likelihood: Literal["normal", "student-t"] = "normal",
-        weight: Literal["auto"] | float | None = "auto",
-        stan_file: str | os.PathLike[str] | None = None,
-        data: Mapping[str, Any] | None = None,
-        backend: Literal["stanli", "native"] = "stanli",
+        design: Design | None,
+        options: ProgramOptions,
+        mean: Process | ArrayLike,
+        sd: Process | ArrayLike,
     ) -> None:
+        likelihood, weight, stan_file, data, backend = options
         rank, (_, times, channels) = whole_number("rank", rank, 1), recording.y.shape
         name = stan_side.shipped_name(design is not None and design.group is not None)
-        _check_options(name, sd, likelihood, backend)
+        _check_options(name, sd)
         known_mean, given = _known_mean(mean, recording), given_weight(weight)
         if 1 < channels <= rank:
             raise ValueError(f"rank must be less than the {channels} channels, but is {rank}.")
@@ -233,9 +227,7 @@ class LowRankModel:
         )
 
 
-def _check_options(name: str, sd: object, likelihood: str, backend: str) -> None:
-    check_choice("likelihood", likelihood, ("normal", "student-t"))
-    check_choice("backend", backend, ("stanli", "native"))
+def _check_options(name: str, sd: object) -> None:
     if not isinstance(sd, Process | str) or sd not in (_INFERRED, "steady"):
         raise ValueError(
             "With rank=, the patterns change the sds too, so sd cannot be given or have a Process "
