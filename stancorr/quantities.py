@@ -93,6 +93,11 @@ class Quantity:
         return self.range[1] - self.range[0]
 
     @property
+    def style(self) -> str:
+        """The format of its values in a sentence: to a hundredth of its range, or finer."""
+        return f".{2 + max(0, math.ceil(-math.log10(min(self.span, 1))))}f"
+
+    @property
     def two_sided(self) -> bool:
         """Whether it can lie on either side of its null. If not, every band excludes the null."""
         return self.null is not None and self.range[0] < self.null < self.range[1]

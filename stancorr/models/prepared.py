@@ -60,7 +60,7 @@ class Prepared:
 
     @property
     def observed(self) -> dict[str, Array]:
-        imag = self.banded and self.banded.imag
+        imag = self.banded.imag if self.banded else None
         return {"y": self.recording.y} | ({} if imag is None else {"y_imag": imag})
 
     def completed(self, standard: Array, scale: Array) -> Array:

@@ -27,7 +27,7 @@ def count(number: int, noun: str) -> str:
 
 
 def of_comparison(result: Comparison) -> list[str]:
-    (first, second), title = result.names, result._quantity.title
+    (first, second), title, style = result.names, result._quantity.title, result._quantity.style
     if result._sides[0].steady:
         clear = result.ranked().query("clear")
         lines = [_verdict(len(clear), len(result._pairs), "a clear difference", result.prob, True)]
@@ -36,8 +36,8 @@ def of_comparison(result: Comparison) -> list[str]:
             lines.append(
                 f"The {title} of {each['a']} with {each['b']} is "
                 f"{'higher' if each['mean'] > 0 else 'lower'} in {first} than in {second}, by "
-                f"{abs(each['mean']):.2f} ({percent(result.prob)} interval "
-                f"{low:.2f} to {high:.2f})."
+                f"{abs(each['mean']):{style}} ({percent(result.prob)} interval "
+                f"{low:{style}} to {high:{style}})."
             )
         return lines + _more(len(clear))
     times, timing = result._times, result.timing()
@@ -50,8 +50,8 @@ def of_comparison(result: Comparison) -> list[str]:
         line = (
             f"The {title} of {row['a']} with {row['b']} is "
             f"{'higher' if sign > 0 else 'lower'} in {first} than in {second}, by up to "
-            f"{abs(row['peak']):.2f} ({percent(result.prob)} interval {low:.2f} to {high:.2f}) at "
-            f"{_when(peak, times)} ({span[0]} to {span[1]}). "
+            f"{abs(row['peak']):{style}} ({percent(result.prob)} interval {low:{style}} to "
+            f"{high:{style}}) at {_when(peak, times)} ({span[0]} to {span[1]}). "
         )
         if pd.isna(row["onset"]):
             line += "The difference is already above half that size at the first time."
@@ -85,7 +85,10 @@ def summary(result: Comparison) -> str:
 
 def of_levels(curves: Curves, level: Array, *, averaged: bool) -> str:
     """Of each pair's value, which may be its average over times and cells."""
-    low, high = (f"{level[k]:.2f} ({_pair(curves, k)})" for k in (level.argmin(), level.argmax()))
+    low, high = (
+        f"{level[k]:{curves.quantity.style}} ({_pair(curves, k)})"
+        for k in (level.argmin(), level.argmax())
+    )
     found = (
         f"is {low}" if len(level) == 1 else f"runs from {low} to {high} over {len(level):,} pairs"
     )
@@ -107,7 +110,8 @@ def of_change(curves: Curves, told: int = _TOLD) -> list[str]:
     lines = [_verdict(len(clear), len(curves.labels), "a clear change over time", PROB)]
     for k in clear[:told]:
         low, high = (
-            f"({mean[at, k]:.2f}) at {_when(moment(curves.times[at], curves.times), curves.times)}"
+            f"({mean[at, k]:{quantity.style}}) at "
+            f"{_when(moment(curves.times[at], curves.times), curves.times)}"
             for at in (mean[:, k].argmin(), mean[:, k].argmax())
         )
         lines.append(
@@ -117,7 +121,7 @@ def of_change(curves: Curves, told: int = _TOLD) -> list[str]:
         k = int(abs(mean.mean(axis=0)).argmax())
         lines.append(
             f"The strongest {quantity.title} is that of {_pair(curves, k)}, which averages "
-            f"{mean[:, k].mean():.2f}."
+            f"{mean[:, k].mean():{quantity.style}}."
         )
     return lines + _more(len(clear), told)
 
@@ -155,8 +159,8 @@ def _of_matrix(curves: Curves, told: int) -> list[str]:
             )
     mean, lower, upper = (part[0] for part in band)
     return [first] + [
-        f"The {quantity.title} of {_pair(curves, k)} is {mean[k]:.2f} ({lower[k]:.2f} to "
-        f"{upper[k]:.2f})."
+        f"The {quantity.title} of {_pair(curves, k)} is {mean[k]:{quantity.style}} "
+        f"({lower[k]:{quantity.style}} to {upper[k]:{quantity.style}})."
         for k in shown[:told]
     ]
 

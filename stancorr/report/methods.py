@@ -166,6 +166,8 @@ def _moments(settings: Mapping[str, Any]) -> list[str]:
     mean, sd = (ways.get(settings.get(name, "")) for name in ("mean", "sd"))
     if not (mean and sd):
         return []
+    if settings.get("frequencies") and settings["mean"] == "given":  # A rhythm has no mean.
+        return [f"Each channel's standard deviation was {sd}."]
     if mean == sd:
         return [f"Each channel's mean was {mean}, as was its standard deviation."]
     return [f"Each channel's mean was {mean}, and its standard deviation was {sd}."]

@@ -70,13 +70,18 @@ class Covariance(ABC):
     def infers(self, name: str) -> bool:
         return any(kind.inferred for kind in self.kinds if kind.name == name)
 
+    def stan_data(self) -> dict[str, Any]:
+        """What the programs need beside the trials, the design, the basis and the noise."""
+        return {
+            "D": len(self.rows.first),
+            "P": self.coordinates,
+            "first": self.rows.first + 1,
+            "inferred": np.array([self.infers("mean"), self.infers("sd")], float),
+        }
+
     @abstractmethod
     def arrange(self, y: Array) -> Array:
         """The user's trials as all below and Stan get them: real, in the structure's order."""
-
-    @abstractmethod
-    def stan_data(self) -> dict[str, Any]:
-        """What the programs need beside the trials, the design, the basis and the noise."""
 
     @abstractmethod
     def influences(self, y: Array, robust: bool) -> Iterator[tuple[int, Influence]]:

@@ -40,14 +40,6 @@ class Coherency(Covariance):
     def arrange(self, y: Array) -> Array:
         return _parts(y[..., self.structure.order])
 
-    def stan_data(self) -> dict[str, Any]:
-        return {
-            "D": len(self.rows.first),
-            "P": self.coordinates,
-            "first": self.rows.first + 1,
-            "inferred": np.array(self._inferred, float),
-        }
-
     def influences(self, y: Array, robust: bool) -> Iterator[tuple[int, Influence]]:
         """A trial turned by a quarter cycle is as likely, and has its parts swapped.
 

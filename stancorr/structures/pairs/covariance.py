@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -30,14 +29,6 @@ class Pairs(Covariance):
 
     def arrange(self, y: Array) -> Array:
         return y[..., self.structure.order]
-
-    def stan_data(self) -> dict[str, Any]:
-        return {
-            "D": len(self.structure.first),
-            "P": self.coordinates,
-            "first": self.structure.first + 1,
-            "inferred": np.array(self._inferred, float),
-        }
 
     def influences(self, y: Array, robust: bool) -> Iterator[tuple[int, Influence]]:
         return influences(y, self.structure, mean_known=not self.infers("mean"), robust=robust)
