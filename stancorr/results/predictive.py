@@ -175,6 +175,11 @@ class Predictive:
 
     def _subjects(self) -> Iterator[tuple[Any, Subject]]:
         idata, draws = self._fit.idata, _slice(self._draws)
+        if self._settings.get("rank"):
+            raise ValueError(
+                "With rank=, a study of subjects or numbers does not keep each trial's matrix, and "
+                "has no prior for a new subject's. Fit one subject, with factors only, to check it."
+            )
         if "process" not in idata or self._settings.get("curve_prior") == "edited":
             raise ValueError(
                 "With subjects or numeric covariates, this needs the prior of each trial's curves, "

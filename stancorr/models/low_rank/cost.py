@@ -3,6 +3,8 @@
 import warnings
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from stancorr.memory import require_memory
 from stancorr.user import stacklevel
 
@@ -50,15 +52,16 @@ def warn_if_full_factor_is_slow(channels: int, times: int) -> None:
 
 def working_bytes(values: int, places: int, channels: int) -> float:
     """What one process needs for the rows and their scatter matrices."""
-    return 8 * (12 * values + 4 * min(places * channels**2, values * channels / 12, 5e7))
+    return 8 * (12 * values + 4 * min(places * channels**2 / 2, values * channels / 16, 5e7))
 
 
 def check_memory(problem: "Problem", draws: int, workers: int, in_stan: bool = False) -> None:
     """``draws`` counts over all chains."""
     size, places = problem.channels, problem.places
     shown = len(problem.effects.reported) * problem.steps / max(problem.subjects, 1)
+    units = 2 * size**2 * len(problem.effects.reported) * (problem.subjects > 0)
     stored = draws * (4 * size**2 + 4 * shown * size + 16 * problem.rank * (shown + size))
-    stored += draws * problem.subjects * min(4 * size**2, 120_000 / max(problem.subjects, 1))
+    stored += draws * np.clip(60_000, units / 9, units)  # Subjects take turns.
     working = working_bytes(problem.y.size, places, size)
     if in_stan:
         incomplete = int((~problem.seen.all(axis=1)).sum())

@@ -47,9 +47,10 @@ def to_fit(
             draws[name] = draws[name][..., order]
 
     units, per_unit = {}, np.array([*labels.covariates.values()])
+    turn = draws.pop("unit turn", np.zeros(0))
     for name, own in list(dims.items()):
         if problem.subjects:
-            units[f"unit_{name}"] = _gathered(draws.pop(f"unit_{name}"), draws["turn"], recorder)
+            units[f"unit_{name}"] = _gathered(draws.pop(f"unit_{name}"), turn, recorder)
             dims[f"unit_{name}"] = ["unit", *own]
         if draws[name].ndim > 2 + len(own):  # It has the reported rows.
             rows = draws[name].reshape(
@@ -60,7 +61,6 @@ def to_fit(
             if labels.covariates:
                 rates = rows[:, :, 1:] / per_unit.reshape(-1, *[1] * len(dims[name]))
                 draws[f"slope_{name}"], dims[f"slope_{name}"] = rates, ["covariate", *dims[name]]
-    draws.pop("turn", None)
     draws["sd"] = _in_units(draws["sd"] if cell else draws["sd"][:, :, 0], layout.scale[0])
 
     processes = [f"pattern {j + 1}" for j in range(rank)]

@@ -6,7 +6,7 @@ and `Normal` is given λ. Without subjects, the whole recording counts as one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import gammaln
@@ -17,7 +17,7 @@ from .curves import Likelihood
 from .gaps import Gaps, GapTerms
 from .point import Point
 from .problem import Problem
-from .scatter import Quadratic, Scatter, scatter
+from .scatter import Scatter, scatter
 
 
 class Subject:
@@ -27,11 +27,8 @@ class Subject:
         first, stop = problem.first_places[number : number + 2]
         rows = slice(*np.searchsorted(problem.at, [first, stop]))
         self.problem, self.number, self.places = problem, number, slice(first, stop)
-        self.y, self.at, self.count = (
-            problem.y[rows],
-            problem.at[rows] - first,
-            problem.count[self.places],
-        )
+        self.y, self.at = problem.y[rows], problem.at[rows] - first
+        self.count = problem.count[self.places]
         self.gaps = Gaps(self.y, problem.seen[rows], self.at, problem.weight)
         self.n_seen = problem.seen[rows].sum(axis=1).astype(float)
         self.tally = np.unique(self.n_seen, return_counts=True)
@@ -49,7 +46,16 @@ def subjects_of(problem: Problem) -> list[Subject]:
 
 
 class Normal:
-    """The likelihood given the point's log sds and each row's ``factors`` λ, or 1."""
+    """The likelihood given the point's log sds and each row's ``factors`` λ, or 1.
+
+    Attributes
+    ----------
+    squares
+        Each place's sum of squared distances but for the common sd, at a point that differs from
+        the last block's only in that block's curves.
+    """
+
+    squares: Callable[[Point], Array]
 
     def __init__(self, subject: Subject, point: Point, factors: Array | None = None) -> None:
         self.subject, self.problem, self.gaps = subject, subject.problem, subject.gaps
@@ -69,36 +75,35 @@ class Normal:
         """The sum of (f'x)² for each row f of ``filters``: (place, filter)."""
         return self._gain * self._scatter.power(filters)
 
-    def gap_terms(
-        self,
-        unmixing: Array,
-        curves: Array,
-        log_sd: Array | None = None,
-        filters: Array | None = None,
-    ) -> GapTerms:
-        precision, first, excess = _precision(unmixing, curves)
-        log_sd, filters = (
-            self._log_sd if log_sd is None else log_sd,
-            first if filters is None else filters,
-        )
-        return self.gaps(precision, filters, excess, log_sd, self._factors)
+    def gap_terms(self, unmixing: Array, curves: Array, filters: Array | None = None) -> GapTerms:
+        precision, own, excess = _precision(unmixing, curves)
+        filters = own if filters is None else filters
+        return self.gaps(precision, filters, excess, self._log_sd, self._factors)
 
     def of_patterns(self, point: Point) -> Likelihood:
-        unmixing = point.unmixing[self.subject.number]
-        power = self.power(unmixing[: self.problem.rank])
-        complete = of_sources(self.problem.weight, self.subject.count, power)
+        subject, rank, unmixing = self.subject, self.problem.rank, self.subject.at_point(point)[0]
+        last = self._scatter is subject.scatter  # Else no one will ask this block for `squares`.
+        power = self._scatter.power(unmixing[:rank], and_sum=unmixing if last else None)
+        complete = of_sources(self.problem.weight, subject.count, self._gain * power[:, :rank])
 
         def likelihood(curves: Array) -> tuple[float, Array]:
             (value, gradient), terms = complete(curves), self.gap_terms(unmixing, curves)
             return value + terms.value, gradient - terms.excess * np.exp(-curves)
 
+        def squares(point: Point) -> Array:
+            return power[:, rank] + np.vecdot(
+                power[:, :rank], np.expm1(-subject.at_point(point)[1])
+            )
+
+        self.squares = squares
         return likelihood if self.gaps else complete
 
-    def quadratic(self, point: Point) -> Quadratic:
-        return self._raw.quadratic(*_precision(*self.subject.at_point(point)[:2]))
-
-    def of_own_sds(self, point: Point, quadratic: Quadratic) -> Likelihood:
+    def of_own_sds(self, point: Point) -> Likelihood:
         unmixing, patterns, common = self.subject.at_point(point)
+        quadratic = self._raw.quadratic(*(parts := _precision(unmixing, patterns)))
+        self.squares = lambda x: quadratic(np.exp(-x.curves["own"].values @ x.contrasts)).sum(
+            axis=1
+        )
 
         def likelihood(curves: Array) -> tuple[float, Array]:
             # The channels' own log sds sum to zero, so they leave the determinant as it is.
@@ -106,7 +111,7 @@ class Normal:
             gradient = self.problem.weight * quadratic(np.exp(-log_sd))
             value = -0.5 * gradient.sum()
             if self.gaps:
-                terms = self.gap_terms(unmixing, patterns, log_sd)
+                terms = self.gaps(*parts, log_sd, self._factors)
                 value, gradient = value + terms.value, gradient + terms.log_sd
             return value, gradient @ point.contrasts.T
 
@@ -137,30 +142,27 @@ def of_all(subjects: Sequence[Subject], each: Sequence[Likelihood]) -> Likelihoo
 class Distances:
     """The likelihood as a function of ν and of the common log sd, with the rest of a point held.
 
-    Normal noise needs only each place's sum of squared distances, which ``quadratic`` gives.
+    Normal noise needs only each place's sum of squared distances, which ``normal`` may hold.
     """
 
-    def __init__(self, subject: Subject, point: Point, quadratic: Quadratic | None = None) -> None:
+    def __init__(self, subject: Subject, point: Point, normal: Normal | None = None) -> None:
         self.subject, problem, gaps = subject, subject.problem, subject.gaps
         (unmixing, curves, common), own = subject.at_point(point), point.own_log_sd(problem)
-        _, filters, excess = parts = _precision(unmixing, curves)
-        if subject.scatter is None:
-            sources = (
-                subject.y if own is None else subject.y * np.exp(-own)[subject.at]
-            ) @ unmixing.T
+        if problem.student_t:
+            rows = subject.y if own is None else subject.y * np.exp(-own)[subject.at]
+            sources = rows @ unmixing.T
             sources[:, : problem.rank] *= np.exp(-curves / 2)[subject.at]
-            self.squares = np.einsum("rd,rd->r", sources, sources)
-        elif own is None:
-            power = subject.scatter.power(filters, and_sum=unmixing)
-            self.squares = power[:, -1] + (excess * power[:, :-1]).sum(axis=1)
+            self.squares = np.vecdot(sources, sources)
         else:
-            self.squares = (quadratic or subject.scatter.quadratic(*parts))(np.exp(-own)).sum(
-                axis=1
-            )
+            if normal is None:
+                normal = Normal(subject, point)
+                (normal.of_patterns if own is None else normal.of_own_sds)(point)
+            self.squares = normal.squares(point)
         half_log_dets = 0.5 * curves.sum(axis=1) - np.linalg.slogdet(unmixing)[1]
         self._constant = -problem.weight * subject.count @ half_log_dets
         if gaps:
-            terms = gaps(*parts, 0 * common if own is None else own, np.ones(len(subject.y)))
+            log_sd = 0 * common if own is None else own
+            terms = gaps(*_precision(unmixing, curves), log_sd, np.ones(len(subject.y)))
             self._constant += terms.value - problem.weight * terms.reduction.sum() / 2
             where = gaps.rows if problem.student_t else subject.at[gaps.rows]
             np.subtract.at(self.squares, where, terms.reduction)

@@ -34,6 +34,7 @@ from .preparation import MOST_STEPS, prepare
 from .problem import Problem
 from .recipe import LowRankJob, Moves
 from .recorder import INTERNAL, Recorder
+from .stan_side import stan_position
 from .start import first_point
 
 _INFERRED = Process()
@@ -132,15 +133,9 @@ class LowRankModel:
         check_memory(self._problem, count, options.processes, in_stan=True)
         data, recorder = self._problem.stan_data() | self._data, self._recorder(self._first)
         bound, rng = self._program.bind(data), np.random.default_rng(options.seed)
-        run = run_nuts(
-            self._program,
-            data,
-            inits=np.tile(
-                stan_side.stan_position(bound, self._problem, self._first), (options.chains, 1)
-            ),
-            keep=[n for n, shape in bound.shapes.items() if all(shape) and n not in INTERNAL],
-            **vars(options),
-        )
+        inits = np.tile(stan_position(bound, self._problem, self._first), (options.chains, 1))
+        keep = [name for name, shape in bound.shapes.items() if all(shape) and name not in INTERNAL]
+        run = run_nuts(self._program, data, inits=inits, keep=keep, **vars(options))
         numbers = cycle(range(options.draws))
         return self._fit(run.recorded(lambda variables: recorder(variables, next(numbers), rng)))
 
@@ -175,9 +170,8 @@ class LowRankModel:
         problem, (trial, time) = self._problem, self._layout.origin
         offered = {"trial": trial + 1, "time": time + 1}
         offered["recorded"] = np.nan_to_num(self._recording.y[trial, time])
-        self._data = {
-            k: x for k, x in offered.items() if k in self._program.data_names
-        } | self._data
+        declared = self._program.data_names
+        self._data = {name: x for name, x in offered.items() if name in declared} | self._data
         self._whole = whole or bool(self._data)
         if self._whole:
             check_memory(problem, 0, 1, in_stan=True)
@@ -187,12 +181,11 @@ class LowRankModel:
         bound, points = self._bind(problem), stan_side.probes(problem)
         stan_side.check_outputs(bound, problem, points[0])
         self._difference = stan_side.difference(bound, problem, points)
-        self._own_outputs = not self._difference and stan_side.same_outputs(
-            bound, problem, points[1]
-        )
+        same = not self._difference and stan_side.same_outputs(bound, problem, points[1])
+        self._own_outputs = same
         if self._difference and not mean_known:
             # A density with no mean is the same for any data as for their negatives.
-            position = stan_side.stan_position(bound, problem, points[0])
+            position = stan_position(bound, problem, points[0])
             y = np.random.default_rng(0).standard_normal(problem.y.shape)
             values = [self._bind(replace(problem, y=x)).log_density(position) for x in (y, -y)]
             if not np.isclose(*values, rtol=1e-10):
@@ -203,16 +196,12 @@ class LowRankModel:
                 )
 
     def _route(self, changes: list[str]) -> list[str]:
-        name = self._program.name
-        if self._difference:
-            lines = [
-                f"NUTS on Stan's gradient of {name}, which suits small models: {self._difference}"
-            ]
-        else:
+        name, why = self._program.name, self._difference
+        lines = [f"NUTS on Stan's gradient of {name}, which suits small models: {why}"]
+        if not why:
             lines = [f"blocks of a compiled copy of {name}, as its density on these data is Stan's"]
-            lines += ["Stan computes each draw's variables, which were edited"] * (
-                not self._own_outputs
-            )
+        if not why and not self._own_outputs:
+            lines.append("Stan computes each draw's variables, which were edited")
         edits = ["Your edits, which the lines below leave out", *(f"  {x}" for x in changes)]
         return ["Sampler", *(f"  {line}" for line in lines), *edits * bool(changes)]
 

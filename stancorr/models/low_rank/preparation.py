@@ -1,6 +1,7 @@
 """From a recording to standardised residuals on a grid of time steps."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import orth
@@ -75,14 +76,10 @@ def prepare(
         return found, mean * scale[s] + centre, noise, share
 
     if weight is None:
-        options = {
-            "pairs": all_pairs(size),
-            "mean_known": known_mean is not None,
-            "robust": student_t,
-        }
+        options = {"mean_known": known_mean is not None, "robust": student_t}
+        estimate = partial(likelihood_weight, pairs=all_pairs(size), **options)
         read = range(0, len(subjects), -(-len(subjects) // _MOST_READ))
-        noises = (standardised(s, 1.0)[2] for s in read)
-        weight = float(np.median([likelihood_weight(each, elapsed, **options) for each in noises]))
+        weight = float(np.median([estimate(standardised(s, 1.0)[2], elapsed) for s in read]))
     free = 0.0
     for s, trials in enumerate(subjects):
         found, mean, _, share = standardised(s, weight)

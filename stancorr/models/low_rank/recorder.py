@@ -19,7 +19,7 @@ SCALES = ("amplitude", "length_scale", "effect_amplitude", "subject_length", "su
 INTERNAL = ("L", "direction", "scale", "ridge", "z_curve", "z_sd", "V", "spread", "log_sd")
 INTERNAL += ("z_pattern", "z_deviation")
 # A program's own variable of one of these names is stored as stan_<name>.
-_RESERVED = ("mean", "sd", "turn")
+_RESERVED = ("mean", "sd")
 _UNIT_VALUES_PER_DRAW, _MOST_TURNS = 15_000, 9  # about 250 MB at the default length
 
 
@@ -51,9 +51,7 @@ class Recorder:
     def _filters(self) -> Array:
         assert self.first is not None
         start = self.first.reported(self.problem)
-        steady, loading = (
-            np.mean(x.reshape(-1, *x.shape[-2:]), 0) for x in (start["steady"], start["loading"])
-        )
+        steady, loading = _averaged(start["steady"]), _averaged(start["loading"])
         return np.linalg.solve(steady, loading.T).T
 
     def __call__(
@@ -73,7 +71,7 @@ class Recorder:
         if self.first is not None:
             from scipy.optimize import linear_sum_assignment
 
-            overlap = self._filters @ loading.reshape(-1, *loading.shape[-2:]).mean(axis=0).T
+            overlap = self._filters @ _averaged(loading).T
             found, order = linear_sum_assignment(-np.abs(overlap))
             loading = loading[..., order, :] * np.where(overlap[found, order] < 0, -1, 1)[:, None]
             curve = curve[..., order]
@@ -82,14 +80,10 @@ class Recorder:
                     draw[name] = draw[name][..., np.r_[order, problem.rank : draw[name].shape[-1]]]
         if problem.subjects:
             units = self.turns[turn := number % len(self.turns)]
-            whose = labels.subject_of_unit[units]
-            own = {
-                "steady": steady[whose],
-                "loading": loading[whose],
-                "curve": curve[shown + units],
-            }
+            whose, row = labels.subject_of_unit[units], shown + units
+            own = {"steady": steady[whose], "loading": loading[whose], "curve": curve[row]}
             draw |= {f"unit_{name}": value.astype(np.float32) for name, value in own.items()}
-            weights, draw["turn"] = self._weights(rng)[:shown], np.array(turn)
+            weights, draw["unit turn"] = self._weights(rng)[:shown], np.array(turn)
             steady, loading = weights @ steady, np.tensordot(weights, loading, 1)
             log_sd = weights[:cells] @ np.log(draw.pop("steady_sd") * self.scale / self.scale[0])
             log_sd = log_sd[:, None] + draw.pop("common").reshape(rows, -1, 1)[:cells]
@@ -107,11 +101,13 @@ class Recorder:
         It is a regression on what differs between subjects. Random weights, as in Rubin's Bayesian
         bootstrap, give it the uncertainty of having sampled so few: this shape matches Student's t.
         """
-        effects = self.problem.effects
-        theirs = effects.fixed[
-            self.problem.first_places[:-1] // self.problem.steps, : effects.between
-        ]
-        weighted = theirs.T * rng.gamma(
-            max(1 - (effects.between + 3) / len(theirs), 0.5), size=len(theirs)
-        )
+        effects, first = self.problem.effects, self.problem.first_places[:-1] // self.problem.steps
+        theirs = effects.fixed[first, : effects.between]
+        shape = 1 - (effects.between + 3) / len(first)
+        weighted = theirs.T * rng.gamma(max(shape, 0.5), size=len(first))
         return effects.reported[:, : effects.between] @ np.linalg.solve(weighted @ theirs, weighted)
+
+
+def _averaged(matrices: Array) -> Array:
+    """Over the subjects, if there are any."""
+    return matrices.reshape(-1, *matrices.shape[-2:]).mean(axis=0)

@@ -25,21 +25,21 @@ def move_patterns(point: Point, normals: Sequence[Normal], extra: Array, run: Tr
     problem, white, rng = normals[0].problem, point.unmixing, run.rng
     curves = [normal.subject.at_point(point)[1] for normal in normals]
     precision, (size, rank) = white.mT @ white, point.shared.mean.shape
-    prior = np.linalg.inv(problem.pooled @ problem.pooled.T)
+    prior, lower = np.linalg.inv(problem.pooled @ problem.pooled.T), np.tri(rank, dtype=bool)
     mean, own, sd = point.shared.mean, white @ point.shared.own, math.exp(point.shared.log_sd[0])
 
     def likelihood(own: Array) -> tuple[float, Array]:
         unit, upper = np.linalg.qr(own)
-        filters = unit.mT @ white
+        filters = np.ascontiguousarray(unit.mT) @ white
         gradient = -(filters[:, :, None] @ extra)[:, :, 0]
         value = np.vdot(gradient, filters) / 2
         for s, normal in enumerate(normals):
             if normal.gaps:
-                terms = normal.gap_terms(white[s], curves[s], filters=filters[s])
+                terms = normal.gap_terms(white[s], curves[s], filters[s])
                 value, gradient[s] = value + terms.value, gradient[s] + terms.filters
         by_unit = white @ gradient.mT
         inner = by_unit.mT @ unit
-        by_unit -= unit @ (np.tril(inner) + np.tril(inner, -1).mT)
+        by_unit -= unit @ np.where(lower, inner, inner.mT)
         return value, by_unit @ np.linalg.inv(upper).mT
 
     # Were the likelihood normal and round, x below would be standard normal. So the trajectory is
@@ -67,7 +67,7 @@ def move_patterns(point: Point, normals: Sequence[Normal], extra: Array, run: Tr
         return value, np.concatenate(force)
 
     start = np.zeros((len(normals) + 1, size, rank))
-    mean, own = moved(run("rotation", start, evaluate, straight, 2 * QUARTER_TURN))
+    mean, own = moved(run("rotation", start, evaluate, straight, QUARTER_TURN))
     centre = white @ mean
     apart = _redraw_lengths(own, centre, sd, rng) - centre
 
@@ -85,12 +85,9 @@ def move_patterns(point: Point, normals: Sequence[Normal], extra: Array, run: Tr
         )
 
     sd *= math.exp(shift_of(apart / sd, -1))
-    width = 3 / math.sqrt(apart.size / rank)
-    grown = math.exp(
-        slice_number(
-            lambda x: log_prior(x) + likelihood(centre + math.exp(x) * apart)[0], width, rng
-        )
-    )
+    shift = rng.normal(0, 1.5 / math.sqrt(apart.size / rank))
+    old, new = (log_prior(x) + likelihood(centre + math.exp(x) * apart)[0] for x in (0, shift))
+    grown = math.exp(shift) if new - old > -rng.exponential() else 1.0
     sd, own = sd * grown, centre + grown * apart
     grown = math.exp(shift_of(np.linalg.solve(problem.pooled, mean), 1))
     own = np.linalg.solve(white, grown * own)

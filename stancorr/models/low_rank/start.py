@@ -48,8 +48,7 @@ def first_point(problem: Problem) -> Point:
         ]
         factors = [each if each is None else each / each.mean() for each in factors]
         if point.own_log_sd(problem) is not None:
-            normal = Normal(subjects[0], point, factors[0])
-            climb("own", [normal.of_own_sds(point, normal.quadratic(point))])
+            climb("own", [Normal(subjects[0], point, factors[0]).of_own_sds(point)])
         normals = [Normal(s, point, each) for s, each in zip(subjects, factors, strict=True)]
         for s, normal in enumerate(normals):
             evenly = np.full((len(subjects[s].count), 1), 1 / problem.weight / len(subjects[s].y))

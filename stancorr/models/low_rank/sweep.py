@@ -35,7 +35,7 @@ class Sweep:
 
     def __call__(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
         problem, point = self.problem, self.first.unpacked(state.position)
-        run, normals, quadratic = Trajectories(state.tuning, rng, clock), [], None
+        run, normals = Trajectories(state.tuning, rng, clock), []
         for subject in self.subjects:
             factors = None
             if problem.student_t:
@@ -44,9 +44,8 @@ class Sweep:
             normals.append(Normal(subject, point, factors))
         self._move_sources(point, normals, run)
         if "own" in self._blocks:
-            quadratic = normals[0].quadratic(point)
-            self._move("own", point, [normals[0].of_own_sds(point, quadratic)], run)
-        distances = [Distances(subject, point, quadratic) for subject in self.subjects]
+            self._move("own", point, [normals[0].of_own_sds(point)], run)
+        distances = [Distances(normal.subject, point, normal) for normal in normals]
         value = self._move_sizes(point, distances, run)
         return State(point.packed(), value + point.log_prior(problem), state.tuning), run.info
 
@@ -64,7 +63,9 @@ class Sweep:
             extra = np.empty((len(normals), problem.rank, *point.unmixing.shape[1:]))
             for s, normal in enumerate(normals):
                 excess = np.expm1(-normal.subject.at_point(point)[1])
-                pooled = normal.pooled(excess if turn else np.c_[excess, np.ones(len(excess))])
+                pooled = normal.pooled(
+                    excess if turn else np.hstack([excess, 0 * excess[:, :1] + 1])
+                )
                 extra[s] = pooled[: problem.rank]
                 if not turn:
                     steady = pooled[-1] + np.diag(point.ridge[s])
@@ -101,9 +102,7 @@ class Sweep:
 
         if problem.student_t:
             width = 3 / math.sqrt(1 + problem.weight * len(problem.y) / len(distances))
-            apart = (
-                point.shared.deviations(point.unmixing) if problem.subjects else np.zeros((1, 0))
-            )
+            apart = point.shared.deviations(point.unmixing) if problem.subjects else [np.zeros(0)]
             for s, deviations in enumerate(apart):
                 shift = slice_number(partial(of_scale, s, deviations), width, rng)
                 point.unmixing[s] *= math.exp(-shift)

@@ -8,8 +8,10 @@ C_j sums the scatter over time, divided by source j's variance, and adds the pri
 the same matrix C for all the steady sources. ``extra`` holds C_j − C.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm, dtrsm
 
 from stancorr.types import Array
 
@@ -42,26 +44,23 @@ def move_steady(
     basis[:, :rank] *= np.sign(upper.diagonal())
     basis = np.ascontiguousarray(basis[:, ::-1])
     roots = np.linalg.cholesky(basis.T @ np.concatenate([[steady], steady + extra[::-1]]) @ basis)
-    whiteners = np.array(
-        [solve_triangular(r, basis.T, lower=True, check_finite=False) for r in roots]
-    )
 
-    def times(rows: Array, matrices: Array) -> Array:
-        product = rows @ matrices[0]
-        product[-rank:] = (rows[-rank:, None] @ matrices[1:])[:, 0]
-        return product
+    def each(rows: Array, operation: Any, transposed: bool = False) -> Array:
+        """Each row times its root (dtrmm) or over it (dtrsm)."""
+        parts = zip(roots, (rows[:-rank], *rows[-rank:, None]), strict=True)
+        return np.vstack([operation(1, root.T, x.T, trans_a=transposed).T for root, x in parts])
 
     def evaluate(white: Array) -> tuple[float, Array]:
-        matrix = times(np.tril(white), whiteners)[::-1]
+        matrix = each(np.tril(white), dtrsm)[::-1] @ basis.T
         terms = normal.gap_terms(matrix, curves)
         gradient = 2 * matrix @ terms.precision
         gradient[:rank] += terms.filters
-        gradient = np.tril(times(gradient[::-1], whiteners.mT)) - white
+        gradient = np.tril(each(gradient[::-1] @ basis, dtrsm, True)) - white
         gradient += np.diag(powers / white.diagonal())
         return terms.value + powers @ np.log(white.diagonal()) - np.vdot(white, white) / 2, gradient
 
     if normal.gaps:
-        white = times(unmixing[::-1] @ basis, roots)
+        white = each(unmixing[::-1] @ basis, dtrmm)
         upper = np.linalg.qr(white[-rank - 1 :: -1, -rank - 1 :: -1], mode="r")
         white[:-rank, :-rank] = (upper * np.sign(upper.diagonal())[:, None])[::-1, ::-1]
         # The entries above the diagonal are no part of W. They move as standard normals.
@@ -70,7 +69,7 @@ def move_steady(
     else:
         white = np.tril(rng.standard_normal((size, size)), -1)
         white += np.diag(np.sqrt(rng.chisquare(powers + 1)))
-    return times(white, whiteners)[::-1]
+    return each(white, dtrsm)[::-1] @ basis.T
 
 
 def angle_information(normal: Normal, curves: Array) -> Array:

@@ -107,7 +107,7 @@ def blocks_of(problem, point, factors):
     if problem.sd_changes:
         blocks["common"] = [partial(Distances(each, point), nu=point.nu) for each in subjects]
     if problem.sd_changes and not problem.subjects:
-        blocks["own"] = [normals[0].of_own_sds(point, normals[0].quadratic(point))]
+        blocks["own"] = [normals[0].of_own_sds(point)]
     return {name: of_all(subjects, each) for name, each in blocks.items()}
 
 

@@ -352,7 +352,7 @@ def test_the_audit_notices_a_broken_branch_and_stan_takes_over(monkeypatch, meth
     monkeypatch.setattr(low_rank_model, "_AUDITED_VALUES", audited)
     model, right = sc.DynamicModel(network(10, 4, 3)[0], rank=1), getattr(Matrices, method)
     assert model.sample(**TINY).settings["audit"]["passed"]
-    monkeypatch.setattr(Matrices, method, lambda *given: 1.05 * right(*given))
+    monkeypatch.setattr(Matrices, method, lambda *given, **named: 1.05 * right(*given, **named))
     with pytest.warns(UserWarning, match="differed from Stan's program"):
         fit = model.sample(**TINY)
     assert not fit.settings["audit"]["passed"]

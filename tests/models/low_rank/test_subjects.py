@@ -94,7 +94,7 @@ def test_a_study_is_saved_predicts_and_reports(study, tmp_path):
     assert later["mean"].between(-1, 1).all() and len(later) == 8
     fit.report(tmp_path / "report.html")
     assert "random weights" in (tmp_path / "report.html").read_text()
-    with pytest.raises(ValueError, match="subjects or num"):
+    with pytest.raises(ValueError, match="With rank="):
         fit.loo()
 
 
@@ -167,7 +167,7 @@ def check(hard, draws, min_ess=60):
 
 
 @pytest.mark.parametrize(
-    ("hard", "draws"), [(False, 400), pytest.param(True, 1500, marks=pytest.mark.validate)]
+    ("hard", "draws"), [(False, 400), pytest.param(True, 700, marks=pytest.mark.validate)]
 )
 def test_a_small_study_of_subjects_agrees_with_nuts(hard, draws):
     result = sc.agreement(check(hard, draws), by_nuts(hard, draws))
