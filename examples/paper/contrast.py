@@ -1,6 +1,9 @@
 """Sections 4.2.2 and E.2: separate mean, sd and correlation processes against latent factors."""
 
+from itertools import product
 from pathlib import Path
+
+import numpy as np
 
 import stancorr as sc
 from benchmarks import harness, scores
@@ -9,28 +12,21 @@ from examples.paper import curves
 from examples.paper.latent_factor import fit_latent_factor
 
 EXAMPLES = {2: sc.simulate.contrast, 10: sc.simulate.clausen}
-MODELS = {"shared": "stancorr", "factor": "latent factor"}
-FACTOR_SETTINGS = {
-    2: {"dictionary": 4, "factors": 4, "chains": 4, "tune": 400, "draws": 400, "max_depth": 9},
-    10: {"dictionary": 10, "factors": 5, "chains": 2, "tune": 150, "draws": 150, "max_depth": 8},
-}
+MODELS = {"paper": "paper", "shared": "shared", "factor": "latent factor"}
 
 
-def measure(model: str, channels: int, seed: int, cores: int, schedule: Row) -> Row:
+def measure(model: str, channels: int, seed: int, cores: int, **schedule: int) -> Row:
     data = EXAMPLES[channels](seed=seed)
-    if model == "factor":
-        with metered() as usage:
-            posterior, cost = fit_latent_factor(
-                data.y, data.times, seed=seed, cores=cores, **schedule
-            )
-        mixing = scores.mixing(posterior["corr"], posterior["hyperparameters"])
-        # Its chains settle in different modes, so it is also judged by its luckiest one.
-        best = min(scores.rmse(chain.mean(0), data.corr) for chain in posterior["corr"])
-        return usage | cost | mixing | curves.score(posterior, data) | {"best_chain": best}
+    if model != "factor":
+        built = curves.periodic_model(model, data)
+        return curves.fit_and_score(built, data, seed=seed, cores=cores, **schedule)
     with metered() as usage:
-        built = sc.DynamicModel(data.y, data.times, prior="shared")
-        fit = scores.sample(built.sample, seed=seed, cores=cores, **schedule)
-    return usage | curves.score_fit(fit, data)
+        posterior = fit_latent_factor(data.y, data.times, seed=seed, **schedule)
+    judged = np.concatenate([curves.covariance(posterior), posterior["corr"]], axis=-1)
+    mixing = scores.mixing(judged, posterior["hyperparameters"])
+    # Its chains can settle in different modes, so it is also judged by its luckiest one.
+    best = min(scores.rmse(chain.mean(0), data.corr) for chain in posterior["corr"])
+    return usage | mixing | curves.score(posterior, data) | {"best_chain": best}
 
 
 def report(rows: list[Row], figures: Path) -> None:
@@ -54,10 +50,11 @@ def report(rows: list[Row], figures: Path) -> None:
         runs = select(rows, channels=channels)
         if not runs:
             continue
-        axes = harness.make_axes(2, 3, (12, 5), sharex=True, sharey="col")
-        for row in select(runs, seed=runs[0]["seed"]):
+        runs = select(runs, seed=runs[0]["seed"])
+        axes = harness.make_axes(len(runs), 3, (12, 2.4 * len(runs)), sharex=True, sharey="col")
+        for line, row in zip(axes, runs, strict=True):
             place, error = list(MODELS).index(row["model"]), channels > 2
-            for axis, name in zip(axes[place], curves.NAMES, strict=True):
+            for axis, name in zip(line, curves.NAMES, strict=True):
                 label = MODELS[row["model"]]
                 curves.draw(axis, row, name, colour=f"C{place}", label=label, error=error)
                 axis.set_ylabel(f"error of {name}" if error else name)
@@ -68,23 +65,15 @@ def main() -> None:
     parser = harness.make_parser("contrast", __doc__)
     harness.add_choice(parser, "--models", MODELS)
     harness.add_choice(parser, "--channels", EXAMPLES, int)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[curves.SEED])
     harness.add_schedule(parser)
-    tuning = ("dictionary", "factors", "basis", "max_depth")
-    for name in tuning:
-        parser.add_argument(f"--{name.replace('_', '-')}", type=int, help="for the factor model")
     options = parser.parse_args()
-    chosen = {name: getattr(options, name) for name in tuning if getattr(options, name)}
-    tasks = []
-    for channels in options.channels:
-        for model in options.models:
-            factor = {"basis": 30} | FACTOR_SETTINGS[channels] | chosen
-            usual = factor if model == "factor" else {}
-            settings = {"cores": options.cores, "schedule": usual | harness.schedule(options)}
-            tasks += [
-                harness.make_task(settings, model=model, channels=channels, seed=seed)
-                for seed in options.seeds
-            ]
+    settings = {"cores": options.cores} | harness.schedule(options)
+    tasks = [
+        harness.make_task(settings, model=model, channels=channels, seed=seed)
+        for channels, model, seed in product(options.channels, options.models, options.seeds)
+        if (model, channels) != ("paper", 10)  # too large for the guide that makes it converge
+    ]
     harness.run_study(options, "examples.paper.contrast:measure", tasks, report)
 
 

@@ -21,7 +21,7 @@ def score(posterior: Mapping[str, Array], data: Simulation) -> Row:
     """Accuracy and bands of each curve, from draws shaped (chain, draw, time, ...)."""
     truth = {name: getattr(data, name) for name in NAMES}
     if data.sd.shape[1] == 2:
-        posterior, truth = (dict(each, cov=_covariance(each)) for each in (posterior, truth))
+        posterior, truth = (dict(each, cov=covariance(each)) for each in (posterior, truth))
     bands = {name: scores.bands(posterior[name]) for name in truth}
     return {
         "run": "{} × {}".format(*posterior["corr"].shape),
@@ -32,10 +32,10 @@ def score(posterior: Mapping[str, Array], data: Simulation) -> Row:
     }
 
 
-def _covariance(curves: Mapping[str, Array]) -> Array:
-    """The three entries for two channels."""
-    sd = curves["sd"]
-    return np.concatenate([sd**2, sd.prod(axis=-1, keepdims=True) * curves["corr"]], axis=-1)
+def covariance(curves: Mapping[str, Array]) -> Array:
+    """The variances, then the covariances."""
+    sd, (rows, cols) = curves["sd"], np.tril_indices(curves["sd"].shape[-1], -1)
+    return np.concatenate([sd**2, sd[..., rows] * sd[..., cols] * curves["corr"]], axis=-1)
 
 
 def sample(model: Any, **options: Any) -> tuple[Any, Row]:

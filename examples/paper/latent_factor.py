@@ -4,10 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row
-from benchmarks.rivals import sufficient_statistics
-from stancorr.bridge.nuts import run_nuts
-from stancorr.bridge.program import Program
+from examples.paper.factor_gibbs import Chain
 from stancorr.types import Array
 
 PROGRAM = Path(__file__).with_suffix(".stan")
@@ -31,48 +28,28 @@ def fit_latent_factor(
     y: Array,
     times: Array,
     *,
-    dictionary: int,
-    factors: int,
-    basis: int,
     seed: int,
-    chains: int,
-    cores: int = 1,
-    tune: int,
-    draws: int,
-    max_depth: int,
-) -> tuple[dict[str, Array], Row]:
-    """Draws of the curves in the units of y and of the hyperparameters, and what they cost."""
+    dictionary: int = 10,
+    factors: int = 5,
+    basis: int = 30,
+    chains: int = 4,
+    tune: int = 200,
+    draws: int = 1200,
+    steps: int = 40,
+) -> dict[str, Array]:
+    """Draws (chain, draw, ...) of the curves in the units of y, and of the hyperparameters."""
     centre, scale = y.mean((0, 1)), y.std((0, 1))
-    data = sufficient_statistics((y - centre) / scale, times)
-    data |= {"L": dictionary, "K": factors, "B": basis}
-    program = Program.from_file(PROGRAM)
-    # Stan's usual starts, uniform on (-2, 2), would begin with wild length scales.
-    bound = program.bind(data)
-    inits = np.random.default_rng(seed).normal(0, 0.3, (chains, bound.size))
-    inits[:, bound.layout["log_length"]] -= 2
-    run = run_nuts(
-        program,
-        data,
-        seed=seed,
-        chains=chains,
-        tune=tune,
-        draws=draws,
-        cores=cores,
-        progress=False,
-        inits=inits,
-        engine="stanli",
-        max_depth=max_depth,
-        keep=["loading", "psi", "noise", "log_length"],
-    )
-    standard = curves(run.draws["loading"], run.draws["psi"], run.draws["noise"])
-    posterior = {
-        "mean": centre + scale * standard["mean"],
-        "sd": scale * standard["sd"],
-        "corr": standard["corr"],
-        "hyperparameters": run.draws["log_length"],
-    }
-    return posterior, {
-        "cpu_seconds": run.cpu_seconds,
-        "divergences": int(run.stats["diverging"].sum()),
-        "gradients": float(run.stats["n_steps"].sum()),
+    data, found = ((y - centre) / scale, (times - times[0]) / np.ptp(times)), []
+    for rng in np.random.default_rng(seed).spawn(chains):
+        chain = Chain(*data, dictionary, factors, basis, rng)
+        for iteration in range(tune):
+            chain.scan(steps, gain=2 / (iteration + 4) ** 0.6)
+        for _ in range(draws):
+            psi, point = chain.scan(steps, gain=0), chain.point
+            draw = curves(chain.fitted.curves.reshape(-1, len(psi)).T, psi, np.exp(point.log_noise))
+            draw |= {"mean": centre + scale * draw["mean"], "sd": scale * draw["sd"]}
+            found.append(draw | {"hyperparameters": np.r_[point.log_length, point.log_noise]})
+    return {
+        name: np.reshape([draw[name] for draw in found], (chains, draws, *value.shape))
+        for name, value in found[0].items()
     }

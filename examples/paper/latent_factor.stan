@@ -1,6 +1,8 @@
 // Fox and Dunson's covariance regression, with each trial's own factors integrated out:
 //   y(t) ~ normal(Lambda(t) psi(t), Lambda(t) Lambda(t)' + diag(noise^2)),  Lambda(t) = Theta xi(t).
-// xi (L x K) and psi (K) hold independent GPs: Matern 5/2, on B sine basis functions.
+// xi (L x K) and psi (K) hold independent GPs with one kernel of unit variance. The priors on Theta
+// and the noise are those of their software. The kernel is ours: Matern 5/2, on B sine functions,
+// with its length scale inferred. factor_gibbs.py samples this program, and is tested against it.
 data {
   int N; int D; int M;
   int L;                            // dictionary size
@@ -21,21 +23,18 @@ parameters {
   matrix[L, D] z_theta;
   vector<lower=0>[L] delta;         // multiplicative gamma shrinkage of Theta's columns
   vector<lower=0>[D] noise;
-  vector[2] log_length;             // of xi and of psi
-  real log_amplitude;               // of psi; sampling it lets the mean outgrow the sd
+  real log_length;
 }
 transformed parameters {
   matrix[N, K * D] loading;         // Lambda[i, k] is column (i - 1) K + k
   matrix[N, K] psi;
   {
-    array[2] vector[B] spectrum;
+    vector[B] spectrum = exp(0.5 * log(298.1) - 2.5 * log_length
+                             - 1.5 * log(5 * exp(-2 * log_length) + square(freq)));
     matrix[L, D] theta = diag_pre_multiply(exp(-0.5 * cumulative_sum(log(delta))), z_theta);
-    for (p in 1:2)
-      spectrum[p] = exp(0.5 * log(298.1) - 2.5 * log_length[p]
-                        - 1.5 * log(5 * exp(-2 * log_length[p]) + square(freq)));
     // Mixing the basis coefficients, and not the curves, saves a factor of N / B.
-    loading = phi * diag_pre_multiply(spectrum[1], to_matrix(z_xi * theta, B, K * D));
-    psi = phi * diag_pre_multiply(exp(log_amplitude) * spectrum[2], z_psi);
+    loading = phi * diag_pre_multiply(spectrum, to_matrix(z_xi * theta, B, K * D));
+    psi = phi * diag_pre_multiply(spectrum, z_psi);
   }
 }
 model {
@@ -46,9 +45,8 @@ model {
   to_vector(z_psi) ~ std_normal();
   to_vector(z_theta) ~ student_t(3, 0, 1);
   delta ~ gamma(2, 1);
-  noise ~ lognormal(-2, 1.5);
+  target += -3 * log(noise) - 0.1 * inv_square(noise);  // noise^-2 ~ gamma(1, 0.1)
   log_length ~ normal(-1.5, 1);
-  log_amplitude ~ std_normal();
   for (i in 1:D) {
     vector[N] residual = ybar[:, i];
     for (k in 1:K) {

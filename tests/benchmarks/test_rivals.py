@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import stanli
+from mcse import assert_same
 from scipy import stats
 
 from benchmarks import peers, rivals, scores
-from examples.paper import latent_factor
+from examples.paper import factor_gibbs, latent_factor
 from stancorr import simulate
+from stancorr.bridge.nuts import run_nuts
 from stancorr.bridge.program import Program
 
 DATA = simulate.waves(channels=3, length=7, trials=5, seed=1)
@@ -48,6 +50,31 @@ def test_latent_factor_likelihood_matches_scipy():
     )
     assert plain != 0
     assert stan == pytest.approx(plain)
+
+
+@pytest.mark.validate
+def test_the_latent_factor_gibbs_sampler_agrees_with_stan_unless_it_is_broken(monkeypatch):
+    case = simulate.waves(channels=2, length=6, trials=4, seed=1)
+    y = (case.y - case.y.mean((0, 1))) / case.y.std((0, 1))
+    data = rivals.sufficient_statistics(y, case.times) | {"L": 3, "K": 3, "B": 6}
+    options = {"seed": 1, "chains": 2, "tune": 300, "draws": 2000}
+    program = Program.from_file(latent_factor.PROGRAM)
+    stan = run_nuts(program, data, cores=1, progress=False, engine="stanli", **options).draws
+    expected = latent_factor.curves(stan["loading"], stan["psi"], stan["noise"])
+    expected["hyperparameters"] = np.dstack([stan["log_length"], np.log(stan["noise"])])
+
+    def check():
+        found = latent_factor.fit_latent_factor(
+            y, case.times, dictionary=3, factors=3, basis=6, steps=4, **options
+        )
+        for name in sorted(found):
+            assert_same(found[name], expected[name])
+
+    check()
+    draw = factor_gibbs.Chain.draw_psi
+    monkeypatch.setattr(factor_gibbs.Chain, "draw_psi", lambda chain: 0.7 * draw(chain))
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        check()
 
 
 def test_rival_data_and_correlations_match_scipy():
