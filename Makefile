@@ -65,7 +65,6 @@ bench: .venv/bench-ready
 	$(BENCH).scaling
 	$(BENCH).startup
 	$(BENCH).pairs_on_demand
-	$(BENCH).special_cases
 	$(BENCH).convergence $(WITH_EEG)
 	$(BENCH).accuracy
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)

@@ -1,7 +1,6 @@
 """What the sampler knows of each shipped likelihood. Stan's density still judges every move."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -12,36 +11,24 @@ from .gradient import elliptical_gradient
 from .specification import Problem
 
 
-class Family(Protocol):
-    """``extras`` are the program's added parameters, on Stan's unconstrained scale."""
+class Family:
+    """The normal likelihood. ``extras`` are a program's added parameters, unconstrained."""
 
-    name: str
-    program: str
-    n_extras: int
-    curvature_guide: type[ObservedGuide]  # for a series whose curvature is not the expected one
-
-    def gradient(self, problem: Problem, curves: Array, extras: Array, out: Array) -> Array:
-        """Write the likelihood's gradient in the curves, and return the density's in the extras."""
-        ...
-
-    def information(self, problem: Problem, extras: Array) -> tuple[float, float]:
-        """The share of a normal observation's information, about the mean and about the rest."""
-        ...
-
-
-class Normal:
     name, program, n_extras = "normal", "dynamic.stan", 0
+    # For a series whose curvature is not the expected one
     curvature_guide: type[ObservedGuide] = RefittedGuide
 
     def gradient(self, problem: Problem, curves: Array, extras: Array, out: Array) -> Array:
+        """Write the likelihood's gradient in the curves, and return the density's in the extras."""
         _curve_gradient(problem, math.inf, math.inf, curves, out)
         return extras
 
     def information(self, problem: Problem, extras: Array) -> tuple[float, float]:
+        """The share of a normal observation's information, about the mean and about the rest."""
         return 1.0, 1.0
 
 
-class StudentT:
+class StudentT(Family):
     """The first extra is log(ν − 2).
 
     An observation at squared distance r adds −½ (ν + D) log(1 + r/c) − ½ D log c, and a term in ν
@@ -71,7 +58,7 @@ class StudentT:
         return 2 + excess, 2 + excess if problem.sd or problem.covariance else excess
 
 
-FAMILIES: dict[str, Family] = {family.name: family for family in (Normal(), StudentT())}
+FAMILIES = {family.name: family for family in (Family(), StudentT())}
 
 
 def _curve_gradient(problem: Problem, nu: float, c: float, curves: Array, out: Array) -> float:

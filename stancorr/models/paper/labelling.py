@@ -38,7 +38,7 @@ def describe(
     prepared: Prepared, problem: Problem, settings: Mapping[str, Any], family: str
 ) -> list[str]:
     """The likelihood and the priors, with every term that enters the density."""
-    student, channels = family == "student-t", problem.channels
+    student = family == "student-t"
     matrix = "L(t) L(t)'" if problem.covariance else "diag(sd(t)) L(t) L(t)' diag(sd(t))"
     lines = [prepared.heading(), "Likelihood"]
     lines.append(f"  y(t) ~ {'StudentT(nu, ' if student else 'Normal('}mean(t), {matrix})")
@@ -47,11 +47,7 @@ def describe(
     elif student:
         lines.append("  that matrix is the covariance; the scale is (nu - 2) / nu times it")
     lines.append(f"  weight = {problem.weight:.3g} ({settings['weight_source']})")
-    if not problem.structure.is_full:
-        pairs = len(problem.structure.pair_entries)
-        limits = {"band": prepared.band, "groups": prepared.groups}
-        why = ", ".join(f"{name}={value}" for name, value in limits.items() if value)
-        lines.append(f"  {pairs} of {channels * (channels - 1) // 2} pairs may correlate ({why})")
+    lines += prepared.restrictions()
     lines.append(
         "Priors (channels standardised, time scaled to [0, 1])"
         if settings["standardised"]
@@ -65,8 +61,6 @@ def describe(
     ):
         if process := getattr(problem, key):
             lines += _process_lines(head, process)
-        elif key == "mean" or not problem.covariance:
-            lines.append(f"  {key}(t) plugged in ({getattr(prepared, key)})")
     lines += ["    each row has its own amplitude and length_scale"] * problem.per_row
     lines.append("    diagonal of L(t) > 0")
     if not problem.covariance:

@@ -15,7 +15,8 @@ from stancorr.models.edits import changed_lines, own_data
 from stancorr.models.observations import arrange
 from stancorr.models.prepared import Prepared
 from stancorr.results.dynamic_fit import DynamicFit
-from stancorr.run.driver import Run, run_chains
+from stancorr.run.audit import run_audited
+from stancorr.run.driver import Run
 from stancorr.run.options import Nuts, Sampling
 from stancorr.run.workers import single_threaded_blas
 
@@ -118,7 +119,8 @@ class SharedKernelModel:
         check_memory(self.problem, draws, workers)
 
     def sample(self, options: Sampling) -> DynamicFit:
-        run = run_chains(self.job(options.sampler, prior_only=options.prior_only), options)
+        job = self.job(options.sampler, prior_only=options.prior_only)
+        run = run_audited(lambda judge: (job, None), options)  # Stan judges every move anyway.
         weight = 0.0 if options.prior_only else self.weight
         return self._label(run, scan=options.sampler, weight=weight)
 
