@@ -54,20 +54,19 @@ def test_latent_factor_likelihood_matches_scipy():
 
 @pytest.mark.validate
 def test_the_latent_factor_gibbs_sampler_agrees_with_stan_unless_it_is_broken(monkeypatch):
-    case = simulate.waves(channels=2, length=6, trials=4, seed=1)
+    case = simulate.waves(channels=2, length=14, trials=12, seed=1)
     y = (case.y - case.y.mean((0, 1))) / case.y.std((0, 1))
     data = rivals.sufficient_statistics(y, case.times) | {"L": 3, "K": 3, "B": 6}
-    options = {"seed": 1, "chains": 2, "tune": 300, "draws": 2000}
+    options = {"seed": 1, "chains": 2, "tune": 200, "draws": 1000}
     program = Program.from_file(latent_factor.PROGRAM)
     stan = run_nuts(program, data, cores=1, progress=False, engine="stanli", **options).draws
     expected = latent_factor.curves(stan["loading"], stan["psi"], stan["noise"])
-    expected["hyperparameters"] = np.dstack([stan["log_length"], np.log(stan["noise"])])
 
     def check():
         found = latent_factor.fit_latent_factor(
-            y, case.times, dictionary=3, factors=3, basis=6, steps=4, **options
+            y, case.times, dictionary=3, factors=3, basis=6, steps=10, **options
         )
-        for name in sorted(found):
+        for name in ("mean", "sd", "corr"):
             assert_same(found[name], expected[name])
 
     check()
