@@ -11,6 +11,7 @@ from stancorr import __version__
 from stancorr.bridge.program import Program
 from stancorr.detection.result import Detection
 from stancorr.inputs.recording import Recording
+from stancorr.models.distributions import Process
 from stancorr.models.dynamic import DynamicModel
 from stancorr.models.study import StudyModel
 from stancorr.run.batch import sample_many
@@ -140,7 +141,7 @@ def _model(name: str, recording: Recording, plan: Plan, options: Namespace) -> A
         build = DynamicModel.paper
     else:
         given |= {"likelihood": options.likelihood, "weight": options.weight}
-        given |= {"prior": options.prior} if options.prior else {}
+        given |= {"corr": Process(per_row=options.prior == "per-row")} if options.prior else {}
     prefix = f"condition {name!r}: " if name else ""
     with prefixed_warnings(prefix):
         try:

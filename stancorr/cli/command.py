@@ -14,9 +14,11 @@ from typing import Any, NoReturn
 from stancorr import __version__
 
 FAILED, BAD_USAGE, UNCONVERGED, INTERRUPTED = 1, 2, 3, 130
+_DEFAULT_ONLY = ("formula", "rank", "frequencies", "measure", "steady")
 _NOT_WITH_PRIOR = {
-    "shared": ("formula", "rank", "frequencies"),
-    "paper": ("formula", "rank", "likelihood", "weight", "groups", "stan_file", "frequencies"),
+    "shared": _DEFAULT_ONLY,
+    "per-row": _DEFAULT_ONLY,
+    "paper": (*_DEFAULT_ONLY, "likelihood", "weight", "groups", "stan_file"),
 }
 _ONLY_WITHOUT_FIT = ("pairs", "sets", "partial", "networks")
 
@@ -34,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.steady and (options.separate or options.prior):
         parser.error("--steady has one model and one prior, so leave out --separate and --prior")
     for flag in _NOT_WITH_PRIOR.get(options.prior, ()):
-        if getattr(options, flag) not in (None, "normal", "auto"):
+        if getattr(options, flag) not in (None, False, "normal", "auto"):
             parser.error(f"--prior {options.prior} does not take --{flag.replace('_', '-')}")
     if options.no_fit and (options.no_test or options.pool):
         parser.error("--no-fit only tests, so leave out --no-test and --pool")
@@ -300,8 +302,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--prior",
         choices=list(_NOT_WITH_PRIOR),
-        help="in place of the default: one Gaussian process for all pairs, or the model as Lan "
-        "et al. print it; each condition is then fitted alone",
+        help="in place of the default: one Gaussian process for all pairs or for each row, or the "
+        "model as Lan et al. print it; each condition is then fitted alone",
     )
     add("--separate", action="store_true", help="fit each condition alone, not all in one model")
     add("--likelihood", choices=["normal", "student-t"], default="normal", help="default: normal")

@@ -260,6 +260,12 @@ sys.exit(main({arguments}))
     assert_array_equal(resumed.idata.posterior["corr"], plain.idata.posterior["corr"])
 
 
+def test_rows_get_their_own_scales_by_name(capsys):
+    np.save("three.npy", np.random.default_rng(1).normal(size=(8, 30, 3)))
+    assert main(["fit", "three.npy", "--prior", "per-row", "--dry-run"]) == 0
+    assert "each row has its own" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["shared", "paper"])
 def test_a_prior_by_name_gives_the_librarys_draws(name, capsys):
     assert main(["fit", "one.csv", "--prior", name, *QUICK]) == 0
