@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.signal import lfilter
 
 import stancorr as sc
+from benchmarks.rivals import partial_to_corr
 from examples import datasets
 from stancorr import simulate
 
@@ -32,6 +34,12 @@ def load_case(name: str, seed: int, eeg: str | None = None) -> Any:
         return control.select(trials=slice(20))
     if name in ("meg", "meg10"):
         return datasets.meg().select(condition="left", channels=range(4 if name == "meg" else 10))
+    if name == "rough":  # The size of lfp, with each pair's coordinate a slow random walk.
+        rng = np.random.default_rng(seed)
+        z = lfilter([0.05], [1, -0.98], rng.standard_normal((500, 6)), axis=0)[200:]
+        return simulate.from_curves(
+            np.arange(300), partial_to_corr(np.tanh(z)), trials=20, seed=rng
+        )
     if name == "stocks":
         return datasets.stocks()
     return getattr(simulate, name)(seed=seed)

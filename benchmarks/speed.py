@@ -3,7 +3,7 @@
 The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"missing", "student-t" and the edits vary our fit, on lfp alone.
+"missing", "student-t" and the edits vary our fit, on lfp; "rough" also has data of its kind.
 "nuts" and "paper" run only when --samplers names them.
 """
 
@@ -25,7 +25,7 @@ from benchmarks.cases import WAVES, add_eeg_option, available, load_case
 from benchmarks.harness import Row, metered, select
 
 EXAMPLES = {f.stem: f for f in sorted((rivals.HERE.parent / "examples/edits").glob("*.stan"))}
-CASES = (*WAVES, "swing", "eeg")
+CASES = (*WAVES, "swing", "eeg", "rough")
 SAMPLERS = {
     "stancorr": "stancorr",
     "unweighted": "stancorr, weight=None",
@@ -149,7 +149,7 @@ def _applies(case: str, sampler: str, asked: bool) -> bool:
     if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
         return case == "eeg"
     if sampler in VARIANTS:
-        return case == "lfp"
+        return case == "lfp" or case == sampler
     return asked or sampler not in CAPPED
 
 

@@ -227,6 +227,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = fit.add_argument_group("what to fit").add_argument
     names: dict[str, Any] = {"action": _Names, "nargs": "+", "metavar": "NAME"}
+    any_names: dict[str, Any] = names | {"nargs": "*"}
     add("--channels", **names, help="such as Fz,Cz,Pz (default: all)")
     add("--drop-channels", **names, help="channels to leave out")
     add(
@@ -250,12 +251,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--regressors",
-        **names | {"nargs": "*"},
+        **any_names,
         help="for fMRI in BIDS: model the response to these types of event (default: all)",
     )
     add(
         "--confounds",
-        **names | {"nargs": "*"},
+        **any_names,
         help="take out these of fMRIPrep's confounds (default: motion,high_pass,wm_csf)",
     )
     add(

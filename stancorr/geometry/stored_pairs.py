@@ -37,7 +37,7 @@ class Pattern:
                 factor[entry] = (corr[entry] - self._dot(factor, i, j)) / factor[self.pairs + j]
             # Rounding can take a nearly singular matrix just past singular.
             factor[self.pairs + i] = np.sqrt(
-                np.maximum(1 - np.real(self._dot(factor, i, i)), 1e-300)
+                np.maximum(1 - np.asarray(self._dot(factor, i, i)).real, 1e-300)
             )
         return factor
 

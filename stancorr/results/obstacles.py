@@ -28,7 +28,7 @@ def obstacle(fit: Fit) -> str | None:
             cause = cause or f"the draws of {name} are stuck or not finite. {_LOOK}"
         elif row.r_hat > _APART and name in posterior and posterior[name].shape[2:] == r_hat.shape:
             cell = np.unravel_index(np.nanargmax(r_hat), r_hat.shape)
-            cause = cause or _of_chains(str(name), posterior[name].values[(..., *cell)])
+            cause = cause or _of_chains(str(name), np.asarray(posterior[name])[:, :, *cell])
     shortfall = failed["min_ess"] / failed["ess_bulk"]
     if cause is None and fit.thin < MOST_THINNING < shortfall.max() * fit.thin / _DOUBT:
         cause = (

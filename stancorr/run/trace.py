@@ -90,6 +90,6 @@ class Trace:
             for name in sorted(self.stats)
         }
         stats = {name: values[..., -1].copy() for name, values in spans.items()}
-        stats["diverging"] = (spans["diverging"] > 0).any(axis=-1)
+        stats["diverging"] = (spans["diverging"] > 0).sum(axis=-1) > 0
         stats["n_steps"] = spans["n_steps"].sum(axis=-1).astype(np.int64)
         return {name: values[:, :kept] for name, values in self.draws.items()}, stats

@@ -20,7 +20,10 @@ from .approximation.guide import Guide
 from .approximation.precision import MOST_ERROR, Noise, Precision
 
 _STEPS = 3
-_STRIDES = np.log([0.15, 2.5])  # from a row whose changes are plain, to one left to its prior
+_STRIDES = (
+    float(np.log(0.15)),
+    float(np.log(2.5)),
+)  # from a row whose changes are plain, to one left to its prior
 
 
 class RowGuide(Guide):

@@ -30,7 +30,7 @@ class BentPrecision(Precision):
     def __init__(self, prior: DensePrior, process: Array, f: Information, bend: Array) -> None:
         self.prior, self._process, self._information, self.bend = prior, process, f, bend
         self._factors, self.log_det = [], 0.0
-        times, moves = bend.shape[2], bend.any(axis=2)
+        times, moves = bend.shape[2], np.asarray(bend.any(axis=2))
         for (lo, hi), block in zip(pairwise(f.bounds), f.blocks, strict=True):
             rows = f.members[lo:hi]
             system = np.zeros((hi - lo, times, hi - lo, times))
