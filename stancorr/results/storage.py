@@ -54,13 +54,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def _read_groups(tree: xr.DataTree) -> xr.DataTree:
-    groups = tree.load().to_dict()
+    # This comes first, because some versions of xarray copy the values for it.
+    groups = {name: group.drop_encoding() for name, group in tree.load().to_dict().items()}
     posterior = groups["/posterior"]
     samples = (posterior.sizes["chain"], posterior.sizes["draw"])
     for name, variable in groups.pop(f"/{FIXED}", {}).items():
         repeated = np.broadcast_to(variable.values, samples + variable.shape)
         posterior[name] = (("chain", "draw", *variable.dims), repeated)
-    return xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    return xr.DataTree.from_dict(groups)
 
 
 # Each format's reader gives the tree that today's classes expect. None is ever removed.
