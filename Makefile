@@ -13,7 +13,7 @@ CMDSTAN_ENV ?= $(CURDIR)/.venv-cmdstan
 	touch $@
 
 demo: .venv/ready
-	$(BIN)/python examples/blinks.py
+	$(BIN)/python examples/movement.py
 
 test: .venv/ready
 	$(BIN)/ruff check .

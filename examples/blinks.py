@@ -1,7 +1,6 @@
 """Do long and short blinks differ in how four EEG channels correlate? They do, clearly.
 
-What is found is an eye artefact, not brain activity. It is a large effect in data that come with
-a package, which makes it a good first run.
+What is found is an eye artefact, not brain activity.
 
 The trials come in 17 blocks, each of one kind of blink. Trials of one block resemble each
 other, so the block is the independent unit, as the subject is in a group study.

@@ -1,5 +1,7 @@
 """Failures to converge that longer chains would not mend."""
 
+from typing import Any
+
 import numpy as np
 
 from stancorr.run.options import MOST_THINNING
@@ -17,18 +19,20 @@ _DOUBT = 2
 
 def obstacle(fit: Fit) -> str | None:
     """Why an unconverged fit's chains are not worth extending, and what to do, or else None."""
-    table, mixing, posterior = fit.diagnostics(), fit._judged(), fit.idata["posterior"]
-    failed, cause = table[~table["converged"]], None
+    table, mixing, posterior = fit.diagnostics(), fit._judged(), fit.idata["posterior"].dataset
+    failed = table[~table["converged"]]
+    cause: str | None = None
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"] * fit.thin
     if fit.divergences > _MOST_DIVERGENT * chains * length:
         cause = "more than 1% of the iterations diverge."
-    for name, row in failed.iterrows():
-        r_hat = mixing[str(name)].r_hat
-        if (np.any if name in fit._pairwise() else np.all)(np.isnan(r_hat)):
+    for name in map(str, failed.index):
+        r_hat = mixing[name].r_hat
+        if np.isnan(r_hat).all() or (name in fit._pairwise() and np.isnan(r_hat).any()):
             cause = cause or f"the draws of {name} are stuck or not finite. {_LOOK}"
-        elif row.r_hat > _APART and name in posterior and posterior[name].shape[2:] == r_hat.shape:
-            cell = np.unravel_index(np.nanargmax(r_hat), r_hat.shape)
-            cause = cause or _of_chains(str(name), np.asarray(posterior[name])[:, :, *cell])
+        elif name in posterior and posterior[name].shape[2:] == r_hat.shape:
+            cell: Any = (..., *np.unravel_index(np.nanargmax(r_hat), r_hat.shape))
+            if r_hat[cell] > _APART:
+                cause = cause or _of_chains(name, posterior[name].values[cell])
     shortfall = failed["min_ess"] / failed["ess_bulk"]
     if cause is None and fit.thin < MOST_THINNING < shortfall.max() * fit.thin / _DOUBT:
         cause = (

@@ -71,7 +71,8 @@ def test_cueing_eeg(run):
 @pytest.mark.parametrize(
     ("name", "sentence"),
     [
-        ("blinks", "eye artefact"),
+        ("movement", "10 channels"),
+        pytest.param("blinks", "eye artefact", marks=pytest.mark.validate),
         pytest.param("fmri", "6 channels", marks=pytest.mark.validate),
         pytest.param("meg_conditions", "left minus right", marks=pytest.mark.validate),
     ],
