@@ -120,7 +120,9 @@ def test_dask_gives_the_same_draws_after_losing_a_worker(
 
 
 def test_models_that_fit_in_memory_only_one_by_one_are_refused(model, monkeypatch):
-    one_fit = 8 * 4 * 1000 * 30 * 9
+    short = model.sample(seed=1, chains=1, tune=5, draws=5, cores=1).idata
+    drawn = [x for group in ("posterior", "process") for x in short[group].data_vars.values()]
+    one_fit = 4 * 1000 * sum(x.nbytes for x in drawn if "draw" in x.dims) / 5
     monkeypatch.setattr("stancorr.memory._shared_room", lambda: [(2.5 * one_fit, "")])
     monkeypatch.setattr(
         sc.DynamicModel, "sample", wraps(sc.DynamicModel.sample)(lambda *_, **__: 1 / 0)

@@ -162,7 +162,8 @@ class AdaptiveModel:
         count = problem.covariance.coordinates
         curves = rows.cells * len(problem.covariance.curves) + len(rows.steps) * count
         stored = 8 * draws * len(problem.times) * (curves + rows.turns.shape[1] * count / 2)
-        stored += 4 * draws * problem.cells.n_fixed * problem.noise.size
+        # For prediction, each term's curves keep their coefficients, and 23 scales and episodes.
+        stored += 4 * draws * problem.cells.n_fixed * (problem.noise.size + 23 * len(problem.noise))
         working = 8 * (4 * problem.y.size + 30 * problem.pilot.size)
         if self._changes and not self.route().compiled:
             working += BYTES_PER_TERM * stan_terms(problem)
