@@ -12,6 +12,7 @@ from examples.paper import curves
 from examples.paper.latent_factor import fit_latent_factor
 
 EXAMPLES = {2: sc.simulate.contrast, 10: sc.simulate.clausen}
+SIZES = {2: {"dictionary": 4, "factors": 4}, 10: {"dictionary": 10, "factors": 5}}
 MODELS = {"paper": "paper", "shared": "shared", "factor": "latent factor"}
 
 
@@ -21,7 +22,7 @@ def measure(model: str, channels: int, seed: int, cores: int, **schedule: int) -
         built = curves.periodic_model(model, data)
         return curves.fit_and_score(built, data, seed=seed, cores=cores, **schedule)
     with metered() as usage:
-        posterior = fit_latent_factor(data.y, data.times, seed=seed, **schedule)
+        posterior = fit_latent_factor(data.y, data.times, seed=seed, **SIZES[channels], **schedule)
     judged = np.concatenate([curves.covariance(posterior), posterior["corr"]], axis=-1)
     mixing = scores.mixing(judged, posterior["hyperparameters"])
     # Its chains can settle in different modes, so it is also judged by its luckiest one.
