@@ -17,7 +17,7 @@ from stancorr.structures.roots import from_moments, moments
 from stancorr.types import Array
 
 FEWEST_TRIALS = 5  # for a cell to have a mean over time of its own, and trials as its parts
-_BLOCKS, _MOST_PARTS, _FEWEST_SAMPLES = 10, 40, 2
+_BLOCKS, _MOST_PARTS, _FEWEST_SAMPLES, _SHIFTS = 10, 40, 2, 16
 
 
 class Estimates(NamedTuple):
@@ -43,8 +43,12 @@ def estimate(
     design: Design,
     channels: tuple[str, ...],
     mean: Literal["to remove", "removed", "zero"],
+    regressed: Array | None = None,
 ) -> Estimates:
-    """``y`` is (trial, time, channel), real or complex. Its mean is as in `sharing_a_mean`."""
+    """``y`` is (trial, time, channel), real or complex. Its mean is as in `sharing_a_mean`.
+
+    ``regressed`` (trial, time, column) is what has been taken out of each trial by least squares.
+    """
     cells = replicates(design)
     fixed, random = design.sample_rows()
     rows = np.concatenate([fixed, random], axis=2)
@@ -75,6 +79,10 @@ def estimate(
         sums = np.array(
             [moments(own[trial, time][part == k], weights[:, part == k]) for k in np.unique(part)]
         )
+        if regressed is not None:
+            for k in np.unique(trial):
+                at = trials[k], time[trial == k]
+                sums[:, 1:] += _lost(y[at], regressed[at], weights[1:, trial == k]) / len(sums)
         # The whole cell comes first, and then the cell without each part.
         sums = sums.sum(axis=0) - np.concatenate([0 * sums[:1], sums])
         _check_enough(sums[:, 0].real, channels, where)
@@ -104,6 +112,21 @@ def _weights(x: Array) -> Array:
     left, sizes, _ = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
     root = np.sqrt(len(x))
     return np.r_[np.ones((1, len(x))), root * left.T[sizes > 1e-6 * root]]
+
+
+def _lost(y: Array, columns: Array, weights: Array) -> Array:
+    """What regressing out ``columns`` takes from a trial's `moments`, by chance.
+
+    It takes slow noise along, most where a regressor is far from its mean, and so would pass for a
+    slope. Doing the same to the residuals at other alignments in time shows most of that.
+    """
+    basis = _weights(columns / (abs(columns).max(axis=0) + 1e-300)).T / np.sqrt(len(y))
+    total = np.zeros((len(weights), 3, y.shape[1], y.shape[1]))
+    for shift in len(y) * (2 * np.arange(_SHIFTS) + 1) // (2 * _SHIFTS):
+        moved = np.roll(y, shift, axis=0)
+        left = moved - basis @ (basis.T @ np.nan_to_num(moved))
+        total += moments(moved, weights) - moments(left, weights)
+    return total / _SHIFTS
 
 
 def _counts(deviations: tuple[Array, ...], samples: Array, is_slope: Array, sds: int) -> Array:

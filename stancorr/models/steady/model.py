@@ -76,19 +76,21 @@ class SteadyModel:
         self._program, self._changes = choose_program(_SHIPPED, options.stan_file, False)
         y, cells, channels = recording.y, replicates(design), len(recording.channels)
         centring: Any = "zero"
+        regressed = None
         if banded and banded.imag is not None:
             y, centring = y + 1j * banded.imag, "removed" if banded.centred else "zero"
         elif not isinstance(mean, Process):
             y = y - choose_units(recording, mean, 1, standardise=False).centre
         elif design.regressors:  # A response to one that the formula lacks would pass for coupling.
             y = recording.regress(list(recording.regressors)).y
+            regressed = np.stack(list(recording.regressors.values()), axis=2)
         else:
             centring = "to remove"
-        self._regressed = bool(design.regressors) and isinstance(mean, Process)
+        self._regressed = regressed is not None
         self._reported = choose_rows(design, cells, _THINNING * channels * (channels - 1) // 2)
         size = np.nanmax(abs(y), axis=(0, 1))  # so that squares neither vanish nor overflow
         with single_threaded_blas():
-            found = estimate(y / size, design, recording.channels, centring)
+            found = estimate(y / size, design, recording.channels, centring, regressed)
             problem = pose(found, channels, self._reported.design, self._reported.rows.cells)
         self.problem = replace(problem, log_scale=problem.log_scale + np.log(size))
         program, supplied = self._program, problem.stan_data()

@@ -116,6 +116,19 @@ def test_a_modulation_is_recovered_and_a_shared_response_is_none():
     assert_allclose(fit.correlation()["mean"], [0.25, 0, 0], atol=0.03)
 
 
+def test_the_slope_that_regressing_out_a_rare_event_makes_of_slow_noise_is_lessened():
+    rng = np.random.default_rng(8)
+    x = np.tile(np.arange(100) % 50 < 10, (150, 1))
+    slow = lfilter([0.45], [1, -0.9], rng.standard_normal((150, 100, 1)), axis=1)
+    recording = sc.Recording(slow + rng.standard_normal((150, 100, 2)), regressors={"x": x})
+    design, y = build_design(recording, "x", per_sample=True), recording.regress("x").y
+    plain, mended = (
+        estimate(y, design, ("a", "b"), "zero", columns).values[1, 1]
+        for columns in (None, 1.0 * x[..., None])
+    )
+    assert abs(plain) > 0.01 and abs(mended) < 0.7 * abs(plain)
+
+
 def test_a_slope_over_few_trials_is_not_flattened_by_taking_out_their_mean():
     rng = np.random.default_rng(5)
     load = np.linspace(-1, 1, 5)
