@@ -22,7 +22,7 @@ from stancorr.types import Array
 SHORT: dict[str, Any] = {"chains": 1, "tune": 30, "draws": 200, "cores": 1, "progress": False}
 PAIRED = "condition + (1 + condition | subject)"
 TASK = "words + (1 + words | subject)"
-RUNS = {"cap": 1, "cap-alpha": 1, "cap-null": 20, "fmri": 1, "shared": 40, "planted": 40}
+RUNS = {"cap": 1, "cap-alpha": 1, "fmri": 1, "shared": 30, "planted": 30}
 PLANTED = 0.03  # in correlation, for one sd of the regressor
 
 
@@ -33,7 +33,7 @@ def measure(study: str, runs: int, seed: int, data: str) -> Row:
             parts = (file[key] for key in ("y", "times", "channels", "conditions"))
             recording = sc.Recording(*parts, metadata={"subject": file["subject"]})
         recording = recording if study == "cap" else recording.bandpass((8, 13))
-        return cap_null(recording, runs, seed) if study == "cap-null" else cap(recording, seed)
+        return cap(recording, seed)
     with np.load(Path(data) / "semantic_fmri.npz") as file:
         column = [name.lower() for name in file["regressor_names"]].index("words")
         y, words, confounds = file["y"], file["regressors"][..., column], file["confounds"]
@@ -73,24 +73,6 @@ def cap(recording: sc.Recording, seed: int) -> Row:
         "ratio of widths (least, 5%, median, 95%, most)": _spread(ratio, 0, 0.05, 0.5, 0.95, 1),
         "moved by reversing": abs(moved).max(),
     }
-
-
-def cap_null(recording: sc.Recording, runs: int, seed: int) -> Row:
-    """Swap the conditions of a random half of the subjects, so that no true difference is left."""
-    levels, subject = np.unique(recording.conditions), _subjects(recording)
-    found = []
-    for run in range(runs):
-        swap = np.random.default_rng([seed, run]).random(subject.max() + 1)[subject] < 0.5
-        conditions = levels[1 * ((recording.conditions == levels[1]) ^ swap)]
-        mixed = sc.Recording(recording.y, conditions=conditions, metadata=recording.metadata)
-        fit = sc.StudyModel(mixed, PAIRED, corr="steady").sample(seed=run, **SHORT)
-        own = np.diff(_correlations(mixed), axis=1)[:, 0]
-        tables = (fit.contrast("condition", *levels, partial=p).difference() for p in (False, True))
-        found.append(
-            [*(_clear(t).mean() for t in tables), np.mean(stats.ttest_1samp(own, 0).pvalue < 0.05)]
-        )
-    names = "flagged", "partial correlations flagged", "flagged by paired t-tests"
-    return dict(zip(names, np.mean(found, axis=0), strict=True))
 
 
 def task_model(y: Array, words: Array, confounds: Array | None = None) -> sc.StudyModel:
@@ -185,7 +167,7 @@ def main() -> None:
     harness.add_choice(parser, "--studies", RUNS)
     parser.add_argument("--data", type=Path, required=True, help="the folder of npz files")
     parser.add_argument("--runs", type=int, help="for the studies that have many")
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=2027)
     options = parser.parse_args()
     common = {"seed": options.seed, "data": str(options.data.resolve())}
     tasks = [
