@@ -1,6 +1,7 @@
 """Figures of the difference between two fits, or two levels of a factor."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,16 +17,19 @@ from .canvas import LITERAL
 _FADED = 0.25
 
 
-def overview(
-    bands: Sequence[Band],
-    labels: Sequence[Label],
-    names: tuple[str, str],
-    prob: float,
-    title: str,
-    quantity: Quantity,
-    distance: pd.DataFrame,
-) -> Figure:
+class Contrast(NamedTuple):
     """``bands``: each condition, then the pointwise and the simultaneous difference."""
+
+    bands: Sequence[Band]
+    labels: Sequence[Label]
+    names: tuple[str, str]
+    prob: float
+    title: str
+    quantity: Quantity
+
+
+def overview(contrast: Contrast, distance: pd.DataFrame) -> Figure:
+    bands, labels, names, prob, title, quantity = contrast
     first, second = (canvas.unwrapped(quantity, band) for band in bands[:2])
     pointwise, simultaneous = bands[2:]
     clear = quantity.difference().side(simultaneous) != 0
@@ -97,15 +101,9 @@ def overview(
     return figure
 
 
-def steady(
-    bands: Sequence[Band],
-    labels: Sequence[Label],
-    names: tuple[str, str],
-    prob: float,
-    title: str,
-    quantity: Quantity,
-) -> Figure:
+def steady(contrast: Contrast) -> Figure:
     """Like `overview`, with a row for each pair."""
+    bands, labels, names, prob, title, quantity = contrast
     figure = canvas.new_figure(8, min(1.6 + 0.24 * len(labels), 30))
     left, right = figure.subplots(1, 2, sharey=True)
     points = canvas.draw_intervals(left, bands[:2], [canvas.BLUE, canvas.ORANGE])

@@ -119,6 +119,7 @@ def _network(
     degree = np.bincount(np.r_[a[order], b[order]], minlength=count)
     for k in np.argsort(-degree, kind="stable")[: count if count <= _MOST_NAMES else 24]:
         text: dict[str, Any] = {"xytext": (0, 4), "ha": "center", "va": "bottom"}
+        text["path_effects"] = [withStroke(linewidth=2.5, foreground="white")]
         if on_circle:
             right = places[k, 0] >= 0
             text = {"xytext": 6 * places[k], "ha": "left" if right else "right", "va": "center"}

@@ -50,7 +50,10 @@ def summary(
     ]
     if many:
         result = max(many, key=lambda each: each.ranked()["clear"].sum())
-        yield picture(result._glance(None, matrices=True, networks=True), f"{result._title()}.")
+        yield picture(
+            result._glance(None, matrices=True, networks=True),
+            f"The difference, {result._title()}, as a matrix and as lines between the channels.",
+        )
     elif crowded and not contrasts:
         views = [figures.view("", cells[0], fit.channels, level, None)]
         kinds: dict[str, Any] = {"columns": 1, "matrices": True, "networks": True}

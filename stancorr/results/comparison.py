@@ -214,10 +214,8 @@ class Comparison:
             bands.append(Band(*(part[:, chosen] for part in whole)))
         labels = [stored[k] for k in chosen]
         title = "; ".join(filter(None, (self._where, title)))
-        drawn = (bands, labels, self.names, self.prob, title, self._quantity)
-        return (
-            comparison.steady(*drawn) if steady else comparison.overview(*drawn, self.frobenius())
-        )
+        drawn = comparison.Contrast(bands, labels, self.names, self.prob, title, self._quantity)
+        return comparison.steady(drawn) if steady else comparison.overview(drawn, self.frobenius())
 
     def plot_heatmap(self) -> "Figure":
         """Every pair's mean difference, faded where its simultaneous band includes zero.

@@ -131,6 +131,8 @@ class CurveFit(Fit):
         level beyond the ends. A study predicts its population's curves, and not each subject's.
         """
         times, settings = np.unique(times_like(times, self.times)), self.settings
+        if len(self.times) < 2:
+            raise ValueError("One time is too few to go on from. Use the fit that it came from.")
         prior = settings.get("curve_prior", "unknown" if settings["likelihood"] == "edited" else "")
         if prior == "edited" and (times[0] < self.times[0] or times[-1] > self.times[-1]):
             raise ValueError(

@@ -50,14 +50,7 @@ class Patterns:
     def plot(self, *, info: Any = None, scalp: bool | None = None) -> "Figure":
         """A row for each pattern: its loadings and its curve, with credible bands.
 
-        Parameters
-        ----------
-        info
-            An ``mne.Info`` with the channels' positions. Without it, the names of the 10-05
-            system, such as C3 and POz, are placed where they belong.
-        scalp
-            Whether to add a map of the loadings on the scalp. By default there is one if MNE is
-            installed and knows every position.
+        ``scalp`` adds a map of the loadings. It and ``info`` are as in `Fit.plot_network`.
         """
         from stancorr.plots import patterns
 

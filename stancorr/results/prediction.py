@@ -11,6 +11,7 @@ from stancorr.gp.conditioning import Plan, extend_curves, extend_each, plan_exte
 from stancorr.types import Array
 
 from .summaries import draw_spans, is_fixed
+from .tree import process_of
 
 _SLOPE_STEP = 1e-6
 
@@ -29,9 +30,9 @@ def predict(
     """
     posterior, constant = idata["posterior"].to_dataset(), idata["constant_data"].to_dataset()
     samples = (posterior.sizes["chain"], posterior.sizes["draw"])
-    adaptive = settings.get("prior") == "adaptive"
+    adaptive, process = settings.get("prior") == "adaptive", dict(process_of(idata) or {})
     moving = ["sd"] * settings["covariance"] + list(settings["processes"])
-    others = ["imag", "slope", "slope_imag"] if "process" in idata else ["imag"]
+    others = ["imag", "slope", "slope_imag"] if process else ["imag"]
     moving += [name for name in others if name in posterior and adaptive]
     result = {name: np.empty(_with_times(posterior[name], len(times))) for name in moving}
     for name in {"mean", "sd"}.difference(moving):
@@ -46,8 +47,11 @@ def predict(
         draws = {str(name): x.values for name, x in constant.items()}
         draws |= {str(name): x.values[where] for name, x in posterior.items()}
         if adaptive:
-            process = _own(idata, where)
-            block = _adaptive(draws, process, moving, pattern, plan, rng)
+            own = {
+                str(k): x.values[where] if "draw" in x.dims else x.values
+                for k, x in process.items()
+            }
+            block = _adaptive(draws, own or None, moving, pattern, plan, rng)
         else:
             block = _shared(draws, posterior, settings, pattern, plan, rng)
         for name, values in block.items():
@@ -83,13 +87,6 @@ def continued(
 
 def _with_times(variable: xr.DataArray, count: int) -> tuple[int, ...]:
     return (*variable.shape[:-2], count, variable.shape[-1])
-
-
-def _own(idata: xr.DataTree, where: tuple[int, slice]) -> dict[str, Array] | None:
-    if "process" not in idata:
-        return None
-    kept = idata["process"].to_dataset().reset_coords()
-    return {str(k): x.values[where] if "draw" in x.dims else x.values for k, x in kept.items()}
 
 
 def _adaptive(

@@ -17,7 +17,7 @@ from .mixing import ess_and_r_hat
 from .observation import Law
 from .subjects import Subject
 from .summaries import band, require_memory, spans
-from .tree import SAMPLE_DIMS
+from .tree import SAMPLE_DIMS, process_of
 
 # Draws at which a subject's curves are integrated out, and at which the integral is checked.
 _INTEGRATED, _CHECKED = 2000, 400
@@ -54,6 +54,7 @@ class Predictive:
         if family not in ("normal", "student-t"):
             raise ValueError(f'likelihood must be "normal" or "student-t", not {family!r}.')
         self._nu = fit._draws("nu") if family == "student-t" else None
+        self._inner: list[Array] = []  # each subject's log ratios, once it is integrated out
 
     def replicates(self, rng: np.random.Generator) -> xr.DataArray:
         require_memory(self._count * self._y.size, "Ask for fewer draws.")
@@ -89,7 +90,6 @@ class Predictive:
         return pd.DataFrame(table).dropna(subset="observed").reset_index(drop=True)
 
     def log_likelihood(self, block: int | None) -> xr.DataArray:
-        self._inner: list[Array] = []
         if self._settings.get("group"):
             if block is not None:
                 raise ValueError(
@@ -180,13 +180,13 @@ class Predictive:
                 "With rank=, a study of subjects or numbers does not keep each trial's matrix, and "
                 "has no prior for a new subject's. Fit one subject, with factors only, to check it."
             )
-        if "process" not in idata or self._settings.get("curve_prior") == "edited":
+        if (process := process_of(idata)) is None or self._settings.get("curve_prior") == "edited":
             raise ValueError(
                 "With subjects or numeric covariates, this needs the prior of each trial's curves, "
                 "which this fit does not hold. Release 0.2.0 and sample_nuts do not keep it, and "
                 "an edit of the Stan program may change it. Use sample() with the shipped prior."
             )
-        process = idata["process"].to_dataset().isel(draw=draws)
+        process = process.isel(draw=draws)
         process = process.drop_vars([x for x in process if str(x).startswith("episode")])
         if self._nu is not None:
             process["nu"] = SAMPLE_DIMS, self._nu[:, draws]

@@ -104,6 +104,15 @@ def build_tree(
     return xr.DataTree.from_dict(groups)
 
 
+def process_of(idata: xr.DataTree) -> xr.Dataset | None:
+    """The parameters behind the posterior's draws, even if the user has thinned only those."""
+    if "process" not in idata:
+        return None
+    process, posterior = idata["process"].to_dataset(), idata["posterior"].to_dataset()
+    other = [dim for dim in SAMPLE_DIMS if not process[dim].equals(posterior[dim])]
+    return process.sel({dim: posterior[dim].values for dim in other})
+
+
 def storable(name: str) -> str:
     """A coordinate's name without what netCDF forbids: a slash, or a space at its end."""
     return re.sub(r"[/\x00-\x1f]| $", lambda match: f"%{ord(match[0]):02X}", name)

@@ -136,6 +136,14 @@ def test_trials_of_a_study_get_their_own_cells_curves(likelihood):
         np.testing.assert_allclose(found, by_cell[..., trials], atol=1e-3)
 
 
+def test_thinning_the_posterior_alone_keeps_each_draw_with_its_process(study):
+    whole, alone = (type(study)(study.idata.copy()) for _ in range(2))
+    whole.idata = whole.idata.isel(draw=slice(1, None, 5), missing_dims="ignore")
+    alone.idata["posterior"] = whole.idata["posterior"]
+    first, second = (fit.predict([1.2], seed=1).idata["posterior"] for fit in (whole, alone))
+    assert first.equals(second)
+
+
 def test_an_edited_prior_is_not_followed_in_silence(study):
     fit = repeated(study, 4)
     fit.idata.attrs["settings"] = json.dumps(fit.settings | {"curve_prior": "edited"})
