@@ -162,7 +162,7 @@ def _timing_of(path: Path) -> tuple[float | None, float]:
 
 def _require_nilearn(purpose: str) -> None:
     if find_spec("nilearn") is None:
-        raise ValueError(f"{purpose} needs nilearn: pip install 'stancorr[fmri]'")
+        raise ValueError(f"{purpose} needs nilearn: pip install nilearn")
 
 
 def with_regressors(recording: Recording, file: Path, wanted: Any, *, lenient: bool) -> Recording:

@@ -246,11 +246,11 @@ def test_containers_of_something_else(tmp_path):
         sc.read("a.vhdr")
 
 
-@pytest.mark.parametrize(("name", "extra"), [("a.edf", "mne"), ("a.parquet", "parquet")])
-def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch, name, extra):
+@pytest.mark.parametrize(("name", "module"), [("a.edf", "mne"), ("a.parquet", "pyarrow")])
+def test_a_missing_extra_gives_its_install_command(tmp_path, monkeypatch, name, module):
     monkeypatch.setattr(kinds, "find_spec", lambda _: None)
     (tmp_path / name).write_text("0")
-    with pytest.raises(ValueError, match=rf"pip install 'stancorr\[{extra}\]'"):
+    with pytest.raises(ValueError, match=f"pip install {module}"):
         sc.read(name)
 
 

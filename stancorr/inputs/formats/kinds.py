@@ -113,9 +113,9 @@ def kind_of(path: Path) -> str:
 
 def _installed(kind: str) -> str:
     if kind in MNE_KINDS or kind == "Parquet":
-        module, extra = ("pyarrow", "parquet") if kind == "Parquet" else ("mne", "mne")
+        module = "pyarrow" if kind == "Parquet" else "mne"
         if find_spec(module) is None:
-            raise ValueError(f"reading {kind} needs {module}: pip install 'stancorr[{extra}]'")
+            raise ValueError(f"reading {kind} needs {module}: pip install {module}")
     return kind
 
 

@@ -132,7 +132,7 @@ def test_an_edit_agrees_with_nuts_on_the_raw_data(name, size, tmp_path, monkeypa
     ours = model_of(name, size, tmp_path).sample(seed=1, chains=2, draws=2000, cores=1)
     monkeypatch.setattr(shortcuts, "condense", lambda trials: trials)
     baseline = model_of(name, size, tmp_path).sample_nuts(
-        seed=1, chains=2, tune=200, draws=600, cores=1, engine="stanli"
+        seed=1, chains=2, tune=200, draws=600 if size == "long" else 1500, cores=1, engine="stanli"
     )
     check = sc.agreement(ours, baseline)
     assert check.verdict == "agree", check
