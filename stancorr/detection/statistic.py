@@ -70,7 +70,7 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
     )
     typical = noise.change[:, windows.spans[2]].mean(axis=1) + noise.level
     weights = _whitened(arranged.weights, typical)
-    leverage = np.mean(weights**2, axis=1)
+    leverage = np.einsum("bku,bku->bu", weights, weights) / weights.shape[1]
     excess = _excess(level[:, :, 0], noise, leverage, arranged)[:, np.newaxis].astype(np.float32)
     with_level = slice({"curve": curve.shape[2], "change": 0, "level": 1}[view])
 
@@ -89,8 +89,10 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
         expected = leverage[rows] @ variance
         expected[:, with_level] += np.maximum(excess[rows], -0.95 * expected[:, with_level])
         expected *= widening[rows]
-        share = sum((w @ each) ** 2 for each in scaled for w in weights[rows].swapaxes(0, 1))
-        return np.maximum(1 - ratio(share, expected, 0), 1e-4)
+        effects = weights[rows].reshape(-1, len(seen)) @ scaled
+        effects = effects.reshape(len(scaled), len(expected), -1, scaled.shape[2])
+        share = np.einsum("ebkf,ebkf->bf", effects, effects)
+        return np.maximum(1 - share / (expected + 1e-30), 1e-4)
 
     prior = np.concatenate([share * windows.prior for share in shares.values()])
     prior = np.ones(1) if view == "level" else prior
@@ -152,16 +154,20 @@ def _whitened(weights: Array, variance: Array) -> Array:
     size = weights.shape[1]
     if size == 1:
         return weights
-    covariance = weights * (variance / variance.mean()) @ weights.mT + 1e-9 * np.eye(size)
-    return np.linalg.solve(np.linalg.cholesky(covariance), weights).astype(np.float32)
+    covariance = weights * (variance / variance.mean()).astype(np.float32) @ weights.mT
+    root = np.linalg.cholesky(covariance + 1e-6 * np.eye(size))
+    return np.linalg.inv(root).astype(np.float32) @ weights
 
 
 def _excess(levels: Array, noise: Noise, leverage: Array, arranged: Arrangements) -> Array:
     """What each arrangement's N gains if the levels spread more where its weights are large."""
-    weights = arranged.weights
-    errors = levels.astype(np.float32) - levels.astype(np.float32) @ weights.mT @ weights
-    squares = np.mean(errors**2, axis=1) / arranged.left
-    usual = squares @ (1 / noise.level) / len(noise.level) * (leverage @ noise.level)
+    weights, levels = arranged.weights, levels.astype(np.float32)
+    if noise.spread < 1e-6 * noise.level.mean():
+        return np.zeros(len(weights))
+    errors = levels - levels @ weights.mT @ weights
+    squares = np.einsum("beu,beu->bu", errors, errors) / (len(levels) * arranged.left)
+    level = (noise.level / noise.level.mean()).astype(np.float32)
+    usual = squares @ (1 / level) / len(level) * (leverage @ level)
     relative = ratio(np.einsum("bu,bu->b", leverage, squares), usual, 1)
     return noise.spread * leverage.sum(axis=1) * (relative - 1)
 
