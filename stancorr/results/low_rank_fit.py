@@ -24,12 +24,9 @@ from .study_fit import StudyFit
 from .summaries import draw_spans, require_memory
 
 # These change when patterns swap, flip or rotate, which leaves every correlation as it was.
-_UNIDENTIFIED = ("steady", "loading", "curve", "amplitude", "length_scale", "effect_amplitude")
-_UNIDENTIFIED += (
-    "subject_amplitude",
-    "subject_length",
-    *(f"slope_{n}" for n in Parameters._fields),
-)
+_UNIDENTIFIED = [*Parameters._fields, *(f"slope_{name}" for name in Parameters._fields)]
+_UNIDENTIFIED += ["amplitude", "length_scale", "effect_amplitude"]
+_UNIDENTIFIED += ["subject_amplitude", "subject_length"]
 # Convergence is judged at this many evenly spaced steps, and on at least this many pairs.
 _JUDGED_STEPS, _JUDGED_PAIRS = 10, 120
 

@@ -187,8 +187,8 @@ class LowRankModel:
             # A density with no mean is the same for any data as for their negatives.
             position = stan_position(bound, problem, points[0])
             y = np.random.default_rng(0).standard_normal(problem.y.shape)
-            values = [self._bind(replace(problem, y=x)).log_density(position) for x in (y, -y)]
-            if not np.isclose(*values, rtol=1e-10):
+            up, down = (self._bind(replace(problem, y=x)).log_density(position) for x in (y, -y))
+            if not np.isclose(up, down, rtol=1e-10):
                 warnings.warn(
                     f"{self._program.name} seems to give y a mean, but with rank= the mean has "
                     "already been estimated and taken out of y. Pass mean=0 to leave it in.",

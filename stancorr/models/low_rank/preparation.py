@@ -76,8 +76,8 @@ def prepare(
         return found, mean * scale[s] + centre, noise, share
 
     if weight is None:
-        options = {"mean_known": known_mean is not None, "robust": student_t}
-        estimate = partial(likelihood_weight, pairs=all_pairs(size), **options)
+        pairs, known = all_pairs(size), known_mean is not None
+        estimate = partial(likelihood_weight, pairs=pairs, mean_known=known, robust=student_t)
         read = range(0, len(subjects), -(-len(subjects) // _MOST_READ))
         weight = float(np.median([estimate(standardised(s, 1.0)[2], elapsed) for s in read]))
     free = 0.0
@@ -136,7 +136,7 @@ def residual_rows(
     follows any numbers in which the trials' ``rows`` of the design differ.
     """
     seen = ~np.isnan(y)
-    present = seen.any(axis=2)
+    present = np.asarray(seen.any(axis=2))
     filled = np.where(seen, y, np.nanmean(y, axis=(0, 1)))
     mean = np.zeros_like(y)
     trust, kept = present.astype(float), np.ones(present.shape)

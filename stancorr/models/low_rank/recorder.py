@@ -16,8 +16,8 @@ from .problem import Problem
 # These have an entry for each pattern, and then for the curves of the log sds.
 SCALES = ("amplitude", "length_scale", "effect_amplitude", "subject_length", "subject_amplitude")
 # Variables that a fit does not keep, because they are large and what it reports holds them.
-INTERNAL = ("L", "direction", "scale", "ridge", "z_curve", "z_sd", "V", "spread", "log_sd")
-INTERNAL += ("z_pattern", "z_deviation")
+INTERNAL = {"L", "direction", "scale", "ridge", "z_curve", "z_sd", "V", "spread", "log_sd"}
+INTERNAL |= {"z_pattern", "z_deviation"}
 # A program's own variable of one of these names is stored as stan_<name>.
 _RESERVED = ("mean", "sd")
 _UNIT_VALUES_PER_DRAW, _MOST_TURNS = 15_000, 9  # about 250 MB at the default length

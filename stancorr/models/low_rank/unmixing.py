@@ -61,7 +61,7 @@ def move_steady(
 
     if normal.gaps:
         white = each(unmixing[::-1] @ basis, dtrmm)
-        upper = np.linalg.qr(white[-rank - 1 :: -1, -rank - 1 :: -1], mode="r")
+        upper = np.linalg.qr(white[-rank - 1 :: -1, -rank - 1 :: -1]).R
         white[:-rank, :-rank] = (upper * np.sign(upper.diagonal())[:, None])[::-1, ::-1]
         # The entries above the diagonal are no part of W. They move as standard normals.
         white = np.tril(white) + np.triu(rng.standard_normal(white.shape), 1)
