@@ -70,6 +70,7 @@ bench: .venv/bench-ready
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).hierarchy
 	$(BENCH).calibration $(if $(DATA),--data "$(DATA)")
+	$(BENCH).coupling $(WITH_MOTOR)
 	$(BENCH).detection power held-out false spectra study study-power series \
 		$(if $(MOTOR),motor) $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).many_channels held-out-stocks network series scaling full-factor \
