@@ -75,7 +75,9 @@ def test_a_difference_is_told_and_a_failure_of_nuts_costs_no_fit(monkeypatch, ca
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("model", ["", "--rank 1", "--pool --prior shared", "--pool --prior paper"])
+@pytest.mark.parametrize(
+    "model", ["", "--steady", "--pool --prior shared", "--pool --prior paper", "--rank 1"]
+)
 def test_nuts_runs_for_every_model(model):
     y = np.random.default_rng(2).normal(size=(16, 6, 3))
     np.savez("y.npz", y=y, conditions=["a", "b"] * 8)
