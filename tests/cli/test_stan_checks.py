@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from synthetic_fit import make_fit
 
-import stancorr as sc
 from stancorr.cli import outputs
 from stancorr.cli.command import main
 from stancorr.models.front import CurveModel
@@ -22,7 +22,7 @@ def data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     y = np.random.default_rng(1).normal(size=(16, 6, 2))
     np.savez("y.npz", y=y, conditions=["a", "b"] * 8)
-    monkeypatch.setattr(outputs, "_write_fit", lambda folder, tag, fit, _: fit.save(f"fit{tag}.nc"))
+    monkeypatch.setattr(outputs, "_write_fit", lambda *_: None)
     monkeypatch.setattr("stancorr.report.sections.of_fit", lambda *_: [])
 
 
@@ -68,10 +68,8 @@ def test_a_difference_is_told_and_a_failure_of_nuts_costs_no_fit(monkeypatch, ca
     assert "DIFFERS" in printed.out and "NUTS on 'a': no comparison was made" in printed.err
     assert "NUTS gave other results" in Path("results/report.html").read_text("utf-8")
 
-    fit = sc.load("fit-a.nc")
-    assert "audit" not in repr(fit)
-    fit.idata.attrs["settings"] = json.dumps(fit.settings | {"audit": {"passed": False}})
-    assert "FAILED Stan's audit" in repr(fit)
+    assert "audit" not in repr(make_fit(audit={"passed": True}))
+    assert "FAILED Stan's audit" in repr(make_fit(audit={"passed": False}))
 
 
 @pytest.mark.validate
