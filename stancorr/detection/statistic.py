@@ -87,12 +87,15 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
     def unexplained(rows: slice) -> Array:
         """1 − T: (arrangement, feature)."""
         expected = leverage[rows] @ variance
-        expected[:, with_level] += np.maximum(excess[rows], -0.95 * expected[:, with_level])
+        more = np.maximum(1 + excess[rows] / (expected[:, with_level] + 1e-30), 0.05)
         expected *= widening[rows]
         effects = weights[rows].reshape(-1, len(seen)) @ scaled
         effects = effects.reshape(len(scaled), len(expected), -1, scaled.shape[2])
         share = np.einsum("ebkf,ebkf->bf", effects, effects)
-        return np.maximum(1 - share / (expected + 1e-30), 1e-4)
+        rest = np.maximum(1 - share / (expected + 1e-30), 1e-4)
+        # The excess divides t² = T / (1 − T). In T itself, it could carry that past 1.
+        rest[:, with_level] = 1 / (1 + (1 / rest[:, with_level] - 1) / more)
+        return rest
 
     prior = np.concatenate([share * windows.prior for share in shares.values()])
     prior = np.ones(1) if view == "level" else prior
