@@ -26,6 +26,7 @@ View = Literal["curve", "change", "level"]
 # Where units differ much in their steady level, a brief effect shows better without it. So in a
 # test of curves, their changes get up to this share of the evidence, as the levels spread.
 CHANGE_SHARE = 0.3
+TOWERING = 3  # Noise seldom has one pattern with this many times the variance of the next.
 _CHUNK = 128  # arrangements at a time, so that their statistics stay in the cache
 
 
@@ -82,6 +83,7 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
     freedom = (len(values) * np.maximum(seen.sum(axis=0) - size, 0)).astype(np.float32)
     scaled = (values * ratio(1.0, np.sqrt(total), 0)).astype(np.float32)
     variance = (variance * seen + 1e-4 * variance.mean(axis=0)).astype(np.float32)
+    plain = ratio(total, np.sum(values**2, axis=(0, 1)), 0).astype(np.float32)
     widening = arranged.widening[:, np.newaxis].astype(np.float32)
 
     def unexplained(rows: slice) -> Array:
@@ -92,7 +94,10 @@ def judge(estimates: Array, arranged: Arrangements, windows: Windows, view: View
         effects = weights[rows].reshape(-1, len(seen)) @ scaled
         effects = effects.reshape(len(scaled), len(expected), -1, scaled.shape[2])
         share = np.einsum("ebkf,ebkf->bf", effects, effects)
-        rest = np.maximum(1 - share / (expected + 1e-30), 1e-4)
+        # With few units the noises are rough, and T can pass 1 where plain least squares leaves
+        # much unexplained.
+        least = np.maximum((1 - share * plain) / 3, 1e-4)
+        rest = np.maximum(1 - share / (expected + 1e-30), least)
         # The excess divides t² = T / (1 − T). In T itself, it could carry that past 1.
         rest[:, with_level] = 1 / (1 + (1 / rest[:, with_level] - 1) / more)
         return rest
@@ -119,7 +124,8 @@ def measure_noise(estimates: Array, present: Array, nuisance: Array, windows: Wi
     seen, there = present[:, :-1], present[:, -1]
 
     def changes(rest: Array) -> Array:
-        return np.mean((rest[:, :, :-1] - rest[:, :, -1:]) ** 2, axis=0) * seen
+        curves = (rest[:, :, :-1] - rest[:, :, -1:]) * seen
+        return np.mean([_without_pattern(each, windows) ** 2 for each in curves], axis=0) * seen
 
     def over(span: slice) -> Array:
         """Each unit's variance at one width. A unit that is missing gets the others' mean."""
@@ -150,6 +156,20 @@ def measure_noise(estimates: Array, present: Array, nuisance: Array, windows: Wi
     spread = mean_level - slope * mean_noise
     overall = np.outer(over(windows.short) / over(windows.short).mean(), change.mean(axis=0))
     return Noise(change, overall, spread + slope * noise + 1e-20, spread)
+
+
+def _without_pattern(curves: Array, windows: Windows) -> Array:
+    """(unit, window) curves with a pattern that towers over all others cut down to their size.
+
+    A strong effect is one shape, of some size in each unit. Taken for noise, it would hide itself.
+    """
+    values, shapes = np.linalg.eigh(curves[:, windows.short].T @ curves[:, windows.short])
+    if len(values) < 2 or not 0 < TOWERING * values[-2] < values[-1]:
+        return curves
+    lead = values[-1] / values[-2]
+    sizes = curves[:, windows.short] @ shapes[:, -1] / np.sqrt(values[-1])
+    kept = np.sqrt(max(TOWERING**2 / lead, 1) / lead)
+    return curves - (1 - kept) * np.outer(sizes, sizes @ curves)
 
 
 def _whitened(weights: Array, variance: Array) -> Array:
