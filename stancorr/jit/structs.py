@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class Struct:
             kind, packed = _pack(getattr(self, field.name), field.type is Vectors)
             fields.append((field.name, kind, len(words)))
             words += packed
-        return StructType(type(self).__name__, tuple(fields)), np.array(words, np.int64)
+        return _made(StructType, type(self).__name__, tuple(fields)), np.array(words, np.int64)
 
     @cached_property
     def _numba_type_(self) -> "StructType":
@@ -56,6 +56,12 @@ class Struct:
     @cached_property
     def _address(self) -> int:
         return self._packed[1].ctypes.data
+
+
+@cache
+def _made(kind: type, *parts: Any) -> Any:
+    """Making a type takes far longer than finding it again."""
+    return kind(*parts)
 
 
 def _pack(value: Any, as_lanes: bool) -> tuple[Any, list[int]]:
@@ -73,7 +79,7 @@ def _pack(value: Any, as_lanes: bool) -> tuple[Any, list[int]]:
     if as_lanes and (last % WIDTH or value.dtype != np.float64):
         raise TypeError(f"Vectors are float64, and a multiple of {WIDTH} long.")
     dtype, last = (lanes_type, last // WIDTH) if as_lanes else (from_dtype(value.dtype), last)
-    return ViewType(dtype, value.ndim), [value.ctypes.data, *shape, last]
+    return _made(ViewType, dtype, value.ndim), [value.ctypes.data, *shape, last]
 
 
 class StructType(types.Type):
