@@ -3,7 +3,7 @@
 Moving them alone would be slow wherever a curve could take their place, as a mean can take that of
 a regressor. So the coefficients follow, by as much as their mean under the guide would. That shear
 keeps volume. Along it the parameters move by Hamiltonian Monte Carlo, in units of their curvature.
-If they prove nearly normal, most moves take the normal's force, and cost one value of the density.
+If they prove nearly normal, most moves need no force, and cost one value of the density.
 """
 
 import math
@@ -24,8 +24,8 @@ from .transitions import Walker
 
 _LEAST_CURVATURE, _NEWTON_STEPS = 0.25, 12
 _DURATION, _MOST_STEPS, _ACCEPTANCE = 1.6, 12, 0.75
-# Some moves always take the true force, which finds the way back from a heavy tail.
-_NEARLY_NORMAL, _TRUE_SHARE = 0.4, 0.06
+# Some moves always take the true force, which does not rely on their centre.
+_NEARLY_NORMAL, _TRUE_SHARE, _TAILS = 0.4, 0.06, 10
 
 
 class Free:
@@ -76,9 +76,12 @@ class Free:
             log_ratio += density - 0.5 * velocity @ velocity
         else:
             angle = math.pi / 2 * min(1.0, 0.2 + 1.6 * rng.random())
-            log_ratio = -before - path.log_prior() - 0.5 * position @ position
+            # Reversible for a Student-t, so that no tail holds the chain.
+            power, squares = (_TAILS + len(position)) / 2, _TAILS + position @ position
+            velocity *= math.sqrt(squares / (2 * rng.standard_gamma(power)))
+            log_ratio = -before - path.log_prior() - power * math.log(squares)
             position = math.cos(angle) * position + math.sin(angle) * velocity
-            log_ratio += path.density(position) + 0.5 * position @ position
+            log_ratio += path.density(position) + power * math.log(_TAILS + position @ position)
         chance = acceptance_probability(float(log_ratio))
         if not rng.random() < chance:
             path.undo(before)

@@ -129,7 +129,7 @@ def test_what_runs_is_the_program_on_the_raw_data(name, tmp_path):
     ("name", "size"), [(name, [*SIZES][k % 4]) for k, name in enumerate(NAMES, 1)]
 )
 def test_an_edit_agrees_with_nuts_on_the_raw_data(name, size, tmp_path, monkeypatch):
-    ours = model_of(name, size, tmp_path).sample(seed=1, chains=2, draws=2000, cores=1)
+    ours = model_of(name, size, tmp_path).sample(seed=1, cores=1)
     monkeypatch.setattr(shortcuts, "condense", lambda trials: trials)
     baseline = model_of(name, size, tmp_path).sample_nuts(
         seed=1, chains=2, tune=200, draws=600 if size == "long" else 1500, cores=1, engine="stanli"
