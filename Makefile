@@ -69,9 +69,14 @@ bench: .venv/bench-ready
 	$(BENCH).accuracy
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).hierarchy
+	$(BENCH).prediction bands 100 8
+	$(BENCH).prediction loo 100
+	$(if $(DATA),$(BENCH).steady --data "$(DATA)")
+	$(if $(MOTOR),$(BENCH).coupling $(WITH_MOTOR))
+	$(if $(MOTOR),$(BENCH).detection_rhythms power false motor $(WITH_MOTOR))
 	$(BENCH).calibration $(if $(DATA),--data "$(DATA)")
 	$(BENCH).coupling $(WITH_MOTOR)
-	$(BENCH).detection power held-out false spectra study study-power series \
+	$(BENCH).detection power held-out false unequal dependent study study-power series \
 		$(if $(MOTOR),motor) $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).many_channels held-out-stocks network series scaling full-factor \
 		$(if $(MOTOR),motor motor-study held-out-motor) $(WITH_MOTOR)
