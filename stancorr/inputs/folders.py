@@ -12,7 +12,6 @@ from . import bids, fmri, study
 from .combining import combine
 from .files import naming, read_file
 from .finding import check_versions, find_files
-from .names import listing
 from .notes import noting
 from .recording import Recording
 
@@ -61,8 +60,8 @@ def read_study(
             parts = fmri.with_all_regressors(parts, options["regressors"])
     recording = combine(parts, [file.name for file in files])
     assert recording.metadata is not None
-    count, names = recording.metadata["subject"].nunique(), [file.name for file in files]
-    read = f"read {len(files)} file(s) of {count} subject(s): {listing(names, 4)}"
+    # Notes reach the report, which is passed on, so they name a file only where they must.
+    read = f"read {len(files)} file(s) of {recording.metadata['subject'].nunique()} subject(s)"
     notes = [read, *found.notes, *notes, *settled, *tables.absentees(), *recording.notes]
     return replace(recording, notes=(*notes,)), files
 

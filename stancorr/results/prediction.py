@@ -163,6 +163,12 @@ def _terms(terms: Array, own: Mapping[str, Array], plan: Plan, rng: np.random.Ge
 
     smooth = terms - episodes(plan.points[:known], height, place)
     amplitude, length = (own[name][:, : terms.shape[1]] for name in ("amplitude", "length_scale"))
+    # The basis holds nothing faster than this. A shorter length only scales its white noise.
+    least = 0.5 / len(own["frequency"])
+    amplitude, length = (
+        amplitude * np.sqrt(np.minimum(length / least, 1)),
+        np.maximum(length, least),
+    )
     later = extend_each(smooth, plan, own["smoothness"], amplitude, length, rng) + episodes(
         times, height, place
     )

@@ -165,8 +165,9 @@ def test_a_prediction_keeps_fitted_times_and_widens_beyond_them():
     fitted, new = corr(fit)[0, ..., 0], corr(fit.predict([times[9], 0.5, 9.0], seed=1))[0, ..., 0]
     assert new[:, 0] == pytest.approx(fitted[:, 9])
     assert np.std(new[:, 1] - fitted[:, 19:21].mean(axis=1)) < 0.3 * fitted[:, 19].std()
-    assert np.arctanh(new[:, 2]).mean() == pytest.approx(np.arctanh(fitted).mean(), abs=0.06)
-    assert np.arctanh(new[:, 2]).std() == pytest.approx(np.arctanh(fitted).std(), rel=0.2)
+    far, amplitude = np.arctanh(new[:, 2]), fit.idata["process"]["amplitude"].values[0, :, 0, -1]
+    assert_mean(far[None], np.arctanh(fitted).mean(), min_ess=50)
+    assert far.std() > max(np.arctanh(fitted).std(), 0.7 * np.median(amplitude))
 
 
 def test_very_precise_data_do_not_throw_the_chain_off():
