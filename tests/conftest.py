@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 import pytest
 
@@ -15,6 +16,14 @@ def pytest_runtest_setup(item):
     if wanted and not CMDSTAN:
         pytest.skip("CMDSTAN is not set")
     os.environ["CMDSTAN"] = CMDSTAN if wanted else os.path.join(os.devnull, "absent")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Some tests check that no figure is left open, so none may come from an earlier test."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -82,7 +82,7 @@ def build_tree(
         "stan_source": stan_source,
         "sampler": run.sampler,
         "tune": int(run.tune),
-        "thin": int(run.thin),
+        **({"thin": int(run.thin)} if run.thin > 1 else {}),
         "cpu_seconds": float(run.cpu_seconds),
         "wall_seconds": float(run.wall_seconds),
         "interrupted": int(run.interrupted),

@@ -11,13 +11,14 @@ from stancorr.gp.spectral import build_basis
 from stancorr.models.noise.influence import left_out
 from stancorr.models.noise.offsets import offset_shares
 from stancorr.models.noise.survey import survey
+from stancorr.structures.pairs.covariance import Pairs
 
 
 def surveyed(y):
     times, none = np.linspace(0, 1, y.shape[1]), np.zeros(len(y), int)
     cells = gather(np.ones(len(y)), np.ones((len(y), 1)), np.zeros((len(y), 0)), none)
-    inputs = y, times, build_basis(times), build_structure(["a", "b"], None, None), cells, none
-    return survey(*inputs, mean_known=False, robust=False, weight=None)
+    pairs = Pairs(build_structure(["a", "b"], None, None), mean=True, sd=True)
+    return survey(y, times, build_basis(times), pairs, cells, none, robust=False, weight=None)
 
 
 def test_left_out_squares_differ_between_trials_as_the_jackknife_does():
