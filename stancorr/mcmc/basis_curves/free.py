@@ -67,13 +67,13 @@ class Free:
             step = min(step_size(tuning["free_step"], clock.warming_up), _DURATION)
             step *= 0.6 + 0.4 * rng.random()
             density, force = path.force(position)
-            log_ratio = 0.5 * velocity @ velocity - density
+            log_ratio = 0.5 * float(velocity @ velocity) - density
             for _ in range(min(round(_DURATION / step), _MOST_STEPS)):
                 velocity = velocity + math.tan(step / 2) * force
                 position = position + math.sin(step) * velocity
                 density, force = path.force(position)
                 velocity = velocity + math.tan(step / 2) * force
-            log_ratio += density - 0.5 * velocity @ velocity
+            log_ratio += density - 0.5 * float(velocity @ velocity)
         else:
             angle = math.pi / 2 * min(1.0, 0.2 + 1.6 * rng.random())
             # Reversible for a Student-t, so that no tail holds the chain.
@@ -82,7 +82,7 @@ class Free:
             log_ratio = -before - path.log_prior() - power * math.log(squares)
             position = math.cos(angle) * position + math.sin(angle) * velocity
             log_ratio += path.density(position) + power * math.log(_TAILS + position @ position)
-        chance = acceptance_probability(float(log_ratio))
+        chance = acceptance_probability(log_ratio)
         if not rng.random() < chance:
             path.undo(before)
         if clock.warming_up:

@@ -31,7 +31,7 @@ def with_process(run: Run, problem: Problem, layout: Layout, cells: int, steps: 
     )
     structure, functions = covariance.structure, len(problem.basis.frequency)
     pairs = structure.pair_entries - structure.entries[0][structure.pair_entries]
-    order: list[int] = []
+    order: list[Any] = []
     kinds, powers = [], []
     for kind, kernel in zip(covariance.kinds, layout.kernels, strict=True):
         last = kind is covariance.kinds[-1]
