@@ -164,7 +164,7 @@ def _terms(terms: Array, own: Mapping[str, Array], plan: Plan, rng: np.random.Ge
     smooth = terms - episodes(plan.points[:known], height, place)
     amplitude, length = (own[name][:, : terms.shape[1]] for name in ("amplitude", "length_scale"))
     # The basis holds nothing faster than this. A shorter length only scales its white noise.
-    least = 0.5 / len(own["frequency"])
+    least = 1.5 / own["frequency"][-1]
     amplitude, length = (
         amplitude * np.sqrt(np.minimum(length / least, 1)),
         np.maximum(length, least),
