@@ -71,9 +71,10 @@ class AdaptiveModel:
             found = survey(*inputs, replicates, robust=student_t, weight=weight)
         of_cell = replicates[np.unique(cells.of_trial, return_index=True)[1]]
         self.problem = Problem(*inputs, *found, design, bool(reported), student_t, evoked, of_cell)
-        supplied = self.problem.stan_data(self.problem.trials())
-        self._data = own_data(self.program, options.data, supplied)
-        if self._changes or self._data:
+        self._data: dict[str, Any] = {}
+        if self._changes or options.data:
+            supplied = self.problem.stan_data(self.problem.trials())
+            self._data = own_data(self.program, options.data, supplied)
             checked = self.program.check(supplied | self._data)
             digest.update(b"".join(checked[name].tobytes() for name in sorted(self._data)))
         self._identity = digest.hexdigest()

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from stancorr.arguments import check_choice
 from stancorr.bridge.nuts import run_nuts
 from stancorr.design import Design
 from stancorr.inputs.checks import check_recording
@@ -69,7 +68,7 @@ class SteadyModel:
         *,
         is_study: bool,
     ) -> None:
-        check_choice("backend", backend := options.backend, ("stanli", "native"))
+        backend = options.backend
         check_recording(recording, mean_known=not isinstance(mean, Process))
         self._recording, self._design, self._banded = recording, design, banded
         self._is_study, self._backend = is_study, backend
