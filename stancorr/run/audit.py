@@ -1,6 +1,7 @@
 """Stan's audit of a shortcut, such as compiled code, that stands in for it while the chains run."""
 
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from .segment import Segment
 _TOLERANCE, _ROUNDING = 1e-3, 1e-9
 _LARGEST = 1e8  # In a larger log density, rounding could hide a difference that matters.
 _SHARE = 0.02  # of the chains' CPU time
+# Fits of one model share its Stan program and compiled copy, which work in buffers of their own.
+_one_at_a_time = threading.RLock()
 
 
 class _MismatchError(Exception):
@@ -55,7 +58,8 @@ class Audit:
                 raise _MismatchError(f"{where} gave a log density of {density:.3g}.")
             return
         self._chains.add(chain.number)
-        self._gaps.append(gap := float(self._gap(chain.state)))
+        with _one_at_a_time:
+            self._gaps.append(gap := float(self._gap(chain.state)))
         self._credit -= time.thread_time() - began
         apart = abs(gap - self._gaps[0])
         if not apart <= _TOLERANCE + _ROUNDING * abs(density):
@@ -78,7 +82,8 @@ def run_audited(plan: Callable[[str], tuple[Job, Audit | None]], options: Sampli
     """
     so_far = options.sequel or Sequel()
     if so_far.mismatch is None:
-        job, audit = plan(options.judge)
+        with _one_at_a_time:
+            job, audit = plan(options.judge)
         if audit is None:
             record = {"passed": True, "summary": "Stan's program judged every iteration."}
             return run_chains(job, options)._replace(audit=record)
@@ -93,6 +98,8 @@ def run_audited(plan: Callable[[str], tuple[Job, Audit | None]], options: Sampli
             stacklevel=stacklevel(),
         )
     beside = None if options.checkpoint is None else f"{options.checkpoint}.stan-judged"
-    run = run_chains(plan("stan")[0], replace(options, checkpoint=beside))
+    with _one_at_a_time:
+        job = plan("stan")[0]
+    run = run_chains(job, replace(options, checkpoint=beside))
     summary = f"{so_far.mismatch} So it was discarded, and Stan's program judged every iteration."
     return run._replace(audit={"passed": False, "summary": summary})

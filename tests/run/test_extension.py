@@ -1,6 +1,8 @@
 """Without ``draws``, sampling goes on until the fit has converged."""
 
+import contextlib
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -164,6 +166,25 @@ def test_a_chain_that_ends_beyond_all_precision_fails_its_audit():
     assert audit.record()["states"] == 2
     with pytest.raises(Exception, match=r"log density of 6e\+57"):
         audit.see(segment(6e57), True)
+
+
+def test_audits_on_several_threads_do_not_overwrite_each_others_buffers():
+    buffer, both_inside = np.zeros(1), threading.Barrier(2)
+
+    def gap(state):
+        buffer[:] = state.position
+        with contextlib.suppress(threading.BrokenBarrierError):
+            both_inside.wait(0.2)
+        return buffer[0] - state.position[0]
+
+    def audit_at(position):
+        audit = Audit(gap, "the shortcut", "the data")
+        for _ in range(2):
+            audit.see(Segment(Chain(0, 5, {}, State(position, 0.0, {})), {}, {}, 1.0), True)
+        return audit._gaps
+
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(audit_at, np.array([[1.0], [2.0]]))) == [[0, 0], [0, 0]]
 
 
 def test_a_real_model_is_extended_in_a_batch(monkeypatch, capsys):
