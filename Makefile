@@ -65,7 +65,7 @@ bench: .venv/bench-ready
 	$(BENCH).scaling
 	$(BENCH).startup
 	$(BENCH).pairs_on_demand
-	$(BENCH).convergence $(WITH_EEG)
+	$(BENCH).convergence $(WITH_EEG) $(if $(DATA),--data "$(DATA)")
 	$(BENCH).accuracy
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).hierarchy

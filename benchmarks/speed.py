@@ -3,7 +3,8 @@
 The measure is the lowest ESS of any correlation, in the bulk or at the 2.5% or 97.5% quantile.
 Every sampler runs one chain with the same warm-up and draws. The clock counts warm-up; it leaves
 out imports and compilation, which a short pilot run absorbs, and the convergence check.
-"missing", "student-t" and the edits vary our fit, on lfp; "rough" also has data of its kind.
+Missing values and "student-t" vary our fit on Waves, and the edits on lfp; "rough" also has data of
+its kind.
 "nuts" and "paper" run only when --samplers names them.
 """
 
@@ -30,7 +31,10 @@ SAMPLERS = {
     "stancorr": "stancorr",
     "unweighted": "stancorr, weight=None",
     "shared": 'stancorr, prior="shared"',
-    "missing": "stancorr, 10% missing",
+    "missing": "stancorr, 10% of the cells missing",
+    "samples": "stancorr, 10% of the samples missing",
+    "ragged": "stancorr, ragged ends",
+    "lost": "stancorr, a channel lost in every third trial",
     "student-t": "stancorr, Student-t",
     "edited-prior": "stancorr, edited prior",
     "edited": "stancorr, edited likelihood",
@@ -55,7 +59,8 @@ EDITS = {
         "lognormal(log(0.12), 0.8);": "lognormal(log(0.12), spread);\n  spread ~ gamma(16, 20);",
     },
 }
-VARIANTS = ("missing", "student-t", *EDITS, *EXAMPLES)
+MISSING = ("missing", "samples", "ragged", "lost")
+VARIANTS = (*EDITS, *EXAMPLES)
 CAPPED = ("nuts", "paper")
 PILOT = 20
 # Three seeds, but more where a run is cheap and one seed says little.
@@ -87,10 +92,20 @@ def measure(
     return row | {"tune": tune, "draws": draws, "setup_seconds": setup, "rate": rate}
 
 
+def _lacking(pattern: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    trial, time, channel = np.indices(shape, sparse=True)
+    return {
+        "missing": rng.random(shape) < 0.1,
+        "samples": rng.random((*shape[:2], 1)) < 0.1,
+        "ragged": time > shape[1] * rng.uniform(0.6, 1.1, trial.shape),
+        "lost": (trial % 3 == 0) & (channel == rng.integers(shape[2], size=trial.shape)),
+    }[pattern]
+
+
 def _model(data: Any, sampler: str, seed: int) -> sc.DynamicModel:
     y, options = data.y, {}
-    if sampler == "missing":
-        y = np.where(np.random.default_rng(seed).random(y.shape) < 0.1, np.nan, y)
+    if sampler in MISSING:
+        y = np.where(_lacking(sampler, y.shape, np.random.default_rng(seed)), np.nan, y)
     elif sampler == "student-t":
         options = {"likelihood": "student-t"}
     elif sampler == "unweighted":
@@ -148,6 +163,8 @@ def _rival(data: Any, sampler: str, seed: int, tune: int, draws: int) -> tuple[n
 def _applies(case: str, sampler: str, asked: bool) -> bool:
     if sampler == "unweighted":  # Elsewhere the noise is independent, and the weight is near 1.
         return case == "eeg"
+    if sampler in (*MISSING, "student-t"):
+        return case in WAVES
     if sampler in VARIANTS:
         return case == "lfp" or case == sampler
     return asked or sampler not in CAPPED

@@ -19,6 +19,11 @@ import stancorr as sc
 FORMULA = "condition + (1 + condition | subject)"
 
 
+def prepare(recording: sc.Recording) -> sc.Recording:
+    """The filter distorts about one cycle at each end."""
+    return recording.bandpass((8, 13)).decimate(2).window(-0.8, 1.3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("path", type=Path)
@@ -29,9 +34,9 @@ def main() -> None:
     if recording.metadata is None or "subject" not in recording.metadata:
         parser.error(f"{options.path} does not say which subject each trial is from")
     subjects = recording.metadata["subject"]
-    recording = recording.select(trials=subjects.isin(subjects.unique()[: options.subjects]))
-    # The filter distorts about one cycle at each end.
-    recording = recording.bandpass((8, 13)).decimate(2).window(-0.8, 1.3)
+    recording = prepare(
+        recording.select(trials=subjects.isin(subjects.unique()[: options.subjects]))
+    )
     print(recording)
 
     sides = sc.detect(recording, FORMULA, seed=1)

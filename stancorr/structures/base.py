@@ -13,6 +13,7 @@ from stancorr.types import Array
 
 # (curves, nu, divisor, sloped, out) -> three sums, as `pairs.kernels.evaluate` describes.
 Evaluate = Callable[[Array, float, float, bool, Array], tuple[float, float, float]]
+_NUDGE = 1e-6
 
 
 class Kind(NamedTuple):
@@ -97,6 +98,26 @@ class Covariance(ABC):
 
         It is a matrix where the kind's curves tie each other, and else that matrix's diagonal.
         """
+
+    @abstractmethod
+    def root(self, curves: Array) -> Array:
+        """The covariance's Cholesky factor (point, row, column), from (all curves, point)."""
+
+    def curvature(self, curves: Array, means: bool) -> Array:
+        """What one observation says at each point, (point, curve, curve).
+
+        It is of the ``means``, or else of all other inferred curves, which the means do not tie.
+        """
+        root = self.root(curves)
+        inverse = np.linalg.inv(root)
+        if means:
+            return inverse.mT @ inverse
+        moved = self.curves[self.curves >= self.spans["sd"].start]
+        nudged = curves[:, None] + _NUDGE * np.eye(self.size)[:, moved, None]
+        roots = self.root(nudged.reshape(self.size, -1)).reshape(len(moved), *root.shape)
+        change = inverse @ (roots - root) / _NUDGE
+        change = (change + change.conj().mT).swapaxes(0, 1).reshape(len(root), len(moved), -1)
+        return (change @ change.conj().mT).real / (1 if np.iscomplexobj(root) else 2)
 
     @abstractmethod
     def likelihood(self, cells: list[Array], student_t: bool) -> Evaluate:

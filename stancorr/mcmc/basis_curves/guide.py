@@ -57,6 +57,13 @@ class Guide(Struct):
         return guide
 
 
+def set_gain(guide: Guide, curves: Array, gain: Array, rotation: Array) -> None:
+    """Give ``curves`` their entries of ``gain``. They then need an `update`."""
+    gain, noise = gain[curves], guide.linear.terms.noise[curves]
+    guide.marginal.gain[curves], guide.matrix[curves] = gain, (rotation[:, curves] * gain).T
+    guide.marginal.base[curves] = 1 / (1 + (gain[:, None] * noise) ** 2)
+
+
 @light
 def update(guide: Guide, curves: Array, hyper: Array) -> None:
     """Follow a change in the curves' data, or in hyperparameters that no others depend on."""

@@ -41,11 +41,6 @@ class Steps(NamedTuple):
     on_episodes: float
 
 
-class Hints(NamedTuple):
-    tilt: Array  # see `Walker.leap`
-    births: Array  # a `Scout`'s table
-
-
 @dataclass(frozen=True)
 class Chain(Struct):
     """The hyperparameters and their exponentials, as they stand and as a step ``moved`` them."""
@@ -55,7 +50,6 @@ class Chain(Struct):
     grown: Array
     moved: Array
     moved_grown: Array
-    tilt: Array
     touched: Array  # how many the step has moved, and then which
     children: Array  # those that have a parent
     is_parent: Array  # 0, 1, or 2 for a parent of an episode's
@@ -63,10 +57,7 @@ class Chain(Struct):
     @classmethod
     def of(cls, priors: Hyperpriors, terms: Terms) -> "Chain":
         size = len(priors.location)
-        rows = (
-            *np.repeat([[0.0], [1.0], [0.0], [1.0], [0.0]], size, axis=1),
-            np.zeros(size + 1, int),
-        )
+        rows = *np.repeat([[0.0], [1.0], [0.0], [1.0]], size, axis=1), np.zeros(size + 1, int)
         parents = np.array([priors.location_at, priors.spread_at])
         of_episodes = parents[:, terms.episode_at[terms.episodic > 0]]
         is_parent = sum(1 * np.isin(np.arange(size), at) for at in (parents, of_episodes))
@@ -78,10 +69,10 @@ class Chain(Struct):
         hyper: Array,
         curves: Array,
         steps: Steps,
-        hints: Hints,
+        births: Array,
         rng: np.random.Generator,
     ) -> None:
-        """Sample, in place, the guide's posterior of ``hyper`` times exp(``tilt`` · ``hyper``).
+        """Sample, in place, the guide's posterior of ``hyper``. ``births`` is a `Scout`'s table.
 
         The guide must be up to date, and is not afterwards.
         """
@@ -91,7 +82,7 @@ class Chain(Struct):
             return
         noise = rng.random((count, 6)), standard_normal(rng, count, 4)
         shares = on_shared / length, (on_shared + on_scales) / length
-        _run(self, marginal, hyper, *hints, curves, shared, *shares, *noise)
+        _run(self, marginal, hyper, births, curves, shared, *shares, *noise)
 
 
 @inner
@@ -115,7 +106,7 @@ def _put(chain: Chain, i: int, value: float) -> float:
     chain.touched[chain.touched[0]] = i
     chain.moved[i], chain.moved_grown[i] = value, math.exp(value)
     location, spread = _moments(chain.priors, chain.hyper, chain.grown, i)
-    slope = (location - (value + chain.hyper[i]) / 2) / (spread * spread) + chain.tilt[i]
+    slope = (location - (value + chain.hyper[i]) / 2) / (spread * spread)
     return slope * (value - chain.hyper[i])
 
 
@@ -240,7 +231,6 @@ def _run(
     chain: Chain,
     marginal: Marginal,
     position: Array,
-    tilt: Array,
     births: Array,
     chosen: Array,
     shared: Array,
@@ -255,7 +245,6 @@ def _run(
     columns, spare, touched = terms.n_fixed + terms.n_random, terms.n_episodes, chain.touched
     hyper = numbers(position)
     for m in range(len(hyper)):
-        chain.tilt[m] = numbers(tilt)[m]
         if chain.hyper[m] != hyper[m]:
             chain.hyper[m] = chain.moved[m] = hyper[m]
             chain.grown[m] = chain.moved_grown[m] = math.exp(hyper[m])

@@ -4,7 +4,7 @@ import numpy as np
 
 from stancorr.types import Array
 
-from .hyper_chains import Hints, Steps
+from .hyper_chains import Steps
 from .hyperpriors import Hyperpriors
 from .linear import Map, Terms
 from .target import Block, Information, Point, Target
@@ -33,7 +33,7 @@ def rehearse(terms: Terms, priors: Hyperpriors, blocks: tuple[Block, ...]) -> No
         Walker(target, target.new_point().position, *even[:2]),
         blocks[-1].curves[: terms.n_tied],
     )
-    hints = Hints(np.zeros(len(priors.location)), target.new_births())
+    births = target.new_births()
     steps = Steps(owner, 0.0, 1.0, 0.0)
-    walker.chain.run(walker.guide.marginal, walker.point.hyper.copy(), owner, steps, hints, rng)
-    walker.leap(walker.point.scores, owner, steps, hints, rng)
+    walker.chain.run(walker.guide.marginal, walker.point.hyper.copy(), owner, steps, births, rng)
+    walker.leap(walker.point.scores, owner, steps, births, rng)

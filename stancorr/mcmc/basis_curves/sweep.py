@@ -11,15 +11,17 @@ from stancorr.mcmc.scan import Clock, Info, State
 from stancorr.types import Array
 
 from . import tuning as tuner
+from .dense import dense_if_it_pays
 from .free import Free
 from .guide import update
-from .hyper_chains import Hints, Steps
+from .hyper_chains import Steps
 from .steering import Steering
 from .target import Beside, Block, Information, Likelihood, Target, log_prior
 from .transitions import Outcome, Walker
 from .tuning import LONGEST_STEP, Tuning
 
-_DURATION = 1.7  # A quarter period gives an independent draw of the guide's normal distribution.
+# A quarter period gives an independent draw of the guide's normal distribution.
+_DURATION, _SHORTEST = 1.7, 1.2
 _MOST_STEPS = 64
 _DIVERGENCE = 1000.0
 _STEPS_PER_CHOICE = 20  # of a chain on hyperparameters, for each thing that it can move
@@ -50,6 +52,10 @@ class Sampler:
             walker = Walker(self.target, position, gain, state.tuning["rotation"])
             number, power = int(state.tuning["stand_in"]), float(state.tuning["power"])
             self._stand_in = self.target.stand_ins[number](power) if number >= 0 else None
+            at = (state.tuning[name] for name in ("informed", "reference", "extras"))
+            inputs = walker.guide, *at, power
+            metrics = (dense_if_it_pays(group, *inputs) for group in self.target.groups)
+            walker.use_dense([metric for metric in metrics if metric is not None])
         elif (walker := self._last[2]) and self._last[0] is not position:
             walker.go_to(position)
         self._last = position, gain, walker
@@ -65,17 +71,17 @@ class Sampler:
         point, guide = walker.point, walker.guide
         guide.marginal.data[...] = np.tensordot(guide.matrix, self._pilot, 1)
         update(guide, target.curves, point.hyper)
-        hints = Hints(np.zeros(len(alone)), target.new_births())
+        births = target.new_births()
         if target.scout:
             absent = target.terms.heights(point.coefficients[owners])
-            target.scout.add(hints.births, guide.marginal, absent, 1.0)
+            target.scout.add(births, guide.marginal, absent, 1.0)
         # Episodes go first: a chain easily trades them for smooth change, but seldom the other way.
         episodes = _STARTING_ROUNDS * _STEPS_PER_CHOICE * target.terms.n_episodes * len(owners)
         chains = [(owners, Steps(owners, 0.0, 0.0, episodes))]
         for block in _STARTING_ROUNDS * target.blocks:
-            chains.append((block.curves, self._steps(block, 1.0, block.own, rng)))
+            chains.append((block.curves, self._steps(block, True, block.own, rng)))
         for curves, steps in chains:
-            walker.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
+            walker.chain.run(guide.marginal, point.hyper, curves, steps, births, rng)
         update(guide, target.curves, point.hyper)
         walker.draw(guide.marginal.data, rng)
         for _ in range(20):
@@ -87,7 +93,7 @@ class Sampler:
         else:
             raise ValueError("The density is not finite at any start between the data and zero.")
         learnt = {k: v for block in self._beside for k, v in block.start(walker, rng).items()}
-        learnt |= tuner.start(target, walker, hints.births)._asdict()
+        learnt |= tuner.start(target, walker, births)._asdict()
         return State(point.position.copy(), walker.value + log_prior(priors, point), learnt)
 
     def sweep(self, state: State, rng: np.random.Generator, clock: Clock) -> tuple[State, Info]:
@@ -153,19 +159,22 @@ class Sampler:
         longest = min(step_size(tuning.step, clock.warming_up), LONGEST_STEP)
         # Random steps keep any direction from returning to its start, and get out of stiff corners.
         step = longest * min(1.0, 2.2 * math.sqrt(rng.random()) + 0.05)
-        duration = _DURATION * float(tuning.stretch) * (0.7 + 0.6 * rng.random())
+        stretch = float(tuning.stretch) if len(walker.guided) else 1.0
+        # Spread so widely that directions which the guide has right are not merely mirrored.
+        duration = _SHORTEST + 2 * (_DURATION * stretch - _SHORTEST) * rng.random()
         count = min(math.ceil(duration / step), _MOST_STEPS)
         step = min(step, duration / count)
         moves = [None, *self._leaps(tuning, clock.iteration, rng)]
-        hints, rates = Hints(tuning.tilt, tuning.births), 0.0
+        rates = 0.0
         for move in reversed(moves) if backwards else moves:
             if move is None:
-                travelled = walker.trajectory(step, count, rng)
+                travelled = walker.trajectory(step, count, rng, stretch)
                 continue
             kind, curves, steps = move
-            leapt = walker.leap(tuning.reference, curves, steps, hints, rng)
+            trust = min(1.0, math.exp(tuning.reach[kind]))
+            leapt = walker.leap(tuning.reference, curves, steps, tuning.births, rng, trust)
             if clock.warming_up:
-                tuner.learn_from_leap(self.target, tuning, kind, len(curves), leapt, walker.shift)
+                tuner.learn_from_leap(self.target, tuning, kind, len(curves), leapt)
             rates += leapt.acceptance
         return travelled, {
             "acceptance_rate": travelled.acceptance,
@@ -185,34 +194,30 @@ class Sampler:
         The last block's curves move their own hyperparameters, about ``reach`` curves at a time,
         and those that they share. The other blocks take turns.
         """
-        reach, blocks = [math.exp(log) for log in tuning.reach.tolist()], self.target.blocks
-        tied, owners, pooled = self.target.terms.n_tied, self.target.owners, min(reach[-2:])
-        if (size := max(tied, int(reach[-1]))) < len(owners):
+        blocks, tied, owners = self.target.blocks, self.target.terms.n_tied, self.target.owners
+        if (size := max(tied, int(math.exp(tuning.reach[-1])))) < len(owners):
             batches, shuffled = -(-len(owners) // size), rng.permutation(owners.reshape(-1, tied))
             for batch in range(batches):
                 block = blocks[-1]._replace(curves=shuffled[batch::batches].flatten())
-                yield -1, block.curves, self._steps(block, 0.0, reach[-1], rng)
+                yield -1, block.curves, self._steps(block, False, True, rng)
             if len(blocks[-1].shared):
-                yield -2, owners, self._steps(blocks[-1], pooled, 0.0, rng)
+                yield -2, owners, self._steps(blocks[-1], True, False, rng)
         elif len(owners):
-            yield -1, owners, self._steps(blocks[-1], pooled, reach[-1], rng)
+            yield -1, owners, self._steps(blocks[-1], True, True, rng)
         if turns := len(blocks) - blocks[-1].own:
             k = iteration % turns
-            yield k, blocks[k].curves, self._steps(blocks[k], reach[k], 0.0, rng)
+            yield k, blocks[k].curves, self._steps(blocks[k], True, False, rng)
 
-    def _steps(
-        self, block: Block, shared_reach: float, own_reach: float, rng: np.random.Generator
-    ) -> Steps:
+    def _steps(self, block: Block, shared: bool, own: bool, rng: np.random.Generator) -> Steps:
         """A chain of random length: a short one is still accepted where the expansion is poor."""
         terms, count = self.target.terms, len(block.curves)
         # A chain on very few curves costs less than the rest of its leap, so it runs for longer.
         steps = _STEPS_PER_CHOICE * max(1, _CHEAP_CURVES / count / (1 + terms.n_subjects))
         steps *= block.effort * min(1.0, 4 * rng.random() ** 2 + 1e-9)
-        own = steps * min(own_reach, 1.0) * count
         return Steps(
             block.shared,
-            on_shared=steps * min(shared_reach, 1.0) * len(block.shared),
-            on_scales=own * 2 * (terms.n_fixed + terms.n_random),
+            on_shared=shared * steps * len(block.shared),
+            on_scales=own * steps * count * 2 * (terms.n_fixed + terms.n_random),
             # Only a step on an episode costs the same for any number of subjects.
-            on_episodes=own * terms.n_episodes * (1.2 + terms.n_subjects / 5),
+            on_episodes=own * steps * count * terms.n_episodes * (1.2 + terms.n_subjects / 5),
         )

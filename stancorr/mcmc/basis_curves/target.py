@@ -13,6 +13,7 @@ from stancorr.mcmc.scan import Clock, Info
 from stancorr.types import Array
 
 from .births import Scout
+from .dense import Group
 from .hyperpriors import Hyperpriors, log_hyperprior
 from .linear import Map, Terms
 
@@ -117,6 +118,7 @@ class Target:
     extras: Array = field(default_factory=lambda: np.zeros(0))  # where they start
     free: Array = field(default_factory=lambda: np.zeros(0, int))  # those that `Free` moves
     beside: tuple[Beside, ...] = ()  # what moves the others
+    groups: tuple[Group, ...] = ()  # of curves that may get a dense metric
 
     @cached_property
     def curves(self) -> Array:
@@ -126,11 +128,6 @@ class Target:
     def owners(self) -> Array:
         """The curves that have hyperparameters of their own."""
         return self.blocks[-1].curves if self.blocks[-1].own else self.curves[:0]
-
-    @cached_property
-    def tilted(self) -> Array:
-        """The hyperparameters of the other blocks, whose curvature is the least even."""
-        return np.array([at for b in self.blocks if not b.own for at in b.shared], dtype=np.int64)
 
     @cached_property
     def scout(self) -> Scout | None:

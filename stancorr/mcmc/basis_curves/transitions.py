@@ -14,8 +14,9 @@ from stancorr.jit.views import Vectors, numbers, vectors, zeros
 from stancorr.mcmc.adaptation import acceptance_probability
 from stancorr.types import Array
 
-from .guide import Guide, condition, rotate, update
-from .hyper_chains import Chain, Hints, Steps
+from .dense import Dense
+from .guide import Guide, condition, rotate, set_gain, update
+from .hyper_chains import Chain, Steps
 from .linear import forward
 from .steering import Steering
 from .target import Likelihood, Point, Target, used_coefficients
@@ -47,8 +48,6 @@ class Walker:
     ----------
     steering
         What proposes the moves in the likelihood's place, if anything.
-    shift
-        What the last leap proposed to add to the hyperparameters.
     """
 
     def __init__(self, target: Target, position: Array, gain: Array, rotation: Array) -> None:
@@ -56,13 +55,22 @@ class Walker:
         self.point.position[:] = position
         self.curves, self.chain = target.curves, Chain.of(target.priors, target.terms)
         self.guide = Guide.of(target.terms, gain, rotation, self.point.hyper)
+        self._gain, self._rotation = gain, rotation
         self.likelihood: Likelihood = target.likelihood
         self.steering: Steering | None = None
-        self.value, self.shift = math.nan, np.zeros(len(self.point.hyper))
+        self.value = math.nan
         self.used = used = used_coefficients(target.terms).astype(float)
         self._work = _Work(used, *zeros(3, *used.shape), *zeros(2, *self.point.values.shape))
         self._noise_size = used.shape[1] + self.point.values[0].size
         self.guide.linear.values(self.point.coefficients, self.point.values)
+        self.use_dense([])
+
+    def use_dense(self, metrics: list[Dense]) -> None:
+        """In trajectories, these take the guide's place for their curves."""
+        self.dense, guided = metrics, np.ones(len(self.curves), bool)
+        for metric in metrics:
+            guided[metric.curves] = False
+        self.guided = self.curves[guided]
 
     def go_to(self, position: Array) -> None:
         point = self.point
@@ -86,7 +94,9 @@ class Walker:
         self.guide.linear.values(other.coefficients, other.values)
         return other
 
-    def trajectory(self, step: float, steps: int, rng: np.random.Generator) -> Outcome:
+    def trajectory(
+        self, step: float, steps: int, rng: np.random.Generator, stretch: float = 1.0
+    ) -> Outcome:
         """Hamiltonian Monte Carlo with the guide's precision as its metric.
 
         Half kicks of tan(step / 2) and drifts of sin(step) are exact if the posterior is the
@@ -94,18 +104,27 @@ class Walker:
         """
         guide, curves, work, point = self.guide, self.curves, self._work, self.point
         _copy(curves, point, self._before)
-        self._from_guide(curves, work.no_data, work.velocity, rng)
+        self._from_guide(self.guided, work.no_data, work.velocity, rng)
+        energy = _energy(guide, work, self.guided, point)
+        for metric in self.dense:
+            noise, raw = work.noise[metric.curves], point.coefficients[metric.curves]
+            np.multiply(standard_normal(rng, *raw.shape), work.used[metric.curves], out=noise)
+            energy += 0.5 * float(np.vdot(noise, noise) + np.vdot(raw, raw))
+            metric.factorise(guide.linear)
+            metric.draw(work.noise, work.velocity, stretch)
         force = self.steering or self.likelihood
         value = first = force.gradient(point, guide.linear)
         if self.steering is None:
             self.value = value
-        energy, error = _energy(guide, work, point) - self.value, 0.0
+        energy, error = energy - self.value, 0.0
         kick = math.tan(step / 2)
         for done in range(steps + 1):
             size = 2 * kick if 0 < done < steps else kick
             drift = math.sin(step) if done < steps else 0.0
             np.subtract(point.gradient, point.coefficients, out=work.noise)
-            condition(guide, curves, work.no_data, work.noise, work.solved)
+            condition(guide, self.guided, work.no_data, work.noise, work.solved)
+            for metric in self.dense:
+                metric.solve(work.noise, work.solved, stretch)
             error += _leapfrog(guide, work, point, size, drift)
             if drift and (value := force.gradient(point, guide.linear)) == -math.inf:
                 break
@@ -122,8 +141,9 @@ class Walker:
         reference: Array,
         curves: Array,
         steps: Steps,
-        hints: Hints,
+        births: Array,
         rng: np.random.Generator,
+        trust: float = 1.0,
     ) -> Outcome:
         """Move hyperparameters by a `Chain`, and carry the coefficients of ``curves`` along.
 
@@ -133,27 +153,41 @@ class Walker:
         the function again is reversible for the normal posterior. So the Metropolis test only has
         to weigh the likelihood against its expansion (Liu 2001, section 9.4).
 
-        Where the curvature is uneven, the normal posterior prefers other scales than the true one.
-        So the chain samples it times exp(``tilt`` · hyperparameters), which the test takes out.
+        Where the curvature is uneven, that test fails often. The expansion then has only the share
+        ``trust`` of the normal likelihood's curvature. A noisy copy of the present values supplies
+        the rest, and holds them in place (the surrogate data of Murray and Adams 2010).
         """
         guide, work, point, before = self.guide, self._work, self.point, self._before
         _copy(curves, point, before)
         (self.steering or self.likelihood).scores(point, guide.linear, curves, reference)
+        if doubt := 1 - trust:
+            set_gain(guide, curves, self._gain / math.sqrt(trust), self._rotation)
         _expand(guide, curves, reference, point)
+        if doubt:
+            noise = math.sqrt(doubt) * standard_normal(rng, len(curves), *reference.shape[1:])
+            offset = self._as_data(curves, point.values[curves] - reference[curves])
+            guide.marginal.data[curves] += doubt * offset + noise
         update(guide, curves, point.hyper)
         self._from_guide(curves, guide.marginal.data, work.solved, rng)
         error = _explain(guide, work, curves, point)
-        self.chain.run(guide.marginal, point.hyper, curves, steps, hints, rng)
+        self.chain.run(guide.marginal, point.hyper, curves, steps, births, rng)
         update(guide, curves, point.hyper)
         condition(guide, curves, work.data, work.noise, point.coefficients)
         error -= _land(guide, work, curves, point)
+        if doubt:
+            moved = self._as_data(curves, point.values[curves] - before.values[curves])
+            error += float(np.vdot(moved, doubt / 2 * moved - noise))
+            set_gain(guide, curves, self._gain, self._rotation)
         value = self.likelihood.value(point)
-        np.subtract(point.hyper, before.hyper, out=self.shift)
-        error += self.value - value + float(hints.tilt @ self.shift)
+        error += self.value - value
         outcome = Outcome(error, acceptance_probability(-error))
-        if not self._decide(curves, value, outcome, rng):
+        if not self._decide(curves, value, outcome, rng) or doubt:
             update(guide, curves, point.hyper)
         return outcome
+
+    def _as_data(self, curves: Array, values: Array) -> Array:
+        matrix = self.guide.matrix[curves][:, curves]
+        return (matrix @ values.reshape(len(curves), -1)).reshape(values.shape)
 
     def _from_guide(
         self, curves: Array, data: Array, into: Array, rng: np.random.Generator
@@ -203,10 +237,11 @@ def _scatter(work: _Work, curves: Array, normal: Array, data: Array) -> None:
 
 
 @light
-def _energy(guide: Guide, work: _Work, point: Point) -> float:
+def _energy(guide: Guide, work: _Work, curves: Array, point: Point) -> float:
     """That of the velocity that `condition` has just drawn, and of the coefficients' prior."""
     squares = 0.0
-    for curve in range(len(work.data)):
+    for i in range(len(curves)):
+        curve = numbers(curves)[i]
         for k in range(len(work.used[0])):
             velocity, raw = work.velocity[curve, k], point.coefficients[curve, k]
             squares += velocity * velocity + raw * raw

@@ -1,7 +1,7 @@
 """What a chain learns in warm-up, and then keeps fixed."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from stancorr.mcmc.adaptation import adapt_step_size, start_step_size, step_size
 from stancorr.mcmc.scan import Clock
 from stancorr.types import Array
 
+from .dense import count_informed
 from .steering import fit_steering
 from .target import Target
 from .transitions import Outcome, Walker
@@ -18,25 +19,26 @@ _TRAJECTORY_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.92, 0.6
 _SMALL_ERROR, _LARGE_ERROR = 0.4, 10.0
 _SCOUT_EVERY = 11
 _MOST_DRIFT = 0.4  # at which about one iteration in five is undone
-_MEMORY, _USUAL_TILT = 0.99, 30.0
+_LEAST_LOG_REACH = -4.0
 
 
 class Tuning(NamedTuple):
-    """The first eight are replaced at the end of each window, and the others change in place."""
+    """The first ten are replaced at the end of each window, and the others change in place."""
 
     reference: Array  # values, about the posterior mean
     gain: Array
     rotation: Array
     stretch: Array
+    extras: Array  # at which those were measured
+    informed: Array  # from `count_informed`
     stand_in: Array  # this and the next two are from `fit_steering`
     power: Array
     offsets: Array
     trusted: Array  # whether the steering judges the moves too, and the likelihood only their sum
     step: Array  # state of the dual averaging
     # For each block's shared leap, and last for the curves' own: the log of how much it attempts.
+    # Under 1 that is its trust (see `Walker.leap`), and above 1 how many curves it moves at once.
     reach: Array
-    tilt: Array  # see `Walker.leap`
-    products: Array  # of the regression that finds it, over the shared hyperparameters
     births: Array  # a `Scout`'s table
     total: Array  # of the values since the reference was last set
     drift: Array  # the same for how much an iteration changed the steering's error
@@ -50,8 +52,6 @@ def start(target: Target, walker: Walker, births: Array) -> Tuning:
         **_measure(target, walker, point.values.copy(), 0.0),
         step=start_step_size(0.3),
         reach=np.zeros(len(target.blocks) + 1),
-        tilt=np.zeros_like(point.hyper),
-        products=np.zeros((len(target.tilted), len(target.tilted) + 1)),
         births=births,
         total=np.zeros_like(point.values),
         drift=np.zeros(()),
@@ -88,22 +88,14 @@ def learn(
     return _measure(target, walker, reference, drift)
 
 
-def learn_from_leap(
-    target: Target, tuning: Tuning, kind: int, curves: int, leapt: Outcome, shift: Array
-) -> None:
+def learn_from_leap(target: Target, tuning: Tuning, kind: int, curves: int, leapt: Outcome) -> None:
     """``kind`` is the leap's place in `Tuning.reach`, and ``curves`` how many it moved."""
     owners = max(len(target.owners), 1)
     shortfall = (_LEAP_ACCEPTANCE - leapt.acceptance) * (curves / owners if kind == -1 else 1)
     reach = tuning.reach[kind] - shortfall / math.sqrt(float(tuning.iteration) + 4)
-    tuning.reach[kind] = min(max(reach, -2.5), math.log(2 * owners) if kind == -1 else 0.0)
-    if kind < 0 or not math.isfinite(leapt.error):
-        return
-    # Regress the leaps' log ratios on their shifts, forgetting slowly and damping large errors.
-    shift, products = shift[target.tilted], tuning.products
-    row = np.append(shift, tuning.tilt[target.tilted] @ shift - leapt.error)
-    products[...] = _MEMORY * products + shift[:, None] * row / (1 + abs(leapt.error))
-    ridge = np.eye(len(shift)) / _USUAL_TILT**2
-    tuning.tilt[target.tilted] = np.linalg.solve(products[:, :-1] + ridge, products[:, -1])
+    tuning.reach[kind] = min(
+        max(reach, _LEAST_LOG_REACH), math.log(2 * owners) if kind == -1 else 0.0
+    )
 
 
 def _measure(target: Target, walker: Walker, reference: Array, drift: float) -> dict[str, Array]:
@@ -111,6 +103,7 @@ def _measure(target: Target, walker: Walker, reference: Array, drift: float) -> 
     # A chain that is stuck lies at its own reference, where any steering would look perfect.
     probe = walker.nearby(np.random.default_rng(0))
     stand_in, power, offsets = fit_steering(target, walker.guide, probe, reference)
-    found = reference, gain * math.sqrt(power), rotation, stretch, stand_in, power, offsets
+    found: tuple[Any, ...] = reference, gain * math.sqrt(power), rotation, stretch
+    found += walker.point.extras.copy(), count_informed(walker.guide), stand_in, power, offsets
     trusted = stand_in >= 0 and drift < _MOST_DRIFT
     return dict(zip(Tuning._fields, map(np.asarray, (*found, trusted)), strict=False))

@@ -1,12 +1,15 @@
 """An adaptive model as its samplers see it: standardised trials, their cells and their noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from stancorr.design.cells import Cells
-from stancorr.gp.spectral import Basis
+from stancorr.gp.spectral import POINTS_PER_FUNCTION, Basis
+from stancorr.mcmc.basis_curves.dense import Group
 from stancorr.mcmc.basis_curves.target import Information
 from stancorr.structures.base import Covariance
 from stancorr.types import Array
@@ -93,23 +96,55 @@ class Problem:
 
         Curves that tie each other are rotated to the directions in which they are independent.
         """
-        covariance, functions = self.covariance, self.basis.functions
-        mixing = self.cells.mixing[spaced(len(self.cells.count), _MOST_CELLS)]
-        times = spaced(len(functions), _MOST_POINTS // len(mixing))
-        curves = np.zeros((covariance.size, len(mixing) * len(times)))
-        curves[covariance.curves] = (
-            mixing @ values[..., : functions.shape[1]] @ functions[times].T
-        ).reshape(len(values), -1)
+        covariance, cells = self.covariance, spaced(len(self.cells.count), _MOST_CELLS)
+        curves = self._curves(values, cells, spaced(len(self.times), _MOST_POINTS // len(cells)))
         rotation, sizes = np.eye(len(values)), np.zeros(0)
         for kind, block in zip(covariance.kinds, covariance.information(curves), strict=True):
             if kind.inferred and block.ndim == 2:
                 span = slice(len(sizes), len(sizes) + kind.size)
                 block, rotation[span, span] = np.linalg.eigh(block)
             sizes = np.append(sizes, np.maximum(block, 1e-6) if kind.inferred else [])
-        scale = self.weight * len(functions) * (1 - 2 / (nu + self.y.shape[2] + 2) if nu else 1)
         # With the other curves free, one observation says about 1 of any of the coordinates.
         stretch = min(float(np.sqrt(block.max())), _MOST_STRETCH) if self.weight else 1.0
-        return Information(np.maximum(np.sqrt(scale * sizes), _LEAST_GAIN), rotation, stretch)
+        gain = np.sqrt(self._observations(nu) * self._seen.mean() * sizes)
+        return Information(np.maximum(gain, _LEAST_GAIN), rotation, stretch)
+
+    def groups(self, nu: Callable[[Array], float]) -> tuple[Group, ...]:
+        """The means, and the other curves, if there is one cell. ``nu`` takes the extras."""
+        functions, covariance = self.basis.functions, self.covariance
+        if self.cells.mixing.size > 1 or not self.weight:
+            return ()
+        times = spaced(len(functions), POINTS_PER_FUNCTION * functions.shape[1])
+        seen = self._seen[times, None, None] / len(times)
+
+        def curvature(means: bool, values: Array, extras: Array) -> Array:
+            curves = self._curves(values, np.zeros(1, int), times)
+            return self._observations(nu(extras)) * seen * covariance.curvature(curves, means)
+
+        first = covariance.kinds[0].size * covariance.infers("mean")
+        spans = {True: slice(0, first), False: slice(first, len(covariance.curves))}
+        return tuple(
+            Group(span, functions[times], partial(curvature, means))
+            for means, span in spans.items()
+            if span.stop
+        )
+
+    @cached_property
+    def _seen(self) -> Array:
+        """The share of each time's values that is not missing."""
+        return np.isfinite(self.y).mean(axis=(0, 2))
+
+    def _curves(self, values: Array, cells: Array, times: Array) -> Array:
+        """(all curves, cell × time)."""
+        functions, mixing = self.basis.functions[times], self.cells.mixing[cells]
+        curves = np.zeros((self.covariance.size, len(cells) * len(times)))
+        found = mixing @ values[..., : functions.shape[1]] @ functions.T
+        curves[self.covariance.curves] = found.reshape(len(values), -1)
+        return curves
+
+    def _observations(self, nu: float) -> float:
+        """How many normal and independent ones a trial is worth."""
+        return self.weight * len(self.times) * (1 - 2 / (nu + self.y.shape[2] + 2) if nu else 1)
 
 
 def spaced(size: int, most: int) -> Array:

@@ -74,7 +74,8 @@ class AdaptiveJob:
             extras = own.extras
             pilot -= np.tensordot(np.append(1, extras), own.slow, 1)[..., : pilot.shape[2]]
         parts = layout.terms, layout.priors, layout.blocks, likelihood, self._information
-        target = Target(*parts, stand_ins, extras, np.arange(len(extras)))
+        free, groups = np.arange(len(extras)), problem.groups(self._nu)
+        target = Target(*parts, stand_ins, extras, free, groups=groups)
         recorder = Recorder(problem, self.rows, layout, bound, self.generates)
         return Sampler(target, pilot), recorder
 
@@ -83,5 +84,7 @@ class AdaptiveJob:
         return Scan(sampler.start, [sampler.sweep], partial(recorder.record, sampler))
 
     def _information(self, values: Array, extras: Array) -> Information:
-        nu = 2 + excess_of(extras[-1]) if self.problem.student_t else 0.0
-        return self.problem.information(values, nu)
+        return self.problem.information(values, self._nu(extras))
+
+    def _nu(self, extras: Array) -> float:
+        return 2 + excess_of(extras[-1]) if self.problem.student_t else 0.0

@@ -94,6 +94,10 @@ class Coherency(Covariance):
             2 * (own * rest**2 + np.tanh(z) ** 2).mean(axis=1),
         ]
 
+    def root(self, curves: Array) -> Array:
+        log_sd, z = (np.clip(curves[self.spans[name]], -6, 6) for name in ("sd", "corr"))
+        return np.exp(log_sd.T)[..., None] * complex_factor(z, self.structure, self.rows)
+
     def likelihood(self, cells: list[Array], student_t: bool) -> Evaluate:
         factors = Factor.empty(self.rows, self._inferred), Factor.empty(self._real, (False, False))
         return partial(evaluate, *factors, arrange(cells, compress=not student_t))

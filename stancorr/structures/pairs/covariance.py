@@ -42,8 +42,7 @@ class Pairs(Covariance):
         """A pair's is that with all other curves held fixed."""
         structure, channels = self.structure, len(self.structure.first)
         log_sd, z = (np.clip(curves[self.spans[name]], -6, 6) for name in ("sd", "corr"))
-        factor = np.zeros((z.shape[1], channels, channels))
-        factor[:, *structure.entries] = mercator.to_rows(z, structure).T
+        factor = self._factor(z)
         inverse = np.linalg.inv(factor)
         precision, shrink = inverse.mT @ inverse, np.exp(-log_sd.T)
         entries = mercator.off_diagonal(structure)
@@ -53,6 +52,15 @@ class Pairs(Covariance):
             (precision * (factor @ factor.mT)).mean(axis=0) + np.eye(channels),
             (own * mercator.remainders(z, structure)[entries + 1] ** 2 + np.tanh(z) ** 2).mean(1),
         ]
+
+    def root(self, curves: Array) -> Array:
+        log_sd, z = (np.clip(curves[self.spans[name]], -6, 6) for name in ("sd", "corr"))
+        return np.exp(log_sd.T)[..., None] * self._factor(z)
+
+    def _factor(self, z: Array) -> Array:
+        factor = np.zeros((z.shape[1], *[len(self.structure.first)] * 2))
+        factor[:, *self.structure.entries] = mercator.to_rows(z, self.structure).T
+        return factor
 
     def likelihood(self, cells: list[Array], student_t: bool) -> Evaluate:
         factor = Factor.empty(self.structure, self._inferred)

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import stancorr as sc
 from stancorr.mcmc.basis_curves.births import Scout
 from stancorr.mcmc.basis_curves.guide import Guide, condition, update
-from stancorr.mcmc.basis_curves.hyper_chains import Chain, Hints, Steps
+from stancorr.mcmc.basis_curves.hyper_chains import Chain, Steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:the trials come from")
 
@@ -98,8 +98,8 @@ def test_a_chain_keeps_the_evidence_that_a_fresh_start_gives(formula, seed):
     guide.marginal.data[:] = 3 * rng.standard_normal(guide.fitted.shape)
     update(guide, PAIR, hyper)
     before, steps = standing_evidence(guide), Steps(layout.blocks[-1].shared, 20.0, 20.0, 60.0)
-    hints = Hints(0 * hyper, Scout(layout.terms, layout.priors, PAIR).new_table(5))
-    Chain.of(layout.priors, layout.terms).run(guide.marginal, hyper, PAIR, steps, hints, rng)
+    births = Scout(layout.terms, layout.priors, PAIR).new_table(5)
+    Chain.of(layout.priors, layout.terms).run(guide.marginal, hyper, PAIR, steps, births, rng)
     kept = standing_evidence(guide)
     update(guide, PAIR, hyper)
     assert before != kept == pytest.approx(standing_evidence(guide), abs=1e-8)

@@ -6,6 +6,7 @@ which leaves the guide's normal approximation wrong enough to need its correctio
 """
 
 import copy
+import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -18,9 +19,10 @@ from scipy import linalg
 import stancorr as sc
 from stancorr.mcmc.adaptation import start_step_size
 from stancorr.mcmc.basis_curves import sweep, transitions, tuning
+from stancorr.mcmc.basis_curves.dense import Dense
 from stancorr.mcmc.basis_curves.free import Free
 from stancorr.mcmc.basis_curves.guide import update
-from stancorr.mcmc.basis_curves.hyper_chains import Chain, Hints, Steps
+from stancorr.mcmc.basis_curves.hyper_chains import Chain, Steps
 from stancorr.mcmc.basis_curves.steering import Steering
 from stancorr.mcmc.basis_curves.target import log_prior, used_coefficients
 from stancorr.mcmc.basis_curves.transitions import Walker
@@ -98,15 +100,14 @@ def travel(target, walker, rng):
     walker.trajectory(0.35, 3, rng)
 
 
-def leap(kind, target, walker, rng):
+def leap(kind, target, walker, rng, trust=1.0):
     block = target.blocks[{"mean": 0, "sd": 1}.get(kind, 2)]
     length = 10 * rng.random() ** 2 + 0.1
     shared, own = length * (kind != "own"), length * (kind in ("own", "both"))
     steps = Steps(block.shared, shared * len(block.shared), 3 * own, 4 * own)
-    tilt = np.zeros_like(walker.point.hyper)
-    tilt[target.tilted] = [0.3, -0.4] * (len(target.tilted) // 2)
-    hints = Hints(tilt, uneven_births(target))
-    walker.leap(0.9 * walker.likelihood.data, block.curves, steps, hints, rng)
+    walker.leap(
+        0.9 * walker.likelihood.data, block.curves, steps, uneven_births(target), rng, trust
+    )
 
 
 def uneven_births(target):
@@ -140,9 +141,11 @@ def trusting(target, walker, rng):
         trusted=np.array(True),
         step=start_step_size(0.35),
         reach=np.full(4, -1.0),
-        tilt=np.zeros_like(point.hyper),
         births=uneven_births(target),
-        **{name: np.zeros(()) for name in ("products", "total", "drift", "summed", "iteration")},
+        **{
+            name: np.zeros(())
+            for name in ("extras", "informed", "total", "drift", "summed", "iteration")
+        },
     )
     target = replace(
         target, likelihood=likelihood, stand_ins=(lambda power: rough(likelihood).stand_in,)
@@ -204,6 +207,7 @@ MOVES = {"trajectory": travel} | {
     kind: partial(leap, kind) for kind in ("mean", "sd", "pool", "own", "both")
 }
 MOVES |= {f"steered {name}": partial(steered, MOVES[name]) for name in ("trajectory", "both")}
+MOVES |= {f"doubting {kind}": partial(leap, kind, trust=0.25) for kind in ("mean", "both")}
 MOVES |= {"trusting": trusting, "free": partial(free, 0.0), "free, normal": partial(free, 1.0)}
 
 
@@ -218,7 +222,7 @@ def test_a_move_keeps_the_posterior_closely(prior, name):
     assert_mean(changes(prior, MOVES[name], 30_000), 0)
 
 
-@pytest.mark.parametrize("name", ["trajectory", "mean", "own"])
+@pytest.mark.parametrize("name", ["trajectory", "mean", "own", "doubting mean"])
 def test_a_move_without_its_metropolis_test_is_caught(prior, name, monkeypatch):
     monkeypatch.setattr(transitions, "acceptance_probability", lambda log_ratio: 1.0)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
@@ -255,3 +259,45 @@ def test_a_chain_with_wrong_priors_is_caught(prior, name):
     wrong = replace(prior.priors, spread=1.5 * prior.priors.spread)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         assert_mean(changes(prior, MOVES[name], believed=wrong), 0)
+
+
+@pytest.mark.validate
+def test_surrogate_data_that_the_test_leaves_out_are_caught(prior, monkeypatch):
+    as_data, calls = Walker._as_data, itertools.count()
+    monkeypatch.setattr(Walker, "_as_data", lambda *given: as_data(*given) * (1 - next(calls) % 2))
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_mean(changes(prior, MOVES["doubting mean"], 30_000), 0)
+
+
+@pytest.fixture(scope="module")
+def one_cell():
+    y = np.random.default_rng(1).normal(size=(4, 6, 2))
+    target = sc.DynamicModel(y, weight=None)._model.core.job().parts()[0].target
+    location = target.priors.location.copy()
+    location[target.terms.episode_at[-1, :, 0]] += 2
+    terms = replace(target.terms, noise=0.05 * (target.terms.noise > 0))
+    priors = replace(target.priors, location=location)
+    return replace(target, terms=terms, priors=priors, extras=np.zeros(1))
+
+
+def travel_densely(target, walker, rng):
+    """The means keep the guide. The others' curvature is somewhat wrong."""
+    if not walker.dense:
+        roots = np.eye(3) + 0.3 * np.random.default_rng(2).normal(size=(6, 3, 3))
+        curvature = GAIN[2:, None] * (roots @ roots.mT) * GAIN[2:] / 6
+        walker.use_dense([Dense.of(2, target.groups[1].functions, curvature, walker.guide.linear)])
+    walker.trajectory(0.3, 3, rng, stretch=1.3)
+
+
+@pytest.mark.parametrize("count", [1200, pytest.param(30_000, marks=pytest.mark.validate)])
+def test_a_trajectory_with_a_dense_metric_keeps_the_posterior(one_cell, count):
+    assert_mean(changes(one_cell, travel_densely, count), 0)
+
+
+def test_a_velocity_that_is_not_of_its_metric_is_caught(one_cell, monkeypatch):
+    draw = Dense.draw
+    monkeypatch.setattr(
+        Dense, "draw", lambda metric, noise, into, _: draw(metric, noise, into, 1.0)
+    )
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        assert_mean(changes(one_cell, travel_densely), 0)
