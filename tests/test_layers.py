@@ -44,6 +44,7 @@ LAYERS = [
     "engine",
     "memory",
     "arguments",
+    "spacing",
     "jit",
     "user",
     "types",

@@ -18,6 +18,7 @@ from stancorr.types import Array
 
 # Beyond this angle from the centre, the rotations' loss of reach is no longer made up in full.
 _WIDEST_ANGLE = 1.35
+_Fields = tuple[int, Array, Array, Array, Array]  # `Spheres`, and the mirror, stretch and axis
 
 
 class Spheres(NamedTuple):
@@ -65,20 +66,17 @@ class Frames:
             angle = radius / (1 + (radius / _WIDEST_ANGLE) ** 12) ** (1 / 12)
             self._stretch[s] = np.maximum(np.tan(angle) / angle, 1)
             self._axis[rows] = self.origin[rows] * (np.sqrt(self._stretch[s] - 1) / radius)
+        self._fields = *spheres, self._mirror, self._stretch, self._axis
 
     def force(self, point: Array, gradient: Array) -> Array:
         """The derivative of a function along each field, from its ambient gradient."""
         out = np.empty(self._tangent_shape)
-        _force(
-            self._flat, self._sizes, self._mirror, self._stretch, self._axis, point, gradient, out
-        )
+        _force(self._fields, point, gradient, out)
         return out
 
     def flow(self, point: Array, velocity: Array, time: float) -> None:
         """Move ``point`` in place. Flowing for ``-time`` undoes the move."""
-        _flow(
-            self._flat, self._sizes, self._mirror, self._stretch, self._axis, point, velocity, time
-        )
+        _flow(self._fields, point, velocity, time)
 
     def chart(self, point: Array) -> tuple[Array, float]:
         """Chart coordinates, and the log density of surface measure in them."""
@@ -162,30 +160,19 @@ def _copy_rows(source: Array, start: int, out: Array, row: int, count: int) -> N
 
 
 @kernel
-def _widest(sizes: Array) -> int:
-    return sizes.max() if sizes.size else 1
+def _scratch(sizes: Array, times: int) -> tuple[Array, Array, Array]:
+    """Room for two spheres' rows, and for one number at each time."""
+    widest = sizes.max() if sizes.size else 1
+    return np.empty((widest, times)), np.empty((widest, times)), np.empty(times)
 
 
 # In the kernels below, q holds a sphere's reflected coordinates: q[last] is −(point · centre).
 
 
 @kernel
-def _force(
-    flat: int,
-    sizes: Array,
-    mirror: Array,
-    stretch: Array,
-    axis: Array,
-    point: Array,
-    gradient: Array,
-    out: Array,
-) -> None:
-    times = point.shape[1]
-    q, g, dot = (
-        np.empty((_widest(sizes), times)),
-        np.empty((_widest(sizes), times)),
-        np.empty(times),
-    )
+def _force(fields: _Fields, point: Array, gradient: Array, out: Array) -> None:
+    (flat, sizes, mirror, stretch, axis), times = fields, point.shape[1]
+    q, g, dot = _scratch(sizes, times)
     _copy_rows(gradient, 0, out, 0, flat)
     start = flat
     for s, size in enumerate(sizes):
@@ -203,22 +190,9 @@ def _force(
 
 
 @kernel
-def _flow(
-    flat: int,
-    sizes: Array,
-    mirror: Array,
-    stretch: Array,
-    axis: Array,
-    point: Array,
-    velocity: Array,
-    time: float,
-) -> None:
-    times = point.shape[1]
-    q, w, dot = (
-        np.empty((_widest(sizes), times)),
-        np.empty((_widest(sizes), times)),
-        np.empty(times),
-    )
+def _flow(fields: _Fields, point: Array, velocity: Array, time: float) -> None:
+    (flat, sizes, mirror, stretch, axis), times = fields, point.shape[1]
+    q, w, dot = _scratch(sizes, times)
     speed2, push = np.empty(times), np.empty(times)
     for k in range(flat):
         for n in range(times):
@@ -261,7 +235,7 @@ def _flow(
 @kernel
 def _chart(flat: int, sizes: Array, mirror: Array, point: Array, out: Array) -> float:
     times = point.shape[1]
-    q, dot = np.empty((_widest(sizes), times)), np.empty(times)
+    q, _, dot = _scratch(sizes, times)
     _copy_rows(point, 0, out, 0, flat)
     log_volume, start = 0.0, flat
     for s, size in enumerate(sizes):
@@ -287,7 +261,7 @@ def _chart(flat: int, sizes: Array, mirror: Array, point: Array, out: Array) -> 
 @kernel
 def _unchart(flat: int, sizes: Array, mirror: Array, coordinates: Array, out: Array) -> float:
     times = out.shape[1]
-    q, dot = np.empty((_widest(sizes), times)), np.empty(times)
+    q, _, dot = _scratch(sizes, times)
     _copy_rows(coordinates, 0, out, 0, flat)
     log_volume, start = 0.0, flat
     for s, size in enumerate(sizes):

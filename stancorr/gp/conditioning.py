@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stancorr.jit import compiled
+from stancorr.spacing import spaced
 from stancorr.types import Array
 
 _NEIGHBOURS = 8  # on each side
@@ -64,7 +65,7 @@ def plan_extension(grid: Array, times: Array, *, nearest: bool = False) -> Plan:
         step[-len(parents) - 1 :] = *parents, len(grid) + loneliest
         known = np.insert(known, slot, step[-1])
         gaps = np.minimum(gaps, abs(new - new[loneliest]))
-    anchors = np.linspace(0, len(grid) - 1, min(_ANCHORS, len(grid))).round().astype(int)
+    anchors = spaced(len(grid), _ANCHORS)
     padded = np.append(np.full(_NEIGHBOURS, -1), anchors)
     windows = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS + 1)
     return Plan(points, take, steps, windows.copy())

@@ -14,6 +14,7 @@ from stancorr.jit import inner
 from stancorr.jit.functions import LARGEST_EXPONENT, exp
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, padded
+from stancorr.spacing import spaced
 from stancorr.types import Array
 
 FEWEST_FUNCTIONS, MOST_FUNCTIONS, POINTS_PER_FUNCTION = 64, 256, 4
@@ -40,7 +41,7 @@ def build_basis(times: Array) -> Basis:
     """The leading eigenfunctions of a Matérn 5/2 kernel at ``times``, which run from 0 to 1."""
     size = len(times)
     count = min(size, int(np.clip(size // POINTS_PER_FUNCTION, FEWEST_FUNCTIONS, MOST_FUNCTIONS)))
-    knots = times[np.linspace(0, size - 1, min(size, _MOST_KNOTS)).round().astype(int)]
+    knots = times[spaced(size, _MOST_KNOTS)]
     rate = math.sqrt(5) / _REFERENCE_LENGTH
     distance = rate * np.abs(knots[:, None] - knots)
     covariance = (1 + distance + distance**2 / 3) * np.exp(-distance)

@@ -83,7 +83,8 @@ def warn_of_outlying_samples(recording: Recording) -> None:
                     f"{far.sum()} sample(s) of trial {trial}, the first at time "
                     f"{format_time(recording.times[far.argmax()])}, lie far beyond the others in "
                     f"several channels, and move a correlation by {change:.2f}. If they are "
-                    "artefacts, mark them with NaN; otherwise use likelihood='student-t'",
+                    "artefacts, mark them with NaN; otherwise use likelihood='student-t', "
+                    "or corr='steady', whose errors allow for them",
                     stacklevel=stacklevel(),
                 )
                 return

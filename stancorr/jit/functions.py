@@ -41,6 +41,19 @@ def log(x: Lanes) -> Lanes:
     return (exponent + 0.5) * _LOG_2 + ratio * series
 
 
+@inner
+def sweep(matrix: Array, size: int, p: int) -> None:
+    """One pivot of Gauss-Jordan elimination on a leading block. All of them invert it in place."""
+    scale, matrix[p, p] = 1 / matrix[p, p], 1.0
+    for j in range(size):
+        matrix[p, j] *= scale
+    for i in range(size):
+        if i != p:
+            factor, matrix[i, p] = matrix[i, p], 0.0
+            for j in range(size):
+                matrix[i, j] -= factor * matrix[p, j]
+
+
 def standard_normal(rng: np.random.Generator, *shape: int) -> Array:
     """As ``rng.standard_normal``, in under half the time."""
     values = rng.random(2 * whole(-(-math.prod(shape) // 2)))

@@ -11,7 +11,7 @@ from stancorr.geometry.structure import Structure
 from stancorr.inputs.recording import Recording
 from stancorr.models.noise.weight import likelihood_weight
 from stancorr.models.rhythm import Banded
-from stancorr.models.units import Units
+from stancorr.models.units import Units, restore_units
 from stancorr.run.driver import Run
 from stancorr.structures.base import Covariance
 from stancorr.structures.coherency.covariance import Coherency
@@ -140,16 +140,7 @@ class Prepared:
         from stancorr.results.tree import build_tree, pair_coords
 
         recording, units, draws = self.recording, self.units, dict(run.draws)
-        shape = (*draws["corr"].shape[:3], len(recording.channels))
-        if "mean" in draws:
-            draws["mean"] *= units.scale
-            draws["mean"] += units.centre
-        if "sd" in draws:
-            draws["sd"] *= units.scale
-        draws.setdefault("mean", np.broadcast_to(units.centre, shape))
-        draws.setdefault("sd", np.broadcast_to(units.scale, shape))
-        if "length_scale" in draws:
-            draws["length_scale"] *= units.duration
+        restore_units(draws, units.centre, units.scale, units.duration)
         options = ("likelihood", "band", "groups", "mean", "sd", "backend")
         common = {name: getattr(self, name) for name in options} | {"order": self.structure.order}
         tree = build_tree(

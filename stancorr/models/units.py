@@ -94,3 +94,15 @@ def _estimated_sd(recording: Recording, how: str, known_mean: Array | None) -> A
             f"{format_time(recording.times[n])}. Use sd='steady', or leave sd to be inferred."
         )
     return _root_mean_square(residuals, (0,)) * np.sqrt(count / freedom)
+
+
+def restore_units(draws: dict[str, Array], centre: Array, scale: Array, duration: float) -> None:
+    """Rescale the draws in place. A mean or sd that was plugged in gets its given values."""
+    shape = (*draws["corr"].shape[:-1], scale.shape[-1])
+    for name, factor in (("mean", scale), ("sd", scale), ("length_scale", duration)):
+        if name in draws:
+            draws[name] *= factor
+    if "mean" in draws:
+        draws["mean"] += centre
+    draws.setdefault("mean", np.broadcast_to(centre, shape))
+    draws.setdefault("sd", np.broadcast_to(scale, shape))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from stancorr.geometry.low_rank import pair_index, variances
 from stancorr.quantities import UNBOUNDED, Label, Quantity
+from stancorr.spacing import spaced
 from stancorr.types import Array
 
 from .curve_fit import CurveFit
@@ -124,7 +125,10 @@ class _LowRank(CurveFit):
     def _compared(self) -> xr.Dataset:
         """Correlations and sds at places that no draw chose, and not the patterns."""
         found = super()._compared().drop_vars([*_UNIDENTIFIED, "sd"], errors="ignore")
-        times, pairs = _even(len(self.times)), _telling_pairs(np.zeros((0, 1, len(self.channels))))
+        times, pairs = (
+            spaced(len(self.times), _JUDGED_STEPS),
+            _telling_pairs(np.zeros((0, 1, len(self.channels)))),
+        )
         for name, dim, columns in (("corr", "pair", pairs), ("sd", "channel", slice(None))):
             values = np.stack([x.read(slice(None), times, columns) for x in self._curves(name)], 2)
             labels = {"time": self.times[times], f"{dim}_compared": found[dim].values[columns]}
@@ -261,16 +265,16 @@ def low_rank_fit(idata: xr.DataTree) -> LowRankFit | LowRankStudyFit:
     return LowRankStudyFit(idata) if study else LowRankFit(idata)
 
 
-def _even(count: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, _JUDGED_STEPS).round().astype(int))
-
-
 def _telling_steps(curve: Array) -> Array:
     """Evenly spaced steps, those where a pattern is strongest, and where chains differ most."""
     means = curve.mean(axis=1)
     apart = means.sum(axis=-1).std(axis=0) / (curve.sum(axis=-1).std(axis=(0, 1)) + 1e-12)
     return np.unique(
-        [*_even(curve.shape[2]), *abs(means).max(axis=0).argmax(axis=0), apart.argmax()]
+        [
+            *spaced(curve.shape[2], _JUDGED_STEPS),
+            *abs(means).max(axis=0).argmax(axis=0),
+            apart.argmax(),
+        ]
     )
 
 

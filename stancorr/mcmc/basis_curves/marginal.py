@@ -12,7 +12,7 @@ import numpy as np
 
 from stancorr.gp.spectral import episode, variances
 from stancorr.jit import inner
-from stancorr.jit.functions import log
+from stancorr.jit.functions import log, sweep
 from stancorr.jit.lanes import WIDTH, Lanes, split, total
 from stancorr.jit.structs import Struct
 from stancorr.jit.views import Vectors, zeros
@@ -120,14 +120,7 @@ def _invert(matrix: Vectors, size: int) -> Lanes:
     determinant = 1.0
     for p in range(size):
         determinant *= matrix[p, p]
-        scale, matrix[p, p] = 1 / matrix[p, p], 1.0
-        for j in range(size):
-            matrix[p, j] *= scale
-        for i in range(size):
-            if i != p:
-                factor, matrix[i, p] = matrix[i, p], 0.0
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[p, j]
+        sweep(matrix, size, p)
     return determinant
 
 

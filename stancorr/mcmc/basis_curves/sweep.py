@@ -52,8 +52,8 @@ class Sampler:
             walker = Walker(self.target, position, gain, state.tuning["rotation"])
             number, power = int(state.tuning["stand_in"]), float(state.tuning["power"])
             self._stand_in = self.target.stand_ins[number](power) if number >= 0 else None
-            at = (state.tuning[name] for name in ("informed", "reference", "extras"))
-            inputs = walker.guide, *at, power
+            at = state.tuning
+            inputs = walker.guide, at["informed"], at["reference"], at["extras"], power
             metrics = (dense_if_it_pays(group, *inputs) for group in self.target.groups)
             walker.use_dense([metric for metric in metrics if metric is not None])
         elif (walker := self._last[2]) and self._last[0] is not position:

@@ -27,6 +27,8 @@ _EARLY_DEPTH = 6
 _LOG_LONGEST = math.log(1.5)  # step
 _Q, _U, _FORCE = range(3)
 _FIRST, _LAST, _SUM = range(3)
+# The density, the spheres' members and bounds, the free coordinates, and each one's scale.
+Space = tuple[Addresses, Array, Array, Array, Array]
 
 
 class SphereNUTS:
@@ -70,13 +72,10 @@ class SphereNUTS:
         # Handing the generator itself to compiled code costs as much as several gradients.
         momentum, seed = rng.standard_normal(self.size), rng.bit_generator.random_raw(1)
         log_density, acceptance, steps, depth, diverging, energy = _transition(
-            self.density.addresses,
+            self.space(tuning),
             state.position,
             state.log_density,
             last,
-            *self.spheres,
-            self.free,
-            tuning["nuts_scale"],
             step,
             min(_EARLY_DEPTH, self.max_depth) if early else self.max_depth,
             momentum,
@@ -93,6 +92,9 @@ class SphereNUTS:
             "diverging": diverging,
             "energy": energy,
         }
+
+    def space(self, tuning: dict[str, Array]) -> Space:
+        return self.density.addresses, *self.spheres, self.free, tuning["nuts_scale"]
 
     def adapt(
         self, tuning: dict[str, Array], jump: Array, force: Array, acceptance: float, clock: Clock
@@ -131,20 +133,12 @@ def _add_squares(moments: Array, jump: Array, force: Array) -> None:
 
 
 @kernel
-def leapfrog(
-    addresses: Addresses,
-    point: Array,
-    members: Array,
-    bounds: Array,
-    free: Array,
-    scale: Array,
-    kick: float,
-    drift: float,
-) -> float:
+def leapfrog(space: Space, point: Array, kick: float, drift: float) -> float:
     """Advance ``point`` (position, momentum, tangent force) in place. Return its log density.
 
     The usual step h has a ``kick`` of h/2 on either side of a ``drift`` of h.
     """
+    addresses, members, bounds, free, scale = space
     position, momentum, force = point[_Q], point[_U], point[_FORCE]
     for i in range(position.size):
         momentum[i] += kick * scale[i] * force[i]
@@ -202,18 +196,9 @@ def _join(earlier: Array, later: Array) -> bool:
 
 
 @kernel
-def begin(
-    addresses: Addresses,
-    start: Array,
-    log_density: float,
-    draw: Array,
-    members: Array,
-    bounds: Array,
-    scale: Array,
-    momentum: Array,
-) -> float:
+def begin(space: Space, start: Array, log_density: float, draw: Array, momentum: Array) -> float:
     """Put ``start`` and its force in ``draw``, make ``momentum`` tangent, and give the density."""
-    position, force = draw[0], draw[1]
+    (addresses, members, bounds, _, scale), position, force = space, draw[0], draw[1]
     if (position != start).any():
         _copy(start, position)
         log_density = gradient_at(addresses, position, force)
@@ -227,14 +212,10 @@ def begin(
 
 @kernel
 def _transition(
-    addresses: Addresses,
+    space: Space,
     start: Array,
     log_density: float,
     draw: Array,
-    members: Array,
-    bounds: Array,
-    free: Array,
-    scale: Array,
     step: float,
     max_depth: int,
     momentum: Array,
@@ -245,7 +226,7 @@ def _transition(
     ends, candidate = np.empty((2, 3, size)), np.empty((2, size))
     # stretches[0] is the trajectory so far. Above it wait the finished parts of the new half.
     stretches = np.empty((max_depth + 2, 3, size))
-    log_density = begin(addresses, start, log_density, draw, members, bounds, scale, momentum)
+    log_density = begin(space, start, log_density, draw, momentum)
     for side in range(2):
         _copy(position, ends[side, _Q])
         _copy(momentum, ends[side, _U])
@@ -261,7 +242,7 @@ def _transition(
         _copy(end[_U], stretches[0, _LAST])
         new_weight, new_density, new_energy = -math.inf, 0.0, 0.0
         for leaf in range(1 << depth):
-            value = leapfrog(addresses, end, members, bounds, free, scale, signed / 2, signed)
+            value = leapfrog(space, end, signed / 2, signed)
             error = kinetic(end[_U]) - value - first_energy
             steps += 1
             if not error < DIVERGENCE:  # also catches NaN

@@ -16,11 +16,10 @@ import numpy as np
 
 from stancorr.jit import kernel
 from stancorr.mcmc.adaptation import add_draw, autocorrelation, step_size
-from stancorr.mcmc.compiled_density import Addresses
 from stancorr.mcmc.scan import Clock, Info, State
 from stancorr.types import Array
 
-from .nuts import DIVERGENCE, METRIC_SHARE, SphereNUTS, begin, kinetic, leapfrog
+from .nuts import DIVERGENCE, METRIC_SHARE, Space, SphereNUTS, begin, kinetic, leapfrog
 
 _DURATION = 1.75  # a little over π/2, which makes up for rejections
 _CHANCES = 4
@@ -54,13 +53,10 @@ class QuarterTurns:
         steps = min(math.ceil(duration / longest), _MOST_STEPS)
         step, draw = min(duration / steps, longest), tuning["nuts_last"]
         log_density, acceptance, error, energy, taken = _transition(
-            self.density.addresses,
+            nuts.space(tuning),
             state.position,
             state.log_density,
             draw,
-            *nuts.spheres,
-            nuts.free,
-            tuning["nuts_scale"],
             step,
             steps,
             rng.standard_normal(nuts.size),
@@ -85,14 +81,10 @@ class QuarterTurns:
 
 @kernel
 def _transition(
-    addresses: Addresses,
+    space: Space,
     start: Array,
     log_density: float,
     draw: Array,
-    members: Array,
-    bounds: Array,
-    free: Array,
-    scale: Array,
     step: float,
     steps: int,
     momentum: Array,
@@ -100,14 +92,14 @@ def _transition(
 ) -> tuple[float, float, float, float, int]:
     """Overwrite ``draw`` with the next position and force. Report the first chance's acceptance."""
     point, value = np.empty((3, start.size)), log_density
-    log_density = begin(addresses, start, log_density, draw, members, bounds, scale, momentum)
+    log_density = begin(space, start, log_density, draw, momentum)
     for i in range(start.size):
         point[0, i], point[1, i], point[2, i] = draw[0, i], momentum[i], draw[1, i]
     energy, kick, drift = kinetic(momentum) - log_density, math.tan(step / 2), math.sin(step)
     acceptance, error, taken = 0.0, 0.0, 0
     for chance in range(_CHANCES):
         for _ in range(steps):
-            value = leapfrog(addresses, point, members, bounds, free, scale, kick, drift)
+            value = leapfrog(space, point, kick, drift)
             taken += 1
             if value == -math.inf:
                 break

@@ -11,6 +11,7 @@ from stancorr.design.cells import Cells
 from stancorr.gp.spectral import POINTS_PER_FUNCTION, Basis
 from stancorr.mcmc.basis_curves.dense import Group
 from stancorr.mcmc.basis_curves.target import Information
+from stancorr.spacing import spaced
 from stancorr.structures.base import Covariance
 from stancorr.types import Array
 
@@ -145,8 +146,3 @@ class Problem:
     def _observations(self, nu: float) -> float:
         """How many normal and independent ones a trial is worth."""
         return self.weight * len(self.times) * (1 - 2 / (nu + self.y.shape[2] + 2) if nu else 1)
-
-
-def spaced(size: int, most: int) -> Array:
-    """At most so many indices, evenly spread."""
-    return np.linspace(0, size - 1, min(size, most)).round().astype(int)

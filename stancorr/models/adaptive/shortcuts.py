@@ -9,10 +9,11 @@ from stancorr.gp.spectral import LOG_STEP
 from stancorr.mcmc.basis_curves.guide import Guide
 from stancorr.mcmc.basis_curves.linear import Map
 from stancorr.mcmc.basis_curves.target import Likelihood, Point
+from stancorr.spacing import spaced
 from stancorr.types import Array
 
 from .layout import Layout
-from .problem import Problem, spaced
+from .problem import Problem
 
 _PROBE_SIZES = (0.1, 0.4, 1.0)  # in prior sds
 _TOLERANCE = 1e-7

@@ -8,6 +8,7 @@ from stancorr.design import Design
 from stancorr.design.cells import gather
 from stancorr.models.edits import ProgramOptions
 from stancorr.models.prepared import Prepared
+from stancorr.models.units import restore_units
 from stancorr.results.study_fit import StudyFit
 from stancorr.results.tree import build_tree, pair_coords
 from stancorr.run.driver import Run
@@ -108,18 +109,11 @@ class FullRankStudy:
     def _label(self, run: Run, **settings: Any) -> StudyFit:
         prepared, design, reported = self._prepared, self._design, self._reported
         recording, draws, cell = prepared.recording, dict(run.draws), self._trial_cells()
-        shape = (*draws["corr"].shape[:4], len(recording.channels))
         if "mean" in draws:
             for number, evoked in enumerate(self.core.evoked):
                 members = cell[self._replicates == number]
                 draws["mean"][:, :, members[0]] += evoked * len(members) / sum(cell == members[0])
-            draws["mean"] *= self._scale
-            draws["mean"] += self._centre
-        if "sd" in draws:
-            draws["sd"] *= self._scale
-        draws.setdefault("mean", np.broadcast_to(self._centre, shape))
-        draws.setdefault("sd", np.broadcast_to(self._scale, shape))
-        draws["length_scale"] *= prepared.units.duration
+        restore_units(draws, self._centre, self._scale, prepared.units.duration)
         units = None
         if "unit_corr" in draws:
             turn, names = (

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stancorr.jit import kernel
+from stancorr.jit.functions import sweep
 from stancorr.types import Array
 
 
@@ -67,15 +68,7 @@ def _invert(block: Array, size: int) -> float:
     log_det = 0.0
     for k in range(size):
         log_det += math.log(block[k, k]) if block[k, k] > 0 else math.nan
-        pivot = 1 / block[k, k]
-        block[k, k] = 1.0
-        for j in range(size):
-            block[k, j] *= pivot
-        for i in range(size):
-            if i != k:
-                factor, block[i, k] = block[i, k], 0.0
-                for j in range(size):
-                    block[i, j] -= factor * block[k, j]
+        sweep(block, size, k)
     return log_det
 
 

@@ -8,6 +8,8 @@ gives a first figure for τ, and the spread between trials raises it where that 
 
 import numpy as np
 
+from stancorr.spacing import spaced
+
 from .residuals import has_replicates, local_mean, standardised_residuals
 
 _QUANTILE = 0.9  # One weight serves all pairs, so it is set by nearly the worst of them.
@@ -55,7 +57,7 @@ def likelihood_weight(
     if len(y) < (2 if mean_known else 3) or rows.size == 0:
         return 1 / serial
 
-    chosen = np.linspace(0, rows.size - 1, min(rows.size, _MAX_PAIRS)).round().astype(int)
+    chosen = spaced(rows.size, _MAX_PAIRS)
     blocks = min(chosen.size, 1 + chosen.size * residuals[0].size // _BLOCK_VALUES)
     measured = [
         _trial_inflation(residuals[rows[block]], residuals[columns[block]], mean_known, robust)

@@ -159,10 +159,10 @@ def test_leapfrog_is_reversible_and_of_second_order(density):
     for steps in (20, 40):
         point, step = start.copy(), np.array([0.5, 1]) / steps
         for _ in range(steps):
-            value = sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, *step)
+            value = sphere_nuts.leapfrog((bound.addresses, *SPHERES, FREE, scale), point, *step)
         errors.append((point[1] @ point[1] - start[1] @ start[1]) / 2 - value + log_density)
         for _ in range(steps):
-            sphere_nuts.leapfrog(bound.addresses, point, *SPHERES, FREE, scale, *-step)
+            sphere_nuts.leapfrog((bound.addresses, *SPHERES, FREE, scale), point, *-step)
         np.testing.assert_allclose(point, start, atol=1e-10)
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
 

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from stancorr.gp.priors import DensePrior
 from stancorr.types import Array
 
-from .guide import Guide, SeriesTarget
+from .guide import Guide, SeriesTarget, newton
 from .precision import Information, Precision
 
 _MOST_STEPS = 8
@@ -83,21 +83,19 @@ class BentGuide(Guide):
 
     def _gauss_newton(self, hyper: Array) -> tuple[Array, Precision]:
         target, prior = self.target, DensePrior(self.target.kernels, hyper)
-        centre, last_gain, precision = self.frames.origin, np.inf, None
-        for _ in range(_MOST_STEPS):
+        precision: BentPrecision | None = None
+
+        def step(centre: Array) -> tuple[Array, Array] | None:
+            nonlocal precision
             position, _ = self.place(self.reference, hyper, centre)
             bend = self.frames.derivative(centre)
             if precision is None or np.abs(bend - precision.bend).max() > _STALE:
                 precision = BentPrecision(prior, target.process, self.information, bend)
             if not target.gradient(position, prior, self._buffer):
-                break
+                return None
             force = np.einsum("apn,an->pn", bend, target.curves(self._buffer))
-            step = precision.solve(force)
-            gain = 0.5 * np.vdot(force, step)
-            if not gain < last_gain:
-                break
-            centre, last_gain = centre + step, gain
-            if gain < _SMALL_GAIN:
-                break
+            return force, precision.solve(force)
+
+        centre = newton(step, self.frames.origin, _MOST_STEPS, _SMALL_GAIN)
         assert precision is not None
         return centre, precision

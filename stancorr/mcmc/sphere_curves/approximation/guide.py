@@ -146,23 +146,20 @@ class Guide:
         key, precision = hyper.tobytes(), self.precision(hyper)
         if key in self._centres:
             return self._centres[key]
-        position, centre, last_gain = self.reference.copy(), self.frames.origin, np.inf
+        position = self.reference.copy()
         position[self.target.hyper] = hyper
-        for _ in range(_MOST_NEWTON_STEPS):
-            if not self.target.gradient(position, precision.prior, self._buffer):
-                break
+
+        def step(centre: Array) -> tuple[Array, Array] | None:
             point = self.target.curves(position)
+            if centre is not self.frames.origin:
+                self.frames.unchart(centre, point)
+            if not self.target.gradient(position, precision.prior, self._buffer):
+                return None
             force = self.frames.force(point, self.target.curves(self._buffer))
-            step = precision.solve(force)
-            gain = 0.5 * np.vdot(force, step)
-            if not gain < last_gain:
-                break
-            centre, last_gain = centre + step, gain
-            if gain < _SMALL_GAIN:
-                break
-            self.frames.unchart(centre, point)
-        self._centres[key] = centre
-        return centre
+            return force, precision.solve(force)
+
+        self._centres[key] = newton(step, self.frames.origin, _MOST_NEWTON_STEPS, _SMALL_GAIN)
+        return self._centres[key]
 
     def place(self, position: Array, hyper: Array, coordinates: Array) -> tuple[Array, float]:
         """A copy of ``position`` with these values, and the log density of surface measure."""
@@ -249,3 +246,21 @@ def _curvatures(target: SeriesTarget, reference: Array) -> Array:
         if curvature > 1e-8:  # false for NaN
             mass[k] = max(curvature, 0.25)
     return mass
+
+
+def newton(
+    step: Callable[[Array], tuple[Array, Array] | None], start: Array, most: int, small: float
+) -> Array:
+    """Climb while each step promises less than the last, until one promises less than ``small``.
+
+    ``step`` gives the force at a point and the step from there, or None outside the support.
+    """
+    last_gain = np.inf
+    for _ in range(most):
+        found = step(start)
+        if found is None or not (gain := 0.5 * np.vdot(*found)) < last_gain:
+            break
+        start, last_gain = start + found[1], gain
+        if gain < small:
+            break
+    return start
