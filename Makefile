@@ -66,7 +66,7 @@ bench: .venv/bench-ready
 	$(BENCH).startup
 	$(BENCH).pairs_on_demand
 	$(BENCH).convergence $(WITH_EEG) $(if $(DATA),--data "$(DATA)")
-	$(BENCH).accuracy
+	$(BENCH).accuracy --timeout 14400
 	$(BENCH).recovery $(WITH_EEG) $(WITH_MOTOR)
 	$(BENCH).hierarchy
 	$(BENCH).prediction bands 100 8

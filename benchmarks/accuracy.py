@@ -1,4 +1,7 @@
-"""RMSE and band coverage of the default model, beside a sliding window and DCC-GARCH."""
+"""RMSE and band coverage of the default model, beside a sliding window and DCC-GARCH.
+
+Each fit runs until it has converged, unless --draws fixes its length. No run is left out.
+"""
 
 import sys
 from importlib.util import find_spec
@@ -24,7 +27,7 @@ PUBLISHED = {
 }
 
 
-def measure(case: str, method: str, seeds: list[int], chains: int, tune: int, draws: int) -> Row:
+def measure(case: str, method: str, seeds: list[int], **schedule: int) -> Row:
     runs, example = [], None
     for seed in seeds:
         data = load_case(case, seed)
@@ -33,9 +36,10 @@ def measure(case: str, method: str, seeds: list[int], chains: int, tune: int, dr
             runs.append({"rmse": scores.rmse(curves[0], data.corr)})
         else:
             model = sc.DynamicModel(data.y, data.times)
-            fit = scores.sample(model.sample, seed=seed, chains=chains, tune=tune, draws=draws)
+            fit = scores.sample(model.sample, seed=seed, **schedule)
             curves = scores.bands(fit.idata["posterior"]["corr"].values)
-            runs.append(scores.accuracy(curves, data.corr) | scores.fit_mixing(fit))
+            state = {"converged": bool(fit.converged), "cpu_seconds": fit.cpu_seconds}
+            runs.append(scores.accuracy(curves, data.corr) | scores.fit_mixing(fit) | state)
         example = example or {"curves": curves[..., 0], "truth": data.corr[:, 0]}
     row: Row = {"runs": runs, "example": example}
     for key in {"rmse", "coverage", "width"} & set(runs[0]):
@@ -74,6 +78,7 @@ def report(rows: list[Row], figures: Path) -> None:
             lines.append(["Coverage of our 95% bands", *_line(ours, cases, "coverage", 2)])
             for label, summary in [
                 ("Our worst R-hat", lambda runs: f"{max(run['r_hat'] for run in runs):.2f}"),
+                ("Converged", lambda runs: sum(run["converged"] for run in runs)),
                 ("Repetitions", len),
             ]:
                 cells = {row["case"]: summary(row["runs"]) for row in ours}
@@ -109,9 +114,7 @@ def main() -> None:
         "--repetitions", type=int, help="by default 20 for the structures and lfp, 3 for the rest"
     )
     parser.add_argument("--first-seed", type=int, default=1)
-    parser.add_argument("--chains", type=int, default=2)
-    parser.add_argument("--tune", type=int, default=300)
-    parser.add_argument("--draws", type=int, default=300)
+    harness.add_schedule(parser)
     options = parser.parse_args()
     tasks = []
     for method in options.methods:
@@ -120,7 +123,7 @@ def main() -> None:
             continue
         for case in options.cases:
             count = options.repetitions or (20 if case in (*STRUCTURES, "lfp") else 3)
-            settings = {name: getattr(options, name) for name in ("chains", "tune", "draws")}
+            settings = {"cores": options.cores} | harness.schedule(options)
             settings["seeds"] = list(range(options.first_seed, options.first_seed + count))
             tasks.append(harness.make_task(settings, case=case, method=method))
     harness.run_study(options, "benchmarks.accuracy:measure", tasks, report)
