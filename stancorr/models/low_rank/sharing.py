@@ -5,7 +5,7 @@ normal, and only Q of a = Q R matters to the likelihood: the filters are Q' W.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .point import LOG_PATTERN_SD, Point, Shared, turned_to
 from .unmixing import angle_information
 
 _MEMORY = 20  # iterations of warm-up over which the patterns' lengths are averaged
+_SIZE_ROUNDS = 6
 
 
 def move_patterns(point: Point, normals: Sequence[Normal], extra: Array, run: Trajectories) -> None:
@@ -68,31 +69,49 @@ def move_patterns(point: Point, normals: Sequence[Normal], extra: Array, run: Tr
 
     start = np.zeros((len(normals) + 1, size, rank))
     mean, own = moved(run("rotation", start, evaluate, straight, QUARTER_TURN))
-    centre = white @ mean
-    apart = _redraw_lengths(own, centre, sd, rng) - centre
-
-    # τ moves with a held, then with δ held, and then along with A, which leaves Q as it is.
-    def log_prior(shift: float) -> float:
-        return -((math.log(sd) + shift - LOG_PATTERN_SD) ** 2) / 2
-
-    def shift_of(entries: Array, sign: float) -> float:
-        """Of log τ, as standard normal ``entries`` grow by exp(sign × shift)."""
-        total, count = np.vdot(entries, entries), entries.size
-        return slice_number(
-            lambda x: log_prior(x) + sign * count * x - total * math.exp(2 * sign * x) / 2,
-            2 / math.sqrt(count),
-            rng,
-        )
-
-    sd *= math.exp(shift_of(apart / sd, -1))
-    shift = rng.normal(0, 1.5 / math.sqrt(apart.size / rank))
-    old, new = (log_prior(x) + likelihood(centre + math.exp(x) * apart)[0] for x in (0, shift))
-    grown = math.exp(shift) if new - old > -rng.exponential() else 1.0
-    sd, own = sd * grown, centre + grown * apart
-    grown = math.exp(shift_of(np.linalg.solve(problem.pooled, mean), 1))
-    own = np.linalg.solve(white, grown * own)
-    point.shared = Shared(grown * mean, own, np.log([grown * sd]))
+    for _ in range(_SIZE_ROUNDS):
+        mean, own, sd = _move_sizes(mean, own, sd, white, prior, lambda x: likelihood(x)[0], rng)
+    own = np.linalg.solve(white, own)
+    point.shared = Shared(mean, own, np.log([sd]))
     point.unmixing = turned_to(own, white)
+
+
+def _move_sizes(
+    mean: Array,
+    own: Array,
+    sd: float,
+    white: Array,
+    prior: Array,
+    likelihood: Callable[[Array], float],
+    rng: np.random.Generator,
+) -> tuple[Array, Array, float]:
+    """Move τ and the lengths of the shared patterns. The data bear only on their ratios.
+
+    τ moves with a held, and then along with a and A, which leaves Q as it is. In between, each
+    shared pattern is stretched with δ held: otherwise the surplus ones would hold τ in place.
+    """
+    centre = white @ mean
+    own = _redraw_lengths(own, centre, sd, rng)
+
+    def growth(squares: float, count: int, sign: float) -> float:
+        """Of τ, as ``count`` standard normals grow by its power ``sign``."""
+
+        def density(x: float) -> float:
+            prior = (math.log(sd) + x - LOG_PATTERN_SD) ** 2
+            return sign * count * x - (prior + squares * math.exp(2 * sign * x)) / 2
+
+        return math.exp(slice_number(density, 2 / math.sqrt(count), rng))
+
+    sd *= growth(((own - centre) ** 2).sum() / sd**2, own.size, -1)
+    size, rank = mean.shape
+    squares, stretch, value = (mean * (prior @ mean)).sum(axis=0), np.ones(rank), likelihood(own)
+    for j, shift in enumerate(rng.normal(0, size**-0.5, rank)):
+        tried = own + math.expm1(shift) * centre * np.eye(rank)[j]
+        new = likelihood(tried)
+        if new - value + size * shift - squares[j] * math.expm1(2 * shift) / 2 > -rng.exponential():
+            own, value, stretch[j] = tried, new, math.exp(shift)
+    grown = growth(squares @ stretch**2, mean.size, 1)
+    return grown * stretch * mean, grown * own, grown * sd
 
 
 def _redraw_lengths(own: Array, centre: Array, sd: float, rng: np.random.Generator) -> Array:
