@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from mcse import assert_mean
 
+from stancorr.models.low_rank import sharing
 from stancorr.models.low_rank.point import LOG_PATTERN_SD
-from stancorr.models.low_rank.sharing import _move_sizes
 
 SUBJECTS, CHANNELS, RANK = 2, 3, 2
 ROOT = np.array([[1, 0, 0], [0.6, 0.8, 0], [0, -0.6, 0.8]])
@@ -43,7 +43,7 @@ def check(prior=PRIOR, used=likelihood):
     for start in exact_draws():
         state = start
         for _ in range(3):
-            state = _move_sizes(*state, WHITE, prior, used, rng)
+            state = sharing._move_sizes(*state, WHITE, prior, used, rng)
         changes.append(statistics(*state) - statistics(*start))
     assert_mean(np.array(changes)[None], 0)
 
@@ -56,3 +56,12 @@ def test_the_sizes_keep_their_posterior():
 def test_a_broken_move_of_the_sizes_is_caught(fault):
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         check(**fault)
+
+
+def test_a_broken_draw_of_the_lengths_is_caught(monkeypatch):
+    def wrong(own, centre, sd, rng, redraw=sharing._redraw_lengths):
+        return redraw(own, centre, 1.3 * sd, rng)
+
+    monkeypatch.setattr(sharing, "_redraw_lengths", wrong)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        check()

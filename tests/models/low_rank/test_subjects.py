@@ -9,7 +9,7 @@ from mcse import assert_same
 
 import stancorr as sc
 from stancorr.geometry import low_rank
-from stancorr.models.low_rank import recorder, sharing, sweep
+from stancorr.models.low_rank import recorder, sweep
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::stancorr.ConvergenceWarning",
@@ -178,16 +178,8 @@ def _wrong_patterns(point, normals, extra, run, move=sweep.move_patterns):
     return move(point, normals, -extra, run)
 
 
-def _wrong_lengths(own, centre, sd, rng, redraw=sharing._redraw_lengths):
-    return redraw(own, centre, 1.3 * sd, rng)
-
-
 @pytest.mark.validate
-@pytest.mark.parametrize(
-    ("owner", "name", "broken"),
-    [(sweep, "move_patterns", _wrong_patterns), (sharing, "_redraw_lengths", _wrong_lengths)],
-)
-def test_a_broken_move_of_the_shared_patterns_is_caught(monkeypatch, owner, name, broken):
-    monkeypatch.setattr(owner, name, broken)
+def test_a_broken_move_of_the_shared_patterns_is_caught(monkeypatch):
+    monkeypatch.setattr(sweep, "move_patterns", _wrong_patterns)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         check(False, 400, min_ess=2)

@@ -11,6 +11,8 @@ from stancorr.geometry.low_rank import all_pairs, correlation_matrices
 from stancorr.mcmc.scan import Clock
 from stancorr.models.low_rank import curves, sweep
 from stancorr.models.low_rank.effects import Effects
+from stancorr.models.low_rank.hamiltonian import Trajectories
+from stancorr.models.low_rank.likelihood import Normal, subjects_of
 from stancorr.models.low_rank.problem import Problem
 from stancorr.models.low_rank.start import first_point
 
@@ -120,15 +122,10 @@ def _wrong_steady(point, normal, steady, *others, move=sweep.move_steady):
     return move(point, normal, 1.5 * steady, *others)
 
 
-def _wrong_rotation(point, normal, extra, run, move=sweep.rotate_patterns):
-    return move(point, normal, -extra, run)
-
-
 @pytest.mark.parametrize(
     ("owner", "name", "broken"),
     [
         (sweep, "move_steady", _wrong_steady),
-        pytest.param(sweep, "rotate_patterns", _wrong_rotation, marks=pytest.mark.validate),
         pytest.param(curves, "_NO_LEVEL", 0.0, marks=pytest.mark.validate),
         pytest.param(sweep, "RIDGE_SHAPE", 1.0, marks=pytest.mark.validate),
     ],
@@ -137,3 +134,30 @@ def test_a_broken_move_is_caught(monkeypatch, owner, name, broken):
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match="Monte Carlo errors off"):
         check("plain", 400 if name == "move_steady" else 3000, 200_000, min_ess=2)
+
+
+def check_rotation(sign):
+    """Alone, since twelve rows say too little of the patterns for a fault to show in the sweep."""
+    problem, rng = make("plain"), np.random.default_rng(3)
+    point, tuning, kept = first_point(problem), {}, []
+    normal, start = Normal(subjects_of(problem)[0], point, None), point.unmixing[0].copy()
+    mixing = np.linalg.inv(start)
+    extra = mixing @ np.array([np.diag([3.0, 0, -3]), np.diag([-2.0, 2, 0])]) @ mixing.T
+    for iteration in range(2100):
+        run = Trajectories(tuning, rng, Clock(iteration, 100))
+        point.unmixing[0] = sweep.rotate_patterns(point, normal, sign * extra, run)
+        kept.append((point.unmixing[0] @ mixing)[:2] ** 2)
+
+    turns = np.linalg.qr(rng.normal(size=(100_000, 3, 3)))[0][:, :2]
+    filters = turns @ start
+    weights = np.exp(-np.einsum("nja,jab,njb->n", filters, extra, filters) / 2)
+    weights /= weights.sum()
+    mean = np.tensordot(weights, turns**2, 1)
+    error = np.sqrt(np.tensordot(weights**2, (turns**2 - mean) ** 2, 1))
+    assert_mean(np.array(kept)[None, 100:], mean, expected_se=error)
+
+
+def test_the_rotation_samples_its_conditional_unless_it_is_broken():
+    check_rotation(1)
+    with pytest.raises(AssertionError, match="Monte Carlo errors off"):
+        check_rotation(-1)
