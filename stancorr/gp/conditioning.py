@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 def plan_extension(grid: Array, times: Array, *, nearest: bool = False) -> Plan:
     """Visit the most isolated time first, so that the later ones have neighbours on both sides.
 
-    With ``nearest``, nothing is read beyond the nearest point of the grid on each side. That is
+    With ``nearest``, only the grid's end point links the times beyond it to those within. That is
     for curves made of basis functions, whose slopes at the ends are far steeper than the process's.
     """
     above = np.searchsorted(grid, times).clip(0, len(grid) - 1)
@@ -50,13 +50,16 @@ def plan_extension(grid: Array, times: Array, *, nearest: bool = False) -> Plan:
     take[fresh] = len(grid) + np.arange(fresh.sum())
     new, gaps = times[fresh], gaps[fresh]
     points = np.concatenate([grid, new])
+    within = (grid[0] <= points) & (points <= grid[-1])
     known = np.arange(len(grid))  # in order of time
     steps = np.full((len(new), 2 * _NEIGHBOURS + 1), -1)
     for step in steps:
         loneliest = int(gaps.argmax())
         slot = int(np.searchsorted(points[known], new[loneliest]))
         sides = [known[:slot][::-1][:_NEIGHBOURS], known[slot:][:_NEIGHBOURS]]
-        if nearest:
+        if nearest and within[len(grid) + loneliest]:
+            sides = [side[within[side]] for side in sides]
+        elif nearest:
             ends = [np.append(side < len(grid), True).argmax() + 1 for side in sides]
             sides = [
                 side[: min(end, _NEIGHBOURS // 2)] for side, end in zip(sides, ends, strict=True)

@@ -144,10 +144,12 @@ def test_a_saved_fit_serves_every_result(plain, tmp_path):
     assert fit.predictive_check(seed=1).p_value.between(0.004, 0.996).all()
 
 
-@pytest.mark.validate
+OTHERS = [{"likelihood": "student-t"}, {"covariance": True}, {"groups": [["ch2", "ch0"], ["ch1"]]}]
+
+
 @pytest.mark.parametrize(
     "options",
-    [{}, {"likelihood": "student-t"}, {"covariance": True}, {"groups": [["ch2", "ch0"], ["ch1"]]}],
+    [{}, *(pytest.param(other, marks=pytest.mark.validate) for other in OTHERS)],
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:The data show clear correlation")
