@@ -95,8 +95,8 @@ def test_ignored_subjects_and_a_process_are_named():
 def test_nuts_agrees(engine):
     recording = small_study.recording(subjects=2, trials=4, times=4)
     model = sc.StudyModel(recording, "condition + (1 | subject)", mean=0, sd=1, weight=None)
-    baseline = model.sample_nuts(seed=1, chains=2, tune=200, draws=400, cores=1, engine=engine)
-    check = sc.agreement(model.sample(seed=1, chains=2, draws=600, cores=1), baseline)
+    baseline = model.sample_nuts(seed=1, chains=2, tune=300, draws=1000, cores=1, engine=engine)
+    check = sc.agreement(model.sample(seed=1, chains=2, draws=3000, cores=1), baseline)
     assert check.verdict == "agree", check
 
 
